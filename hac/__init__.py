@@ -1,0 +1,1 @@
+"""Health-aware control."""

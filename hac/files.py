@@ -1,0 +1,121 @@
+"""Writing files so that nothing is lost: whole or not at all, and never over a stranger's file."""
+
+import contextlib
+import csv
+import hashlib
+import io
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hac.errors import InputError
+
+MANIFEST = ".hac-files.json"
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a scratch path that takes the place of `path` only if the block ends well."""
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_atomic(path: Path, content: str | bytes) -> None:
+    """Replace a file in one step, so that a crash or a full disk leaves the old one whole."""
+    with replacing(path) as scratch:
+        _write(scratch, content)
+
+
+def check_folder(folder: Path, names: Iterable[str]) -> None:
+    """Refuse a folder in which one of `names` is a file that hac did not write, or one edited since."""
+    blocker = next(parent for parent in (folder, *folder.absolute().parents) if parent.exists())
+    if not blocker.is_dir():
+        raise InputError(f"cannot write results to {folder}: {blocker} is a file, not a folder")
+    known = _manifest(folder)
+    for name in names:
+        path = folder / name
+        if path.exists() and (not path.is_file() or _digest(path) not in known.get(name, [])):
+            raise InputError(
+                f"{path} was not written by hac, or was edited since, so it is left alone. "
+                "Move it, or choose another output folder."
+            )
+
+
+def write_folder(folder: Path, files: Mapping[str, str | bytes | Path]) -> None:
+    """Write a set of result files. A `Path` names a finished file in `folder` to move into place.
+
+    All are written in full before any replaces an earlier one. A manifest of digests records which
+    files are hac's own.
+    """
+    check_folder(folder, files)
+    folder.mkdir(parents=True, exist_ok=True)
+    known = _manifest(folder)
+    with contextlib.ExitStack() as stack:
+        for name, content in files.items():
+            scratch = stack.enter_context(replacing(folder / name))
+            if isinstance(content, Path):
+                content.replace(scratch)
+            else:
+                _write(scratch, content)
+            # The old digest stays listed, since a crash may come between the manifest and the file.
+            old = [_digest(folder / name)] if (folder / name).exists() else []
+            known[name] = [_digest(scratch), *old]
+        write_atomic(folder / MANIFEST, json.dumps({"format": 1, "files": known}))
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: NumPy values become plain ones, and NaN and infinity become null."""
+    return json.dumps(plain(value), indent=2, allow_nan=False) + "\n"
+
+
+def plain(value: Any) -> Any:
+    """`value` with NumPy values made plain, and None for NaN and infinity."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A CSV table in which missing values are empty and text cannot run as a spreadsheet formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, header))
+    writer.writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    return plain(value)
+
+
+def _write(path: Path, content: str | bytes) -> None:
+    with path.open("wb") as stream:
+        stream.write(content.encode() if isinstance(content, str) else content)
+        stream.flush()
+        os.fsync(stream.fileno())
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _manifest(folder: Path) -> dict[str, list[str]]:
+    try:
+        return dict(json.loads((folder / MANIFEST).read_bytes())["files"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
