@@ -1,0 +1,1 @@
+"""Measurements: reading tables, fitting degradation laws to them, and testing the predictions."""
