@@ -1,0 +1,174 @@
+"""Each unit's remaining useful life, from its readings so far and a fitted law."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hac.data import forecast, kernels
+from hac.data.fitted import FittedLaw
+from hac.data.fitting import WILD, generator
+from hac.data.histories import History, listed, read_histories, warn
+from hac.data.laws import SENSOR
+from hac.data.table import Source
+from hac.errors import InputError
+from hac.prognosis import metrics
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LEVELS = {"p05": 0.05, "p50": 0.5, "p95": 0.95}
+_SAMPLES = 8192
+_MOST_READINGS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class UnitLife:
+    """One unit's remaining life, counted from its last reading at `time`.
+
+    `samples` are equally likely lives: zero if it has already failed, and infinite if it never does.
+    `load` is the steady load that they assume. For dated readings, `time` counts from the unit's first.
+    """
+
+    unit: str
+    time: float
+    load: float | None
+    samples: np.ndarray = field(repr=False)
+
+    @property
+    def rul(self) -> dict[str, float]:
+        """The 5, 50 and 95 % quantiles."""
+        return {name: float(metrics.quantile(self.samples, level)) for name, level in LEVELS.items()}
+
+
+@dataclass(frozen=True)
+class UnitLives:
+    """What `hac.predict` gives: `lives.units`, or `lives["pump 7"]` for one of them."""
+
+    units: tuple[UnitLife, ...]
+
+    def __getitem__(self, unit: object) -> UnitLife:
+        return {life.unit: life for life in self.units}[str(unit)]
+
+    def __iter__(self) -> Any:
+        return iter(self.units)
+
+    def summary(self) -> dict[str, Any]:
+        """What `hac predict --json` prints."""
+        rows = [{"unit": life.unit, "time": life.time, "load": life.load, "rul": life.rul} for life in self]
+        return {"format": 1, "units": [{k: v for k, v in row.items() if v is not None} for row in rows]}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each unit, with the quantiles of its remaining life."""
+        import pandas as pd
+
+        rows = [{k: v for k, v in row.items() if k != "rul"} | row["rul"] for row in self.summary()["units"]]
+        return pd.DataFrame(rows).set_index("unit")
+
+    def _repr_html_(self) -> str:
+        return str(self.to_pandas().to_html())
+
+
+def predict(
+    model: FittedLaw | str | os.PathLike[str],
+    data: Source,
+    *,
+    load: float | None = None,
+    decimal: str | None = None,
+    seed: int = 0,
+) -> UnitLives:
+    """The distribution of each unit's remaining life, with the uncertainty of the fit included.
+
+    Parameters
+    ----------
+    model : a fitted law, or the path of its file.
+    data : the readings so far, under the column names that the law was fitted with.
+    load : the steady load from now on. Without it, each unit goes on ageing at its average pace so far.
+    decimal, seed : as for `fit`.
+    """
+    law = model if isinstance(model, FittedLaw) else FittedLaw.load(model)
+    if load is not None and not law.form.load_law:
+        raise InputError("a future load was given, but the law was fitted without a load column")
+    units, _ = read_histories(data, law.columns, decimal)
+    if law.form.load_law:
+        _check_loads(law, np.concatenate([*(unit.load for unit in units), [] if load is None else [load]]))
+    doubts: dict[str, list[str]] = {}
+    lives = tuple(_life(law, unit.thinned(_MOST_READINGS), load, generator(seed), doubts) for unit in units)
+    for doubt, names in doubts.items():
+        warn(f"unit {listed(names)}: {doubt}")
+    return UnitLives(lives)
+
+
+def _check_loads(law: FittedLaw, loads: np.ndarray) -> None:
+    if not np.isfinite(loads).all() or (law.form.load_law == "power" and loads.min() < 0):
+        raise InputError(f"a load of {loads.min():g} does not suit a {law.form.load_law} law of the load")
+    low, high = law.load_range or (-math.inf, math.inf)
+    if len(beyond := loads[(loads < low - (high - low) / 10) | (loads > high + (high - low) / 10)]):
+        warn(f"a load of {beyond[-1]:g} is outside those that were fitted, {low:g} to {high:g}")
+
+
+def _life(
+    law: FittedLaw, unit: History, load: float | None, rng: np.random.Generator, doubts: dict[str, list[str]]
+) -> UnitLife:
+    form = law.form
+    draws, evidence, odd = forecast.examine(form, law.draws, unit)
+    each = max(_SAMPLES // len(draws), 1)
+    states = forecast.sample_states(form, draws, evidence, each, rng)
+    samples = forecast.remaining_age(form, states, rng)
+    if form.load_law:
+        load = _steady_load(law, unit) if load is None else load
+        pace = np.repeat([kernels.load_factor(form.switches, p, float(load)) for p in draws], each)
+        with np.errstate(divide="ignore"):
+            samples = np.divide(samples, pace, where=samples > 0, out=samples)
+    past = form.sign * (unit.signal[-1] - form.threshold) >= 0
+    if np.isnan(samples).any() and not past:
+        raise InputError(f"unit {unit.name!r}: the {law.law} law cannot explain its readings")
+
+    def doubt(text: str, detail: str = "") -> None:
+        doubts.setdefault(text, []).append(repr(unit.name) + detail)
+
+    if past:
+        samples = np.zeros_like(samples)
+        doubt("the last reading is past the threshold, so no life is left")
+    elif (form.sign * (unit.signal - form.threshold) >= 0).any():
+        doubt("an earlier reading was past the threshold. The life is to the next crossing.")
+    if not past and odd:
+        doubt("the first reading is unlike those of the fitted units. Is it new, and in the same units?")
+    if not past and np.median(evidence.surprise) > WILD:
+        row = unit.rows[int(np.sort(evidence.surprise_at)[len(draws) // 2])]
+        doubt(
+            f"a reading is over {WILD:g} standard deviations off the law: do not trust the life",
+            f" (row {row})",
+        )
+    if not past and _frozen(law, unit):
+        doubt("the last readings are all the same, as from a frozen sensor: do not trust the life")
+    time = unit.time[-1] - (unit.time[0] if law.columns.time_unit else 0)
+    return UnitLife(unit.name, float(time), load, samples)
+
+
+def _steady_load(law: FittedLaw, unit: History) -> float:
+    """The constant load that would have aged the unit as much as its own loads did."""
+    form, data, effect = law.form, law.form.pack([unit]), law.parameters["load_effect"]
+    if data.elapsed.sum() == 0 or np.ptp(unit.load) == 0 or effect == 0:
+        return float(unit.load[-1])
+    pace = kernels.ages(form.switches, law.values, data)[-1] / data.elapsed.sum()
+    if form.load_law == "power":
+        return float(form.reference_load * pace ** (1 / effect)) if pace else 0.0
+    return float(form.reference_load + np.log(pace) / effect)
+
+
+def _frozen(law: FittedLaw, unit: History) -> bool:
+    """Whether the last four or more readings are equal, while a typical unit would have moved clearly."""
+    form, p, read = law.form.switches, law.values, unit.read
+    changes = np.flatnonzero(np.diff(unit.signal[read]))
+    run = read[changes[-1] + 1 :] if len(changes) else read
+    if len(run) < 4:
+        return False
+    ages, last = kernels.ages(form, p, law.form.pack([unit])), float(unit.signal[-1])
+    clock = kernels.clock(form, p, ages[-1]) - kernels.clock(form, p, ages[run[0]])
+    move = abs(kernels.level(form, p, kernels.damage(form, p, last) + law.parameters["rate"] * clock) - last)
+    steps = np.abs(np.diff(np.unique(unit.signal[read])))  # a coarse sensor repeats itself honestly
+    noise = p[SENSOR] * (abs(last) if form.relative else 1)
+    return bool(move > max(3 * noise, 2 * steps.min() if len(steps) else 0.0))
