@@ -1,7 +1,11 @@
 """The errors that hac raises on purpose."""
 
-from collections.abc import Iterable
+import contextlib
+import sysconfig
+import traceback
+from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -15,3 +19,29 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     hint = f"Did you mean {close[0]!r}? " if close else ""
     listing = f"Choose from: {', '.join(choices)}." if choices else "There are none."
     return InputError(f"unknown {what} {name!r}. {hint}{listing}")
+
+
+@contextlib.contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Put the subject, such as a key or a file, in front of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error.__cause__
+
+
+@contextlib.contextmanager
+def from_users_code(what: str) -> Iterator[None]:
+    """Report any error as a fault in the user's code, at the last line of theirs that ran."""
+    try:
+        yield
+    except Exception as error:
+        libraries = (str(Path(__file__).parent), *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
+        frames = [
+            f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)
+        ]
+        place = f", {Path(frames[-1].filename).name} line {frames[-1].lineno}" if frames else ""
+        # NumPy puts its own words in front of an error raised while it fills an array.
+        cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
+        kind = "" if isinstance(cause, InputError) else f"{type(cause).__name__}: "
+        raise InputError(f"{what}{place}: {kind}{cause}") from error

@@ -1,5 +1,6 @@
-"""Writing files so that nothing is lost: whole or not at all, and never over a stranger's file."""
+"""Files: read as users save them, and written whole or not at all, never over a stranger's."""
 
+import codecs
 import contextlib
 import csv
 import hashlib
@@ -7,6 +8,8 @@ import io
 import json
 import math
 import os
+import re
+import tomllib
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -15,6 +18,7 @@ from typing import Any
 from hac.errors import InputError
 
 MANIFEST = ".hac-files.json"
+LARGEST_TOML = 5_000_000
 
 
 @contextlib.contextmanager
@@ -69,6 +73,50 @@ def write_folder(folder: Path, files: Mapping[str, str | bytes | Path]) -> None:
             old = [_digest(folder / name)] if (folder / name).exists() else []
             known[name] = [_digest(scratch), *old]
         write_atomic(folder / MANIFEST, json.dumps({"format": 1, "files": known}))
+
+
+def read_toml(path: Path, what: str, newest: int) -> dict[str, Any]:
+    """The tables of a TOML file as any editor saves it, less its `format`, which may be at most `newest`."""
+    try:
+        with path.open("rb") as stream:
+            raw = stream.read(LARGEST_TOML + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read the {what} {path}: {getattr(error, 'strerror', error)}") from None
+    if len(raw) > LARGEST_TOML:
+        raise InputError(f"{path} is too large for a {what}: the limit is {LARGEST_TOML // 10**6} MB")
+    try:
+        tables = tomllib.loads(_decode(raw).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_toml_hint(raw)}") from None
+    version = tables.pop("format", 1)
+    if type(version) is not int or not 1 <= version <= newest:
+        raise InputError(
+            f"{path} has format = {version!r}, but this version of hac reads up to format = {newest}"
+        )
+    return tables
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    try:
+        return raw.decode("utf-8").lstrip("\ufeff")
+    except UnicodeDecodeError:
+        # Keys and numbers are ASCII, so the wrong code page can only garble a comment, a title or a path.
+        return raw.decode("cp1252", "replace")
+
+
+def _toml_hint(raw: bytes) -> str:
+    text = raw.decode("utf-8", "replace")
+    if re.search("[“”‘’]", text):
+        return " Use straight quotes."
+    if re.search(r'"[^"\n]*\\[^"\n]*"', text):
+        return " Write paths with forward slashes, or in single quotes."
+    return " Write decimals with a point." if re.search(r"= *\d+,\d", text) else ""
 
 
 def to_json(value: Any) -> str:

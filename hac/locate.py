@@ -1,0 +1,68 @@
+"""Finding a class by name: a built-in one, or a user's, written `file.py:Name`."""
+
+import hashlib
+import importlib
+import inspect
+import sys
+import types
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hac.errors import InputError, from_users_code, unknown
+
+
+def split_source(name: str) -> tuple[str, str] | None:
+    """The file and the member that `file.py:Name` names, or None for any other text."""
+    file, _, member = name.rpartition(":")
+    return (file, member) if file.endswith(".py") else None
+
+
+def find(name: Any, built_in: Mapping[str, str], what: str) -> Any:
+    """The object that `name` stands for. `built_in` maps names to `module:member`, imported on demand."""
+    if isinstance(name, str) and name in built_in:
+        module, member = built_in[name].split(":")
+        return getattr(importlib.import_module(module), member)
+    source = split_source(name) if isinstance(name, str) else None
+    if source is None:
+        raise unknown(what, name, [*built_in, "FILE.py:CLASS"])
+    members = vars(_load(Path(source[0])))
+    if source[1] not in members:
+        raise unknown(
+            f"name in {source[0]}:", source[1], [k for k, v in members.items() if inspect.isclass(v)]
+        )
+    return members[source[1]]
+
+
+def name_of(item: Any, built_in: Mapping[str, str]) -> str:
+    """The reverse of `find`, as far as it can be: a class made in a notebook has no file."""
+    kind = item if inspect.isclass(item) or inspect.isfunction(item) else type(item)
+    for name, place in built_in.items():
+        if place == f"{kind.__module__}:{kind.__qualname__}":
+            return name
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None) or "YOUR_FILE.py"
+    return f"{Path(file).absolute() if Path(file).exists() else file}:{kind.__name__}"
+
+
+def _load(path: Path) -> types.ModuleType:
+    """Run a user's file, once for each content that it has. Python's import would miss quick edits."""
+    try:
+        path = path.absolute()
+        source = path.read_bytes()
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    name = "hac_user_" + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
+    if name not in sys.modules:
+        module = sys.modules[name] = types.ModuleType(name)
+        module.__file__ = str(path)
+        sys.path.insert(0, str(path.parent))
+        try:
+            with from_users_code(f"while loading {path.name}"):
+                text = source.decode("utf-16") if source[:2] in (b"\xff\xfe", b"\xfe\xff") else source
+                exec(compile(text, path, "exec"), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+        finally:
+            sys.path.remove(str(path.parent))
+    return sys.modules[name]

@@ -1,0 +1,1 @@
+"""Declaring a plant, and tracing it into equations."""

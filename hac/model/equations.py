@@ -1,0 +1,122 @@
+"""A model in symbols. It holds no values, so it is all that generated code depends on."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import sympy
+
+from hac.native.functions import Quantise, Where, maximum, minimum
+from hac.native.lower import derivatives
+
+
+def symbol(name: str) -> Any:
+    return sympy.Symbol(name, real=True)
+
+
+def names_in(expressions: Iterable[Any]) -> set[str]:
+    """The names of the symbols that the expressions use."""
+    return {s.name for expression in expressions for s in expression.free_symbols}
+
+
+def substitute(expressions: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The expressions with named symbols replaced."""
+    table = {symbol(name): sympy.sympify(value, strict=True) for name, value in values.items()}
+    return {name: expression.xreplace(table) for name, expression in expressions.items()}
+
+
+def unquantised(expressions: Mapping[str, Any]) -> dict[str, Any]:
+    """The expressions without their rounding."""
+    return {name: e.replace(Quantise, lambda x, step: x) for name, e in expressions.items()}
+
+
+def margin(condition: Any) -> Any:
+    """A distance to a failure condition: positive before it holds, negative after."""
+    condition = sympy.to_nnf(condition, simplify=False)
+    if isinstance(condition, sympy.And | sympy.Or):
+        return functools.reduce(
+            maximum if isinstance(condition, sympy.And) else minimum, map(margin, condition.args)
+        )
+    if hasattr(condition, "lts"):
+        return condition.lts - condition.gts
+    return Where(condition, -1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The symbolic form of a model. Besides the named quantities, formulas may use `time` and `dt`."""
+
+    dynamics: dict[str, Any]
+    """For each state, in order: its rate, or its next value if `discrete`."""
+    discrete: bool
+    inputs: tuple[str, ...]
+    parameters: tuple[str, ...]
+    noises: tuple[str, ...]
+    sensors: dict[str, Any]
+    failures: dict[str, Any]
+    totals: dict[str, Any]
+    limits: dict[str, tuple[float | None, float | None]]
+    slow: dict[str, Any]
+    """The rates of the slow model, in the symbols `reference.0`, `reference.1`, ...; empty if it has none."""
+    tracked: tuple[str, ...]
+    """The sensors that the slow model takes as held at those references."""
+
+    @functools.cached_property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self.dynamics)
+
+    @functools.cached_property
+    def process_noises(self) -> tuple[str, ...]:
+        used = names_in(self.dynamics.values())
+        return tuple(name for name in self.noises if name in used)
+
+    @functools.cached_property
+    def sensor_noises(self) -> tuple[str, ...]:
+        used = names_in(self.sensors.values())
+        return tuple(name for name in self.noises if name in used)
+
+    @functools.cached_property
+    def constants(self) -> tuple[str, ...]:
+        """What generated functions take as their array of constants; `System.constants` has the values."""
+        moments = [f"{moment}.{name}" for name in self.noises for moment in ("mean", "variance", "ito")]
+        return ("dt", *self.parameters, *moments)
+
+    @functools.cached_property
+    def held_rates(self) -> tuple[Any, ...]:
+        """The rates for a method that holds white noise constant over a step of several stages.
+
+        Such a method converges to Stratonovich's integral (Wong and Zakai 1965). Subtracting
+        1/2 variance (dg/dx) g, for each Gaussian noise that enters as g(x) w, restores Itô's, which is
+        what Euler's method gives.
+        """
+        rates = list(self.dynamics.values())
+        gains = derivatives(tuple(rates), self.process_noises)
+        for (i, k), gain in gains.items():
+            for (_, j), slope in derivatives((gain,), self.states).items():
+                rates[i] -= symbol(f"ito.{self.process_noises[k]}") * slope * gains.get((j, k), 0) / 2
+        return tuple(rates)
+
+    @functools.cached_property
+    def clean_sensors(self) -> dict[str, Any]:
+        """The sensors with each noise at its mean and no rounding."""
+        return unquantised(substitute(self.sensors, {name: symbol(f"mean.{name}") for name in self.noises}))
+
+    def limit(self, name: str) -> tuple[float | None, float | None]:
+        return self.limits.get(name, (None, None))
+
+    def is_constant(self, state: str) -> bool:
+        """Whether only noise changes this state, as with a wear rate or a learnt parameter."""
+        change = self.dynamics[state] - (symbol(state) if self.discrete else 0)
+        return bool(substitute({state: change}, dict.fromkeys(self.noises, 0))[state] == 0)
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        values = (getattr(self, field.name) for field in fields(self))
+        return tuple(tuple(value.items()) if isinstance(value, dict) else value for value in values)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Equations) and self._key == other._key

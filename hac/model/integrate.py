@@ -1,0 +1,131 @@
+"""One step of a model, written into generated code.
+
+The methods act on a matrix X. Its first column is the state. Any others are the derivatives of the state
+by what it started from, and pass through the same stages, so that a filter gets the Jacobian of the very
+step that is taken.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hac.model.equations import Equations
+from hac.native.code import Code, vector
+from hac.native.lower import Scope
+
+
+def bind(code: Code, equations: Equations, constants: Any, time: Any) -> Scope:
+    """A scope with the model's constants, from an array argument, and the time."""
+    return Scope(code, {"time": time}).bind(equations.constants, constants.load(len(equations.constants)))
+
+
+def within_limits(code: Code, equations: Equations, x: Any) -> Any:
+    return vector(
+        code.clip(value, *equations.limit(name)) for name, value in zip(equations.states, x, strict=True)
+    )
+
+
+def failure_mode(scope: Scope, failures: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Whether any failure condition holds, and the position of the first that does, or -1."""
+    failed, mode = False, -1.0
+    for position, condition in reversed(list(enumerate(failures.values()))):
+        failed, mode = failed | scope(condition), scope.code.select(scope(condition), float(position), mode)
+    return failed, mode
+
+
+class Flow:
+    """The right-hand side of the dynamics, with inputs and noises held at their values in `scope`."""
+
+    def __init__(
+        self, scope: Scope, equations: Equations, rates: Sequence[Any], by: Sequence[str] = ()
+    ) -> None:
+        self.scope, self.equations, self.rates, self.by = scope, equations, tuple(rates), tuple(by)
+
+    def start(self) -> Any:
+        """X at the start of the step."""
+        states = self.equations.states
+        return np.array(
+            [[self.scope.values[x], *(float(x == name) for name in self.by)] for x in states], object
+        )
+
+    def __call__(self, X: Any, elapsed: Any = None) -> Any:
+        """dX/dt at a stage, `elapsed` into the step; None stands for the start itself."""
+        scope, states = self.scope, self.equations.states
+        if elapsed is not None:
+            x = within_limits(scope.code, self.equations, X[:, 0])
+            scope = scope.bind([*states, "time"], [*x, scope.values["time"] + elapsed])
+        slope = scope.all(self.rates)[:, None]
+        if not self.by:
+            return slope
+        direct = scope.jacobian(self.rates, [f"not {name}" if name in states else name for name in self.by])
+        return np.hstack([slope, scope.code.product(scope.jacobian(self.rates, states), X[:, 1:]) + direct])
+
+
+def euler(f: Flow, X: Any, h: Any) -> Any:
+    return X + f(X) * h
+
+
+def rk4(f: Flow, X: Any, h: Any) -> Any:
+    k1 = f(X)
+    k2 = f(X + k1 * (h / 2), h / 2)
+    k3 = f(X + k2 * (h / 2), h / 2)
+    k4 = f(X + k3 * h, h)
+    return X + (k1 + (k2 + k3) * 2.0 + k4) * (h / 6)
+
+
+def rosenbrock(f: Flow, X: Any, h: Any) -> tuple[Any, Any]:
+    """RODAS3 (Sandu et al. 1997): linearly implicit, L-stable, of order 3. Gives the step and its error."""
+    per_h = 1.0 / h
+    J = f.scope.jacobian(f.rates, f.equations.states)
+    solve = _solver(np.eye(len(J), dtype=object) * (2.0 * per_h) - J)
+    drift = np.zeros(X.shape, object)
+    drift[:, :1] = f.scope.jacobian(f.rates, ["time"]) * h
+    first = f(X)
+    k1 = solve(first + drift * 0.5)
+    k2 = solve(first + k1 * (4.0 * per_h) + drift * 1.5)
+    k3 = solve(f(X + k1 * 2.0, h) + (k1 - k2) * per_h)
+    k4 = solve(f(X + k1 * 2.0 + k3, h) + (k1 - k2 - k3 * (8 / 3)) * per_h)
+    return X + k1 * 2.0 + k3 + k4, k4
+
+
+METHODS: dict[str, Callable[..., Any]] = {
+    "euler": euler,
+    "rk4": rk4,
+    "implicit": lambda f, X, h: rosenbrock(f, X, h)[0],
+}
+
+
+def step(scope: Scope, equations: Equations, method: str, h: Any, by: Sequence[str] = ()) -> tuple[Any, Any]:
+    """The state a step of length h later, within its limits, and its Jacobian `by` the named quantities.
+
+    `scope` binds the constants, the time, the states, the inputs and the process noises.
+    """
+    dynamics = tuple(equations.dynamics.values())
+    if equations.discrete:
+        x, jacobian = scope.all(dynamics), scope.jacobian(dynamics, by)
+    else:
+        f = Flow(scope, equations, dynamics if method == "euler" else equations.held_rates, by)
+        X = METHODS[method](f, f.start(), h)
+        x, jacobian = X[:, 0], X[:, 1:]
+    return within_limits(scope.code, equations, x), jacobian
+
+
+def _solver(A: Any) -> Callable[[Any], Any]:
+    """Solve A X = B by LU factors. Rows cannot be swapped in straight-line code; I/h keeps the pivots off 0."""
+    A, n = A.copy(), len(A)
+    for k in range(n):
+        A[k, k] = 1.0 / A[k, k]
+        A[k + 1 :, k] *= A[k, k]
+        A[k + 1 :, k + 1 :] -= np.outer(A[k + 1 :, k], A[k, k + 1 :])
+
+    def solve(B: Any) -> Any:
+        X = B.copy()
+        for k in range(n):
+            X[k + 1 :] -= np.outer(A[k + 1 :, k], X[k])
+        for k in reversed(range(n)):
+            X[k] *= A[k, k]
+            X[:k] -= np.outer(A[:k, k], X[k])
+        return X
+
+    return solve

@@ -1,0 +1,110 @@
+"""A model's equations together with its values."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple, dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from hac.errors import InputError, unknown
+from hac.model.distributions import Distribution, Normal, Uncertain, Uniform, as_law
+from hac.model.equations import Equations, symbol
+from hac.native.functions import Quantise
+
+
+@dataclass(frozen=True)
+class System:
+    """A traced model, ready to simulate or to estimate."""
+
+    name: str
+    equations: Equations
+    values: dict[str, Uncertain]
+    """Initial states, parameters, and the inputs' resting values."""
+    declared: dict[str, Uncertain]
+    """Those values as the model's class has them."""
+    noises: dict[str, Distribution]
+    units: dict[str, str]
+    priors: dict[str, Distribution]
+    process_variance: dict[str, float]
+    time_unit: str
+    method: str
+    dt: float = 1.0
+    noise_scale: float = 1.0
+    """A factor on the spread of every process noise."""
+
+    def with_values(self, values: Mapping[str, Uncertain], among: Iterable[str], what: str) -> "System":
+        """A copy with other values, each of which must be one of the `what` named in `among`."""
+        for name, value in values.items():
+            if name not in among:
+                raise unknown(f"{what} of {self.name}:", name, among)
+            self.check_limits(name, value)
+        return replace(self, values=self.values | dict(values))
+
+    def check_limits(self, name: str, value: Uncertain) -> None:
+        centre, (low, high) = as_law(value).mean, self.equations.limit(name)
+        if low is not None and centre < low:
+            raise InputError(f"{name} = {centre:g} is below its lower limit of {low:g}")
+        if high is not None and centre > high:
+            raise InputError(f"{name} = {centre:g} is above its upper limit of {high:g}")
+
+    def with_noises(self, noises: Mapping[str, Distribution]) -> "System":
+        for name in noises:
+            if name not in self.noises:
+                raise unknown(f"noise of {self.name}:", name, self.noises)
+        return replace(self, noises=self.noises | dict(noises))
+
+    def for_estimation(self, learn: Iterable[str]) -> "System":
+        """The model as filters see it: learnt parameters are constant states, and rounding is a noise."""
+        equations = _for_estimation(self.equations, tuple(learn))
+        rounding = {name: Uniform(-0.5, 0.5) for name in equations.noises if name not in self.noises}
+        return replace(self, equations=equations, noises=self.noises | rounding)
+
+    def means(self, names: Iterable[str]) -> Any:
+        return np.array([as_law(self.values[name]).mean for name in names], float)
+
+    def limits(self, names: Iterable[str]) -> tuple[Any, Any]:
+        """The lower and upper limits as arrays, infinite where there is none."""
+        pairs = np.array([self.equations.limit(name) for name in names], float).reshape(-1, 2)
+        return np.fmax(pairs[:, 0], -np.inf), np.fmin(pairs[:, 1], np.inf)
+
+    def constants(self) -> Any:
+        """The values of `equations.constants`."""
+        values = [self.dt, *self.means(self.equations.parameters)]
+        for name in self.equations.noises:
+            law = self.noises[name]
+            variance = (law.std * self._scale(name)) ** 2
+            values += [law.mean, variance, variance if isinstance(law, Normal) else 0.0]
+        return np.array(values, float)
+
+    def laws(self, names: Iterable[str]) -> Any:
+        """The table from which `random.draw` draws the named noises."""
+        rows = []
+        for name in names:
+            law = self.noises[name]
+            white = not self.equations.discrete and name not in self.equations.sensor_noises
+            rows.append((law.code, *astuple(law), law.mean, self._scale(name), white))
+        return np.array(rows, float).reshape(-1, 6)
+
+    def _scale(self, noise: str) -> float:
+        return 1.0 if noise in self.equations.sensor_noises else self.noise_scale
+
+
+@functools.lru_cache(maxsize=64)
+def _for_estimation(equations: Equations, learn: tuple[str, ...]) -> Equations:
+    constant = {name: symbol(name) if equations.discrete else sympy.S.Zero for name in learn}
+    noises = list(equations.noises)
+
+    def as_noise(x: Any, step: Any) -> Any:
+        noises.append(f"rounding.{len(noises)}")
+        return x + step * symbol(noises[-1])
+
+    sensors = {name: e.replace(Quantise, as_noise) for name, e in equations.sensors.items()}
+    return replace(
+        equations,
+        dynamics=equations.dynamics | constant,
+        parameters=tuple(name for name in equations.parameters if name not in learn),
+        noises=tuple(noises),
+        sensors=sensors,
+    )

@@ -1,0 +1,1 @@
+"""Machine code: equations become native functions, and algorithms become kernels that call them."""

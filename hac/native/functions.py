@@ -1,0 +1,86 @@
+"""SymPy functions for what plants need and SymPy lacks, or has only at a high price in tracing time."""
+
+from typing import Any
+
+import sympy
+
+from hac.native import callbacks
+
+
+class Where(sympy.Function):
+    """Where(condition, a, b): a if the condition holds, else b."""
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, condition: Any, a: Any, b: Any) -> Any:
+        if condition is sympy.true or a == b:
+            return a
+        return b if condition is sympy.false else None
+
+    def _eval_is_commutative(self) -> bool:
+        return True
+
+    def _eval_derivative(self, symbol: Any) -> Any:
+        condition, a, b = self.args
+        return Where(condition, a.diff(symbol), b.diff(symbol))
+
+    def _eval_evalf(self, precision: int) -> None:
+        return None
+
+    def _eval_rewrite_as_Piecewise(self, condition: Any, a: Any, b: Any, **hints: Any) -> Any:
+        return sympy.Piecewise((a, condition), (b, True))
+
+
+class Floor(sympy.Function):
+    """The floor, with the slope that it has almost everywhere."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return sympy.S.Zero
+
+
+class Quantise(sympy.Function):
+    """Quantise(x, step): x to the nearest multiple of step. Seen from afar its slope is 1."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return sympy.S.One if argindex == 1 else sympy.S.Zero
+
+
+class External(sympy.Function):
+    """External(callback, size, index, *arguments): one of the `size` results of a Python callback."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return External(callbacks.derivative(int(self.args[0]), argindex - 4), *self.args[1:])
+
+
+def external(function: callbacks.Callback, label: str, arguments: list[Any], size: int) -> list[Any]:
+    """Expressions for the results of `function(*arguments)`, which stays in Python."""
+    number = callbacks.register(function, label)
+    return [External(number, size, index, *arguments) for index in range(size)]
+
+
+def less(a: Any, b: Any) -> Any:
+    """a < b, without SymPy's search for a proof."""
+    return sympy.StrictLessThan(a, b, evaluate=False)
+
+
+def maximum(a: Any, b: Any) -> Any:
+    """The larger; NaN in `a` stays NaN."""
+    return Where(less(a, b), b, a)
+
+
+def minimum(a: Any, b: Any) -> Any:
+    """The smaller; NaN in `a` stays NaN."""
+    return Where(less(b, a), b, a)
+
+
+def clip(x: Any, low: Any, high: Any) -> Any:
+    """x held between limits, either of which may be None."""
+    x = x if low is None else maximum(x, low)
+    return x if high is None else minimum(x, high)
