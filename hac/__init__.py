@@ -1,1 +1,100 @@
-"""Health-aware control."""
+"""Health-aware control: estimate a machine's wear, predict its life, and control it to last.
+
+The names in `__all__` are the public interface. Everything else, submodules included, may change. Each is
+imported on first use, which keeps the command line quick to start.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hac.cases import reproduce
+    from hac.controllers.pi import PI
+    from hac.errors import InputError
+    from hac.estimators.ekf import EKF
+    from hac.estimators.supervisor import Restart
+    from hac.model.declare import Input, Model, Noise, Parameter, State
+    from hac.model.distributions import Gamma, LogNormal, Normal, Uniform, Weibull
+    from hac.model.traced import opaque, quantise
+    from hac.planners.base import Plan, Planner, Situation
+    from hac.planners.iterative import IterativePlanner
+    from hac.planners.offset import OffsetPlanner
+    from hac.prognosis.prediction import Prediction
+    from hac.prognosis.predictor import Predictor
+    from hac.report.outputs import plot, save
+    from hac.scenarios.files import load
+    from hac.simulation.life import Simulation, run
+    from hac.simulation.result import Result
+    from hac.simulation.scenario import Event, Plant, Scenario
+    from hac.simulation.tuning import tune_process_variance
+
+__all__ = [
+    "EKF",
+    "PI",
+    "Event",
+    "Gamma",
+    "Input",
+    "InputError",
+    "IterativePlanner",
+    "LogNormal",
+    "Model",
+    "Noise",
+    "Normal",
+    "OffsetPlanner",
+    "Parameter",
+    "Plan",
+    "Planner",
+    "Plant",
+    "Prediction",
+    "Predictor",
+    "Restart",
+    "Result",
+    "Scenario",
+    "Simulation",
+    "Situation",
+    "State",
+    "Uniform",
+    "Weibull",
+    "load",
+    "opaque",
+    "plot",
+    "quantise",
+    "reproduce",
+    "run",
+    "save",
+    "tune_process_variance",
+]
+
+_MODULES = {
+    "cases": "reproduce",
+    "controllers.pi": "PI",
+    "errors": "InputError",
+    "estimators.ekf": "EKF",
+    "estimators.supervisor": "Restart",
+    "model.declare": "Input Model Noise Parameter State",
+    "model.distributions": "Gamma LogNormal Normal Uniform Weibull",
+    "model.traced": "opaque quantise",
+    "planners.base": "Plan Planner Situation",
+    "planners.iterative": "IterativePlanner",
+    "planners.offset": "OffsetPlanner",
+    "prognosis.prediction": "Prediction",
+    "prognosis.predictor": "Predictor",
+    "report.outputs": "plot save",
+    "scenarios.files": "load",
+    "simulation.life": "Simulation run",
+    "simulation.result": "Result",
+    "simulation.scenario": "Event Plant Scenario",
+    "simulation.tuning": "tune_process_variance",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _MODULES.items():
+            if name in names.split():
+                return getattr(importlib.import_module(f"hac.{module}"), name)
+        raise AttributeError(f"module 'hac' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,35 @@
+"""The published cases: each paper's figures beside ours, computed afresh."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from hac.errors import unknown
+from hac.locate import find
+
+CASES = {
+    "friction-drive": "hac.cases.friction_drive:rows",
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    """One figure of a paper. `quantity` names its unit; `note` gives the likely reason for a disagreement."""
+
+    case: str
+    quantity: str
+    published: float | str | None
+    ours: float | None
+    agrees: bool
+    note: str = ""
+
+
+def rows_of(case: str | None) -> Iterator[Row]:
+    if case is not None and case not in CASES:
+        raise unknown("case", case, CASES)
+    for name in CASES if case is None else [case]:
+        yield from find(name, CASES, "case")()
+
+
+def reproduce(case: str | None = None) -> list[Row]:
+    """Compute one published case, or all, and set our figures beside the paper's."""
+    return list(rows_of(case))

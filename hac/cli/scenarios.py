@@ -1,0 +1,48 @@
+"""`hac list`, `hac show` and `hac run`."""
+
+import tomllib
+from typing import Annotated
+
+import typer
+
+from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, folder_for, load_scenario, warn, working
+from hac.errors import unknown
+from hac.scenarios import built_in
+
+
+def list_scenarios() -> None:
+    """List the built-in scenarios."""
+    width = max(map(len, built_in()))
+    for name, path in built_in().items():
+        print(f"{name:{width}}  {tomllib.loads(path.read_text(encoding='utf-8'))['title']}")
+
+
+def show(name: Annotated[str, typer.Argument(help="A built-in scenario.")]) -> None:
+    """Print a built-in scenario as TOML, ready to edit."""
+    if name not in built_in():
+        raise unknown("scenario", name, built_in())
+    print(built_in()[name].read_text(encoding="utf-8"), end="")
+
+
+def run(
+    scenario: ScenarioName, changes: Changes = None, seed: Seed = None, out: Out = None, json: Json = False
+) -> None:
+    """Simulate one life, and write its results and report."""
+    folder = folder_for(out, scenario)
+    with working("Simulating") as progress:
+        from hac.files import check_folder, to_json
+        from hac.report.life import FILES, save_result
+        from hac.simulation.life import Life
+        from hac.simulation.result import sentences
+
+        settings = load_scenario(scenario, changes, seed)
+        check_folder(folder, FILES)
+        life = Life(settings)
+        life.advance(progress=progress)
+        result = life.result()
+        save_result(result, folder)
+    warn(result.warnings)
+    if json:
+        print(to_json(result.summary()), end="")
+    else:
+        print(*sentences(result), f"Report: {folder / 'report.html'}", sep="\n")

@@ -1,0 +1,1 @@
+"""Controllers, which make the plant follow a reference."""

@@ -1,0 +1,154 @@
+"""What every controller has: its settings, and the law in symbols that they make."""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, ClassVar
+
+from pydantic import PlainSerializer, PlainValidator
+
+from hac.errors import InputError, unknown
+from hac.missions.base import dump_reference, read_reference
+from hac.model.equations import Equations, names_in, symbol
+from hac.settings import Part, Span
+
+
+def reading(sensor: str) -> Any:
+    """The symbol for a sensor's latest reading."""
+    return symbol(f"sensor.{sensor}")
+
+
+def reference(channel: int) -> Any:
+    """The symbol for one channel of the reference, after the planner."""
+    return symbol(f"reference.{channel}")
+
+
+def own(name: str) -> Any:
+    """The symbol for a state or a parameter of the controller. `own("dt")` is its period."""
+    return symbol(f"controller.{name}")
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """A discrete-time controller in the symbols `reading`, `reference`, `own` and `time`. It holds no values."""
+
+    commands: dict[str, Any]
+    """The new value of each input that it drives."""
+    updates: dict[str, Any] = field(default_factory=dict)
+    """The next value of each of its states."""
+    parameters: tuple[str, ...] = ()
+    follows: tuple[str, ...] = ()
+    """For each channel of the reference, the sensor that should follow it; in open loop, the input."""
+    exact: bool = False
+    """Whether those sensors are sure to settle on the reference, so that a plant's `slow` model holds."""
+    pure: bool = True
+    """False if the law calls a Python object that keeps state, and so cannot be run ahead by a predictor."""
+
+    @functools.cached_property
+    def sensors(self) -> tuple[str, ...]:
+        """The sensors that it reads."""
+        used = names_in([*self.commands.values(), *self.updates.values()])
+        return tuple(sorted(name.removeprefix("sensor.") for name in used if name.startswith("sensor.")))
+
+    @property
+    def open_loop(self) -> bool:
+        """A law with no feedback and no memory acts at once, without waiting for a sample."""
+        return self.pure and not self.sensors and not self.updates
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        return (
+            tuple(self.commands.items()),
+            tuple(self.updates.items()),
+            self.parameters,
+            self.follows,
+            self.exact,
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Law) and self._key == other._key
+
+
+@dataclass(frozen=True)
+class Control:
+    """A law with its values."""
+
+    law: Law
+    values: dict[str, float]
+    """The initial states and the parameters, by the names given to `own`."""
+    period: float
+
+    def constants(self) -> list[float]:
+        """The values of `constant_names(law)`."""
+        return [self.period, *(self.values[name] for name in self.law.parameters)]
+
+
+def constant_names(law: Law) -> list[str]:
+    return [own(name).name for name in ("dt", *law.parameters)]
+
+
+def state_names(law: Law) -> list[str]:
+    return [own(name).name for name in law.updates]
+
+
+def reference_names(law: Law) -> list[str]:
+    """What the channels of the reference are called in tables and in an estimator's model."""
+    return ["reference"] if len(law.follows) == 1 else [f"reference_{name}" for name in law.follows]
+
+
+class Controller(Part):
+    """Settings that all controllers share.
+
+    Attributes
+    ----------
+    reference
+        What the mission asks for: a number, a list with one number a channel, or a profile.
+    every
+        The controller's period, a multiple of `dt`; by default `dt`.
+    """
+
+    kinds: ClassVar[Mapping[str, str]] = {
+        "pi": "hac.controllers.pi:PI",
+        "none": "hac.controllers.base:OpenLoop",
+    }
+
+    reference: Annotated[Any, PlainValidator(read_reference), PlainSerializer(dump_reference)] = None
+    every: Span | None = None
+
+    @abstractmethod
+    def _control(self, plant: Equations, period: float) -> Control:
+        """The law for this plant. It is asked for once a life, and sees no value of the plant."""
+
+
+class OpenLoop(Controller):
+    """No feedback: the reference, if there is one, goes straight to an input.
+
+    Attributes
+    ----------
+    input
+        The input that takes the reference, or a list of them. It may be left out if the plant has only one.
+    """
+
+    input: Any = None
+
+    def _control(self, plant: Equations, period: float) -> Control:
+        if self.reference is None:
+            return Control(Law({}), {}, period)
+        chosen = self.input if isinstance(self.input, list | tuple) else [self.input]
+        inputs = tuple(choose("input", name, plant.inputs) for name in chosen)
+        return Control(Law({name: reference(i) for i, name in enumerate(inputs)}, follows=inputs), {}, period)
+
+
+def choose(what: str, name: str | None, names: Sequence[str]) -> str:
+    """The named sensor or input, or the only one."""
+    if name is None and len(names) == 1:
+        return names[0]
+    if name is None:
+        raise InputError(f"say which {what} to use: the plant has {', '.join(names) or 'none'}")
+    if name not in names:
+        raise unknown(what, name, names)
+    return name

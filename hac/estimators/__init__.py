@@ -1,0 +1,1 @@
+"""Filters that estimate hidden wear, and what watches over them."""

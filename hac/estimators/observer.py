@@ -1,0 +1,175 @@
+"""A filter with all that surrounds it at each reading: routing, screening, checks and the supervisor."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hac.errors import unknown
+from hac.estimators import consistency
+from hac.estimators.base import Estimator, Filter, chebyshev_factor
+from hac.estimators.consistency import tally_innovation
+from hac.estimators.supervisor import Cusum, Supervisor, close_block, count_innovation
+from hac.model.equations import names_in
+from hac.model.units import format_time
+from hac.native.kernel import kernel
+
+RESTART = 4
+"""The flag by which the supervisor calls for a restart."""
+
+_PATIENCE = 3  # wild readings in a row, after which it is the estimate that must be wrong
+_PREVIOUS, _REPEATS, _STREAK, _WILD, _FROZEN, _FROZEN_AT, _DOUBTED = range(7)
+
+
+class Watch(NamedTuple):
+    input_at: Any
+    """Where each input of the filter is among the signals, or -1 if it keeps its value."""
+    sensor_at: Any
+    u: Any
+    y: Any
+    gate: Any
+    innovation: Any
+    outliers: float
+    frozen: Any
+    screen: Any
+    tally: Any
+    cusum: Cusum
+
+
+@functools.cache
+def observing(update: Any) -> Any:
+    """The kernel that gives one row of signals to the filter with this `update`, and returns flags."""
+
+    @kernel
+    def observe(data: Any, watch: Any, signals: Any, time: float, elapsed: float) -> int:
+        for i in range(len(watch.u)):
+            if watch.input_at[i] >= 0:
+                watch.u[i] = signals[watch.input_at[i]]
+        for j in range(len(watch.y)):
+            watch.y[j] = _unless_frozen(watch, j, signals[watch.sensor_at[j]], time)
+        flags: int = update(data, watch.u, watch.y, time, elapsed, watch.gate, watch.innovation)
+        for j in range(len(watch.y)):
+            _judge(watch, j, watch.innovation[j])
+        if time >= watch.cusum.block_end[0] and close_block(watch.cusum, time):
+            flags |= RESTART
+        return flags
+
+    return observe
+
+
+@kernel
+def _unless_frozen(watch: Any, j: int, reading: float, time: float) -> float:
+    screen = watch.screen
+    if reading == screen[j, _PREVIOUS]:
+        screen[j, _REPEATS] += 1.0
+        if screen[j, _REPEATS] >= watch.frozen[j]:
+            if screen[j, _FROZEN] == 0:
+                screen[j, _FROZEN_AT] = time
+            screen[j, _FROZEN] += 1.0
+            return math.nan
+    elif not math.isnan(reading):
+        screen[j, _PREVIOUS], screen[j, _REPEATS] = reading, 0.0
+    return reading
+
+
+@kernel
+def _judge(watch: Any, j: int, innovation: float) -> None:
+    """Count an innovation. Wild ones that persist open the gate, or a real change would be locked out."""
+    screen = watch.screen
+    if abs(innovation) <= watch.outliers:
+        tally_innovation(watch.tally, j, innovation)
+        count_innovation(watch.cusum, j, innovation)
+        if screen[j, _STREAK] > 0:
+            screen[j, _STREAK], watch.gate[j] = 0.0, watch.outliers
+    elif not math.isnan(innovation):
+        count_innovation(watch.cusum, j, innovation)
+        screen[j, _WILD if screen[j, _STREAK] < _PATIENCE else _DOUBTED] += 1.0
+        screen[j, _STREAK] += 1.0
+        if screen[j, _STREAK] >= _PATIENCE:
+            watch.gate[j] = math.inf
+
+
+class Observer:
+    """A filter fed from a row of signals: the inputs, then the sensors, then the references."""
+
+    def __init__(
+        self,
+        estimate: Filter,
+        settings: Estimator,
+        supervisor: Supervisor,
+        signals: tuple[Sequence[str], Sequence[str], Sequence[str]],
+        duration: float,
+    ) -> None:
+        self.filter, self._supervisor = estimate, supervisor
+        system, m = estimate.system, len(estimate.sensors)
+        self.factor = chebyshev_factor(len(system.equations.states), settings.confidence)
+        inputs, sensors, references = signals
+        names = [*inputs, *sensors, *references]
+        as_input = {name: names.index(name) for name in names}
+        as_sensor = {name: len(inputs) + j for j, name in enumerate(sensors)}
+        for name in estimate.sensors:
+            if name not in as_sensor:
+                raise unknown("sensor in the estimator's model, which the plant lacks:", name, sensors)
+        self.watch = Watch(
+            input_at=np.array([as_input.get(name, -1) for name in estimate.inputs], np.int64),
+            sensor_at=np.array([as_sensor[name] for name in estimate.sensors], np.int64),
+            u=np.array(
+                [system.means([name])[0] if name in system.values else 0.0 for name in estimate.inputs]
+            ),
+            y=np.zeros(m),
+            gate=np.full(m, settings.outliers),
+            innovation=np.zeros(m),
+            outliers=settings.outliers,
+            frozen=np.array(
+                [self._noisy(name) * settings.frozen or math.inf for name in estimate.sensors], float
+            ),
+            screen=np.zeros((m, 7)),
+            tally=np.zeros((m, 5)),
+            cusum=supervisor._start(system, m, duration),
+        )
+        self.observe = observing(estimate.update)
+
+    def _noisy(self, sensor: str) -> bool:
+        """Whether a working sensor never repeats itself: it has noise, and no rounding."""
+        system = self.filter.system
+        if sensor not in system.equations.sensors:
+            return False
+        noises = names_in([system.equations.sensors[sensor]]) & system.noises.keys()
+        return any(system.noises[n].std > 0 for n in noises) and not any(
+            n.startswith("rounding.") for n in noises
+        )
+
+    def restart(self) -> None:
+        self._supervisor._reopen(self.filter, self.factor)
+
+    def checks(self) -> dict[str, consistency.InnovationCheck]:
+        """The innovation checks of each sensor that has been read."""
+        rows = zip(self.filter.sensors, self.watch.tally, strict=True)
+        return {name: consistency.check(row) for name, row in rows if row[consistency.COUNT]}
+
+    def warnings(self) -> list[str]:
+        found = self.filter.warnings()
+        for name, row in zip(self.filter.sensors, self.watch.screen, strict=True):
+            beyond = f"more than {self.watch.outliers:g} standard deviations from the filter's prediction"
+            if row[_DOUBTED]:
+                found.append(
+                    f"Sensor {name} stayed {beyond} for {row[_DOUBTED]:.0f} readings. The model, its noise levels "
+                    "or the sensor is wrong, and the predicted life may be too."
+                )
+            elif row[_WILD]:
+                found.append(f"Ignored {row[_WILD]:.0f} wild reading(s) of sensor {name}, {beyond}.")
+            if row[_FROZEN]:
+                since = format_time(row[_FROZEN_AT], self.filter.system.time_unit)
+                found.append(
+                    f"Sensor {name} froze by {since}: {row[_FROZEN]:.0f} repeated readings were ignored, so the "
+                    "estimate and the predicted life went on without it."
+                )
+        for name, check in self.checks().items():
+            if check.size > 1.5 and not check.size_ok:
+                found.append(
+                    f"The innovations of sensor {name} have {check.size:.1f} times their predicted variance, so "
+                    "the bounds are too narrow. Raise its noise or estimator.process_variance."
+                )
+        return found

@@ -1,0 +1,41 @@
+"""A reference as a function of time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A piecewise linear reference, for one future or for many.
+
+    Piece k starts at `times[k]`, at `values[future, k, channel]`, and changes by `slopes[future, k, channel]`
+    per unit of time. It has the weight `weights[k]` in the tracking cost. The last piece has no end.
+    """
+
+    times: Any
+    values: Any
+    slopes: Any
+    weights: Any
+
+    @classmethod
+    def constant(cls, value: Any, start: float = 0.0) -> "Schedule":
+        values = np.array(value, float).reshape(1, 1, -1)
+        return cls(np.array([start]), values, np.zeros_like(values), np.ones(1))
+
+    def piece(self, time: Any) -> Any:
+        """The position of the piece in force at each time."""
+        return np.maximum(np.searchsorted(self.times, time, side="right") - 1, 0)
+
+    def on(self, times: Any) -> "Schedule":
+        """The pieces that start at `times`. It is the same reference if they include this one's own."""
+        times = np.asarray(times, float)
+        k = self.piece(times)
+        values = self.values[:, k] + self.slopes[:, k] * (times - self.times[k])[:, None]
+        return Schedule(times, values, self.slopes[:, k], self.weights[k])
+
+    def between(self, start: float, end: float, also: Any = ()) -> "Schedule":
+        """The stretch from `start` to `end`, with further cuts at the times in `also`."""
+        cuts = np.concatenate([self.times[self.piece(start) : self.piece(end) + 1], also])
+        return self.on(np.union1d([start], cuts[(cuts > start) & (cuts < end)]))

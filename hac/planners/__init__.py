@@ -1,0 +1,1 @@
+"""Planners, which change the reference to control life."""

@@ -1,0 +1,83 @@
+"""The planner that makes the smallest constant change of the reference.
+
+    minimise θ² / 2   subject to   P(end of life < target) ≤ risk
+
+These are equations 50 to 52 of Rodriguez Obando, Martinez and Bérenguer (2021). Every θ is tried on the same
+random numbers, so the assured life is a continuous function of θ, and its crossing of the target is a root.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from hac.planners.base import Plan, Planner, Situation, assured_life, require_samples
+
+_TOLERANCE = 1e-3  # of the time to the target: a plan with less slack than this is not improved
+_SCAN = 8
+
+
+class OffsetPlanner(Planner):
+    """Adds the smallest constant to the reference that reaches the target life at the stated risk."""
+
+    def plan(self, situation: Situation) -> Plan:
+        previous = float(situation.previous.at(situation.time).mean())
+        return smallest_change(situation, Plan, self._reach(situation.mission), previous)
+
+    def _check(self, samples: int, channels: int) -> None:
+        super()._check(samples, channels)
+        require_samples(samples, self.risk)
+
+
+def smallest_change(
+    situation: Situation, plan_for: Callable[[float], Plan], reach: tuple[float, float], guess: float = 0.0
+) -> Plan:
+    """Of the plans `plan_for(θ)`, with θ within `reach`, the one nearest θ = 0 that meets the risk."""
+    remaining = situation.target - situation.time
+    tried: dict[float, float] = {}
+
+    def slack(theta: float) -> float:
+        """The logarithm of the assured RUL over the needed one, which is nearly linear in θ."""
+        if theta not in tried:
+            prediction = situation.predict(plan_for(theta))
+            life = min(assured_life(prediction, situation.risk), prediction.horizon)
+            tried[theta] = math.log(max((life - situation.time) / remaining, 1e-9))
+        return tried[theta]
+
+    if slack(0.0) >= 0:
+        return plan_for(0.0)
+    found = [theta for end in reach if end and (theta := _search(slack, end, guess)) is not None]
+    if found:
+        return plan_for(min(found, key=abs))
+    best = plan_for(max(tried, key=functools.partial(_preference, tried)))
+    return Plan(best.offsets, best.times, feasible=False)
+
+
+def _preference(tried: dict[float, float], theta: float) -> tuple[float, float]:
+    return tried[theta], -abs(theta)
+
+
+def _search(slack: Callable[[float], float], end: float, guess: float) -> float | None:
+    """The safe θ nearest 0 on the side of `end`, where 0 itself is unsafe; None if none is found."""
+    warm = [guess, guess * 1.03, guess * 1.3] if 0 < guess / end < 1 else []
+    scan = np.linspace(0, end, _SCAN + 1)[1:].tolist()
+    unsafe = 0.0
+    for theta in (*warm, *scan):
+        if abs(unsafe) < abs(theta) <= abs(end):
+            if slack(theta) >= 0:
+                return _refine(slack, unsafe, theta, 1e-5 * abs(end))
+            unsafe = theta
+    return next((theta for theta in scan if slack(theta) >= 0), None)
+
+
+def _refine(slack: Callable[[float], float], unsafe: float, safe: float, resolution: float) -> float:
+    """The Illinois method. Unlike a library's root finder, it ends on a point seen to be safe."""
+    below, above, kept = slack(unsafe) - _TOLERANCE / 2, slack(safe) - _TOLERANCE / 2, 0
+    while slack(safe) > _TOLERANCE and abs(safe - unsafe) > resolution:
+        theta = unsafe + (safe - unsafe) * min(max(below / (below - above), 0.01), 0.999)
+        if slack(theta) >= 0:
+            safe, above, below, kept = theta, slack(theta) - _TOLERANCE / 2, below / (1 + (kept < 0)), -1
+        else:
+            unsafe, below, above, kept = theta, slack(theta) - _TOLERANCE / 2, above / (1 + (kept > 0)), 1
+    return safe

@@ -1,0 +1,50 @@
+"""The built-in plants, one to a file, and how a setting names a model."""
+
+import inspect
+from typing import Annotated, Any
+
+from pydantic import PlainSerializer, PlainValidator
+
+from hac.errors import InputError
+from hac.locate import find, name_of
+from hac.model.declare import Model
+from hac.model.system import System
+from hac.model.trace import trace
+
+PLANTS = {
+    "friction-drive": "hac.plants.friction_drive:FrictionDrive",
+}
+
+
+def model_class(source: Any) -> Any:
+    """The model that a name, a class, or an object with `as_model()` such as a fitted law stands for."""
+    model = find(source, PLANTS, "plant") if isinstance(source, str) else source
+    if hasattr(model, "as_model"):
+        model = model.as_model()
+    if isinstance(model, Model):
+        raise InputError(f"give the class {type(model).__name__} itself, without brackets")
+    if not (inspect.isclass(model) and issubclass(model, Model)):
+        raise InputError(f"{source!r} is not a subclass of hac.Model")
+    return model
+
+
+def system_of(source: Any) -> System:
+    return trace(model_class(source))
+
+
+def _checked(source: Any) -> Any:
+    system_of(source)
+    return source
+
+
+def _written(source: Any) -> str:
+    if isinstance(source, str):
+        return source
+    return (
+        name_of(source, PLANTS)
+        if inspect.isclass(source)
+        else str(getattr(source, "path", None) or "MODEL.toml")
+    )
+
+
+ModelSource = Annotated[Any, PlainValidator(_checked), PlainSerializer(_written)]

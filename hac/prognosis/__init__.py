@@ -1,0 +1,1 @@
+"""Predicting the remaining useful life, and judging and using the prediction."""

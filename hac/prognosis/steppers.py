@@ -1,0 +1,176 @@
+"""Generated functions that move a block of the predictor's samples on in time.
+
+A block holds the states, one to a row, and then the rows END and MODE, which latch a sample's failure.
+Every function takes (block, constants, reference, noise, since, time, h, due). The reference block holds
+each channel's value at the time `since`, and then its slope.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hac.controllers.base import Law, constant_names, reading, state_names
+from hac.controllers.closed_loop import limited_commands, references
+from hac.model.equations import Equations, margin, names_in, substitute, symbol
+from hac.model.integrate import Flow, failure_mode, rosenbrock, step, within_limits
+from hac.native.code import Code
+from hac.native.link import Native
+from hac.native.lower import Scope
+
+END, MODE, CLOCK, STEP, SCALE = range(5)
+"""Rows after the states. Only the adaptive stepper has the last three, with one row of SCALE a state."""
+
+_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """A generated step, with the names of what it expects in its arguments."""
+
+    states: tuple[str, ...]
+    constants: tuple[str, ...]
+    noises: tuple[str, ...]
+    adaptive: bool
+    advance: Native
+    judge: Native
+    """Latches the failure of samples that have failed already."""
+
+
+class _Frame:
+    """The arguments that all these functions share."""
+
+    def __init__(
+        self, states: Sequence[str], constants: Sequence[str], channels: Sequence[str], noises: Sequence[str]
+    ):
+        self.code = code = Code()
+        self.block, values, reference, noise = code.block(), code.array(True), code.block(), code.block()
+        since, self.time, self.h, self.due = (code.number(True) for _ in range(4))
+        self.n, self.x = len(states), self.block.load(len(states))
+        scope = Scope(code, {"time": self.time, "reference.since": since}).bind(states, self.x)
+        scope = scope.bind(constants, values.load(len(constants))).bind(noises, noise.load(len(noises)))
+        ramps = [f"{channel}.{part}" for part in ("start", "slope") for channel in channels]
+        self.scope = scope.bind(ramps, reference.load(len(ramps)))
+
+    def latch(self, failed: Any, mode: Any, time: Any) -> None:
+        end = self.block[self.n + END]
+        fresh = (end >= math.inf) & failed
+        self.block[self.n + END] = self.code.select(fresh, time, end)
+        self.block[self.n + MODE] = self.code.select(fresh, mode, self.block[self.n + MODE])
+
+
+def _on_ramps(expressions: dict[str, Any], channels: Sequence[str]) -> dict[str, Any]:
+    """The expressions with each channel of the reference written out as a function of time."""
+    elapsed = symbol("time") - symbol("reference.since")
+    return substitute(
+        expressions, {c: symbol(f"{c}.start") + symbol(f"{c}.slope") * elapsed for c in channels}
+    )
+
+
+def _judge(frame: _Frame, failures: dict[str, Any]) -> Native:
+    frame.latch(*failure_mode(frame.scope, failures), frame.time)
+    return frame.code.compile()
+
+
+@functools.cache
+def sample_stepper(model: Equations, law: Law, method: str, every_sample: bool) -> Stepper:
+    """One sample of the loop as the simulator runs it, sensor noise and all. `due` runs the controller."""
+    channels, commands = references(law), limited_commands(model, law)
+    sensors = [model.sensors[name] for name in law.sensors]
+    kept = not every_sample or names_in([*sensors, *model.failures.values()]) & commands.keys()
+    held = list(commands) if kept else []
+    states = (*model.states, *state_names(law), *held)
+    constants = (
+        *model.constants,
+        *constant_names(law),
+        *(name for name in model.inputs if name not in commands),
+    )
+    noises = (*model.process_noises, *(name for name in model.sensor_noises if name in names_in(sensors)))
+
+    frame = _Frame(states, constants, channels, noises)
+    code, scope = frame.code, frame.scope
+    scope = scope.bind([reading(name).name for name in law.sensors], scope.all(sensors))
+    wanted = _on_ramps(dict(zip(state_names(law), law.updates.values(), strict=True)) | commands, channels)
+    new = {name: scope(e) for name, e in wanted.items()}
+    if not every_sample:
+        new = {name: code.select(frame.due > 0.0, value, scope.values[name]) for name, value in new.items()}
+    scope = scope.bind(list(new), new.values())
+    x = step(scope, model, method, frame.h)[0]
+    scope = scope.bind([*model.states, "time"], [*x, frame.time + frame.h])
+    for row, name in enumerate(states):
+        if scope.values[name] is not frame.x[row]:
+            frame.block[row] = scope.values[name]
+    frame.latch(*failure_mode(scope, model.failures), frame.time + frame.h)
+    judge = _judge(_Frame(states, constants, channels, noises), model.failures)
+    return Stepper(states, constants, noises, False, code.compile(), judge)
+
+
+@functools.cache
+def adaptive_stepper(loop: Equations) -> Stepper:
+    """One attempt at a linearly implicit step towards `time`, with a clock and a step for each sample.
+
+    A step is kept if its error is small against the largest value that each state has had. A step that
+    crosses a failure is kept once the crossing lies near one of its ends. `h` is the shortest step, which
+    is always kept, and `due` the time at which the prediction began.
+    """
+    layout = (loop.states, loop.constants, loop.inputs, loop.process_noises)
+    rates = list(_on_ramps(dict(zip(loop.states, loop.held_rates, strict=True)), loop.inputs).values())
+    failures = _on_ramps(loop.failures, loop.inputs)
+    frame = _Frame(*layout)
+    code, block, n, stop, shortest = frame.code, frame.block, frame.n, frame.time, frame.h
+    clock, wanted, scale = block[n + CLOCK], block[n + STEP], block.load(n, n + SCALE)
+    last = clock + wanted >= stop
+    h = code.select(last, stop - clock, wanted)
+    before = frame.scope.bind(["time"], [clock])
+
+    f = Flow(before, loop, rates)
+    stepped, errors = rosenbrock(f, f.start(), h)
+    sound, forced = code.finite(*stepped[:, 0]), h <= shortest
+    x = [
+        code.select(sound, new, old + h * rate)
+        for new, old, rate in zip(stepped[:, 0], frame.x, before.all(rates), strict=True)
+    ]
+    error, sizes = 1e-6, [code.clip(abs(new), low=old) for new, old in zip(x, scale, strict=True)]
+    for difference, size in zip(errors[:, 0], sizes, strict=True):
+        error = code.clip(abs(difference) / (_TOLERANCE * size + 1e-300), low=error)
+    error = code.select(sound, error, 1e6)
+
+    limited = within_limits(code, loop, x)
+    reached, beyond = (before.bind([*loop.states, "time"], [*state, clock + h]) for state in (limited, x))
+    failed, share, mode = _crossing(failures, before, reached, beyond)
+    located = code.clip(share, high=1.0 - share) * h <= _TOLERANCE * (clock + share * h - frame.due)
+    active = (clock < stop) & (block[n + END] >= math.inf)
+    keep = active & (forced | ((error <= 1.0) & (located | ~failed)))
+
+    factor = code.clip(0.9 / code.function("sqrt", code.function("sqrt", error)), 0.1, 8.0)
+    factor = code.select(failed & (error <= 1.0), code.clip(share, 0.02, 0.99), factor)
+    following = code.clip(h * factor, low=code.select(keep & last, wanted, shortest))
+    block.store(code.select(keep, new, old) for new, old in zip(limited, frame.x, strict=True))
+    block.store((code.select(keep, new, old) for new, old in zip(sizes, scale, strict=True)), n + SCALE)
+    block[n + CLOCK] = code.select(keep, code.select(last, stop, clock + h), clock)
+    block[n + STEP] = code.select(active, following, wanted)
+    broken = ~code.finite(*limited) & ~failed
+    frame.latch(keep & (failed | broken), mode, code.select(broken, math.nan, clock + share * h))
+    return Stepper(
+        loop.states,
+        loop.constants,
+        loop.process_noises,
+        True,
+        code.compile(),
+        _judge(_Frame(*layout), failures),
+    )
+
+
+def _crossing(failures: dict[str, Any], before: Scope, reached: Scope, beyond: Scope) -> tuple[Any, Any, Any]:
+    """Whether a step ends in failure, the share of it that came first, and the mode."""
+    code = before.code
+    failed, first, mode = before.values["time"] < -math.inf, 2.0, -1.0
+    for position, condition in enumerate(failures.values()):
+        start, end = before(margin(condition)), beyond(margin(condition))
+        share = start / code.clip(start - end, low=1e-300)
+        share = code.select(share <= 1.0, code.clip(share, low=0.0), 1.0)
+        earlier = reached(condition) & (share < first)
+        failed, first = failed | earlier, code.select(earlier, share, first)
+        mode = code.select(earlier, float(position), mode)
+    return failed, first, mode

@@ -1,0 +1,108 @@
+"""The result folder of one life."""
+
+from functools import partial
+from pathlib import Path
+
+from hac.files import to_csv, to_json, write_folder
+from hac.model.units import format_time
+from hac.report.life_plots import (
+    plot_distributions,
+    plot_life,
+    plot_reference,
+    plot_signal,
+    telling_prediction,
+)
+from hac.report.page import Chart, Section, page
+from hac.scenarios.files import dumps
+from hac.simulation.result import Result, sentences
+
+FILES = ("summary.json", "trajectory.csv", "scenario.toml", "report.html")
+_MOST_CHARTS = 16
+
+
+def save_result(result: Result, folder: Path) -> None:
+    rows = zip(*(column.tolist() for column in result.trajectory.values()), strict=True)
+    contents = (
+        to_json(result.summary()),
+        to_csv(list(result.trajectory), rows),
+        dumps(result.scenario),
+        report(result),
+    )
+    write_folder(folder, dict(zip(FILES, contents, strict=True)))
+
+
+def report(result: Result) -> str:
+    """The HTML page."""
+    sections = [
+        _operation(result),
+        _estimates(result),
+        _life(result),
+        _totals(result),
+        _innovations(result),
+        Section(
+            "Scenario",
+            f"Seed {result.scenario.seed}. Running this file again gives the same result.",
+            listing=dumps(result.scenario),
+        ),
+    ]
+    title = result.scenario.title or "One simulated life"
+    return page(title, sentences(result), sections, cautions=result.warnings, good=result.target_met)
+
+
+def _operation(result: Result) -> Section:
+    charts = [
+        Chart(f"{name} and its reference", partial(plot_reference, result, channel))
+        for channel, name in result._followed.items()
+    ]
+    plain = [
+        name
+        for name in result._signals
+        if f"{name}_hat" not in result.trajectory and name not in result._followed.values()
+    ]
+    charts += [Chart(name, partial(plot_signal, result, name)) for name in plain]
+    return Section("Operation", charts=charts[:_MOST_CHARTS])
+
+
+def _estimates(result: Result) -> Section:
+    names = [name.removesuffix("_hat") for name in result.trajectory if name.endswith("_hat")]
+    confidence = result.scenario.estimator.confidence
+    text = (
+        f"The bounds are Chebyshev's: if the model is right, they all hold with a probability of at least "
+        f"{confidence:.0%}, whatever the shape of the error."
+    )
+    return Section(
+        "Estimates", text, [Chart(name, partial(plot_signal, result, name)) for name in names[:_MOST_CHARTS]]
+    )
+
+
+def _life(result: Result) -> Section:
+    if not result.predictions:
+        return Section("Predicted life")
+    when = format_time(result.predictions[telling_prediction(result)].time, result.time_unit)
+    charts = [
+        Chart("Predicted end of life over time", partial(plot_life, result)),
+        Chart(f"End of life as predicted at {when}", partial(plot_distributions, result)),
+    ]
+    return Section("Predicted life", "Each prediction takes the plan of its time as kept to the end.", charts)
+
+
+def _totals(result: Result) -> Section:
+    rows = [
+        (name.replace("_", " "), total, result.totals_at_target[name])
+        for name, total in result.totals.items()
+    ]
+    table = [("", "Whole run", "Up to the target life"), *rows]
+    return Section("Totals", table=table if result.target_life else [row[:2] for row in table])
+
+
+def _innovations(result: Result) -> Section:
+    rows = [(name, c.count, c.size, c.bias, c.correlation) for name, c in result.innovations.items()]
+    text = (
+        "A filter that fits has innovations of size 1, with no bias and no correlation. A size below 1 and a "
+        "negative correlation mean that it is cautious; a size above 1 or a positive correlation, too sure."
+    )
+    return Section(
+        "Innovation checks",
+        text,
+        table=[("Sensor", "Readings", "Size", "Bias", "Correlation"), *rows] if rows else (),
+    )

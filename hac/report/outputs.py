@@ -1,0 +1,38 @@
+"""`plot` and `save`, for every kind of result."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from hac.errors import InputError
+from hac.locate import find
+
+# By the name of the result's class, so that only the module that is needed gets imported.
+_PLOTS = {
+    "Result": "hac.report.life_plots:plot_result",
+    "Prediction": "hac.report.life_plots:plot_prediction",
+}
+_SAVES = {
+    "Result": "hac.report.life:save_result",
+}
+
+
+def plot(result: Any, what: str | None = None, *, ax: Any = None) -> Any:
+    """Draw one view of a result on `ax`, or on a new figure, and return the axes.
+
+    For a `Result`, `what` is "life", "distribution", "reference" or the name of a state or an input. For a
+    `Prediction` it is a recorded state, or nothing for the distribution.
+    """
+    return _function(result, _PLOTS, "plotted")(result, what, ax)
+
+
+def save(result: Any, folder: str | os.PathLike[str]) -> None:
+    """Write a result's files, report included, to a folder. Files that hac did not write are never replaced."""
+    _function(result, _SAVES, "saved")(result, Path(folder))
+
+
+def _function(result: Any, table: dict[str, str], verb: str) -> Any:
+    name = type(result).__name__
+    if name not in table:
+        raise InputError(f"a {name} cannot be {verb}; these can: {', '.join(table)}")
+    return find(name, table, "result")

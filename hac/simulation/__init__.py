@@ -1,0 +1,1 @@
+"""Simulating lives in closed loop, one or many."""

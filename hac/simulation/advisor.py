@@ -1,0 +1,250 @@
+"""The health-aware layer: estimator, supervisor, predictor and planner, on their timetable.
+
+It is given signals and told of announced changes. It never sees the plant, so the same code serves a
+simulation and a machine's log.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hac.errors import InputError, about, from_users_code
+from hac.estimators.base import ALARM, BROKEN
+from hac.estimators.observer import RESTART, Observer
+from hac.missions.base import Mission
+from hac.missions.schedule import Schedule
+from hac.model.distributions import Distribution, Normal, as_law
+from hac.model.units import format_time
+from hac.native.random import stream
+from hac.planners.base import NoPlanner, Plan, Planner, Situation
+from hac.prognosis.forecast import Forecast, Forecaster
+from hac.prognosis.prediction import Prediction
+from hac.prognosis.predictor import MOST_SAMPLES
+from hac.simulation.setup import Setup
+
+_KEPT_SAMPLES = 1000
+_GUARD = 2e-4  # how far past the target a planner aims, as a share of the target and of the time left
+_OVERSHOOT = 0.25  # how far past the target a planner looks, as a share of the time left
+
+
+@dataclass(frozen=True)
+class Present:
+    """What is known for certain at one time."""
+
+    time: float
+    demand: Any
+    """What the mission asks for, by channel."""
+    inputs: dict[str, float]
+    memory: Any
+    """The controller's state."""
+
+
+class Advisor:
+    """Keeps the estimate, the predictions and the plan up to date."""
+
+    def __init__(self, setup: Setup, seed: int, predict: bool = True) -> None:
+        scenario, self._setup, self._seed = setup.scenario, setup, seed
+        self.mission: Mission = setup.mission
+        self.planner: Planner = scenario.planner
+        self.plan, self.spent = Plan(), 0.0
+        self.restarts: list[float] = []
+        self.alarms: list[float] = []
+        self.plans: list[tuple[float, Plan]] = []
+        self.predictions: list[Prediction] = []
+        self.unplanned: list[Prediction] = []
+        """For each prediction, the same on the mission's own reference."""
+        self.next_plan = self.next_prediction = math.inf
+        self.observer: Observer | None = None
+        self.forecaster: Forecaster | None = None
+        if setup.model is None:
+            return
+        with about("estimator"):
+            estimate = scenario.estimator._start(setup.model, stream(seed, "estimator"))
+            self.observer = Observer(
+                estimate, scenario.estimator, scenario.supervisor, setup.signals, setup.duration
+            )
+        if estimate.system.equations.failures:
+            with about("predictor"):
+                self.forecaster = Forecaster(
+                    estimate.system, setup.control, scenario.predictor.method, self.horizon
+                )
+            if predict:
+                self.next_prediction = setup.time("predictor.start", scenario.predictor.start)
+            if not isinstance(self.planner, NoPlanner):
+                self.next_plan = setup.time("planner.start", self.planner.start)
+
+    @property
+    def target(self) -> float | None:
+        return self._setup.target_of(self.planner)
+
+    @property
+    def horizon(self) -> float:
+        given = self._setup.scenario.predictor.horizon
+        if given is not None:
+            return self._setup.time("predictor.horizon", given)
+        return 3 * max(self._setup.duration, self.target or 0.0)
+
+    @property
+    def next_due(self) -> float:
+        """When `attend` next has something to do, unless a flag is raised before."""
+        return min(self.next_plan, self.next_prediction)
+
+    def heed(self, flags: int, time: float) -> None:
+        """Act on the flags from an update of the estimator."""
+        if flags & BROKEN:
+            raise InputError(
+                f"the estimate stopped being a number at {format_time(time, self._setup.unit)}. Shorten the "
+                "estimator's step (dt or estimator.dt), narrow its initial bounds, or give its states limits."
+            )
+        if flags & ALARM:
+            self.alarms.append(time)
+        if flags & RESTART and self.observer:
+            self.observer.restart()
+            self.restarts.append(time)
+        if flags:
+            self.replan(time)
+
+    def replan(self, time: float) -> None:
+        """Have the next plan made now, if the planner has started."""
+        if not isinstance(self.planner, NoPlanner) and time >= self._setup.time(
+            "planner.start", self.planner.start
+        ):
+            self.next_plan = min(self.next_plan, time)
+
+    def announce(self, section: str, name: str, value: Any, time: float) -> None:
+        """Take in a change to the estimator's knowledge or to the planner's settings."""
+        if section == "planner":
+            self.planner = self.planner._with(**{name: value})
+            self.spent = 0.0 if name in ("target_life", "risk") else self.spent
+        elif self.observer:
+            estimate = self.observer.filter
+            states = estimate.system.equations.states
+            if name not in states:
+                estimate.set_parameter(name, value)
+            else:
+                spread = as_law(estimate.system.values[name]).std
+                estimate.reset(
+                    states.index(name), value if isinstance(value, Distribution) else Normal(value, spread)
+                )
+        self.replan(time)
+
+    def attend(self, now: Present) -> None:
+        """Plan and predict, if either is due."""
+        slack, ready = 1e-6 * self._setup.dt, self.observer is not None and self.observer.filter.ready
+        if now.time + slack >= self.next_plan:
+            target = self.target or 0.0
+            every = self._setup.interval("planner.every", self.planner.every, target)
+            self.next_plan = _next(
+                now.time + slack, self._setup.time("planner.start", self.planner.start), every
+            )
+            if now.time + slack >= target:
+                self.next_plan = math.inf
+            elif ready:
+                self._make_plan(now, target)
+        if now.time + slack >= self.next_prediction:
+            start = self._setup.time("predictor.start", self._setup.scenario.predictor.start)
+            self.next_prediction = _next(now.time + slack, start, self._setup.predict_every)
+            if ready and now.time < self.horizon:
+                planned = self.predict(now, self.plan).thinned(_KEPT_SAMPLES)
+                self.predictions.append(planned)
+                changed = self.plan.offsets.any()
+                self.unplanned.append(
+                    self.predict(now, Plan()).thinned(_KEPT_SAMPLES) if changed else planned
+                )
+
+    def reference(self, mission: Schedule, start: float, end: float) -> Schedule:
+        """The reference to follow from `start` to `end`, under the plan in force."""
+        return self.planner._apply(self.plan, mission, start, end)
+
+    def predict(self, now: Present, plan: Plan, at: Any = ()) -> Prediction:
+        """The life that a plan would give, from the present estimate."""
+        if self.observer is None or self.forecaster is None:
+            raise InputError("a prediction needs an estimator, and a model with failures()")
+        if now.time >= self.horizon:
+            raise InputError("predictor.horizon has passed: it counts from the start of the run")
+        predictor, rng = (
+            self._setup.scenario.predictor,
+            stream(self._seed, "predictor", len(self.predictions)),
+        )
+        mission = self._futures(now, self.horizon, predictor.samples, rng)
+        reference = self.planner._apply(plan, mission, now.time, self.horizon)
+        forecast = functools.partial(self._forecast, now, rng)
+        return predictor._predict(self.observer.filter, forecast, reference, self.horizon, at, rng)
+
+    def warnings(self) -> list[str]:
+        found = self.observer.warnings() if self.observer else []
+        notes = [(time, plan.note) for time, plan in self.plans if plan.note]
+        hopeless = "No allowed reference could meet the target life at the stated risk"
+        notes += [(time, hopeless) for time, plan in self.plans if not plan.feasible]
+        for note in dict.fromkeys(note for _, note in notes):
+            times = [format_time(time, self._setup.unit) for time, text in notes if text == note]
+            found.append(
+                f"{note.rstrip('.')} (in {len(times)} of {len(self.plans)} plans, first at {times[0]})."
+            )
+        return found
+
+    def _futures(self, now: Present, until: float, count: int, rng: np.random.Generator) -> Schedule:
+        return self.mission._forecast(now.time, until, now.demand, count, self._setup.unit, rng)
+
+    def _forecast(self, now: Present, rng: np.random.Generator, states: Any) -> Forecast:
+        assert self.observer and self.forecaster
+        system = self.observer.filter.system
+        known = self.forecaster.known(system, now.memory, now.inputs)
+        return Forecast(
+            self.forecaster, system, now.time, states, known, rng, self._setup.scenario.predictor.steps
+        )
+
+    def _make_plan(self, now: Present, target: float) -> None:
+        assert self.observer
+        estimate, samples = self.observer.filter, self._setup.scenario.predictor.samples
+        # With a sharp estimate, the predictor's own small error would decide on which side a life ends.
+        aim = target + _GUARD * (2 * target - now.time) + self._setup.dt
+        remaining = aim - now.time
+        horizon = aim + max(_OVERSHOOT * remaining, 2 * self._setup.dt)
+
+        @functools.lru_cache(maxsize=4)
+        def futures(draw: int, count: int) -> tuple[Forecast, Schedule]:
+            if not 1 <= count <= MOST_SAMPLES:
+                raise InputError(f"a prediction takes from 1 to {MOST_SAMPLES:,} samples, not {count:,}")
+            rng = stream(self._seed, "planner", len(self.plans), draw)
+            return self._forecast(now, rng, estimate.sample(count, rng)), self._futures(
+                now, horizon, count, rng
+            )
+
+        def predict(plan: Plan, draw: int, count: int, at: Any) -> Prediction:
+            forecast, mission = futures(draw, count)
+            return forecast.run(self.planner._apply(plan, mission, now.time, horizon), horizon, remaining, at)
+
+        expected = futures(0, samples)[1]
+        situation = Situation(
+            time=now.time,
+            next_time=min(self._setup.on_grid(self.next_plan, self._setup.reading_period), target),
+            target=aim,
+            risk=max(self.planner.risk - self.spent, self.planner.risk / 1000),
+            estimate=dict(zip(estimate.system.equations.states, estimate.moments()[0].tolist(), strict=True)),
+            mission=replace(
+                expected, values=expected.values.mean(0)[None], slopes=expected.slopes.mean(0)[None]
+            ),
+            previous=self.plan,
+            samples=samples,
+            _predict=predict,
+        )
+        with from_users_code(f"the planner at {format_time(now.time, self._setup.unit)}"):
+            plan = self.planner.plan(situation)
+            if not isinstance(plan, Plan):
+                raise InputError(f"plan() must return a hac.Plan, not {plan!r}")
+        # Each plan may take the whole risk, but runs only until the next. What it risks in that time is gone.
+        forecast, mission = futures(0, samples)
+        reference = self.planner._apply(plan, mission, now.time, situation.next_time)
+        soon = forecast.run(reference, situation.next_time, remaining)
+        self.spent += soon.probability_before(situation.next_time)
+        self.plan = plan
+        self.plans.append((now.time, plan))
+
+
+def _next(time: float, start: float, every: float) -> float:
+    """The first of start, start + every, ... after `time`."""
+    return start + (math.floor((time - start) / every) + 1) * every

@@ -1,0 +1,114 @@
+"""A scenario's events, checked, with their times and values drawn for one life."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hac.errors import InputError, about, unknown
+from hac.model.distributions import Distribution, Uncertain, to_number, to_uncertain
+from hac.model.system import System
+from hac.model.units import to_time
+from hac.native.random import stream
+from hac.simulation.setup import Setup
+
+SENSOR_MODES = {"on": 0.0, "off": 1.0, "frozen": 2.0}
+_SECTIONS = ("plant", "sensors", "controller", "estimator", "planner")
+
+
+@dataclass(frozen=True)
+class Change:
+    """One value that an event sets."""
+
+    time: float
+    section: str
+    name: str
+    value: Any
+
+
+class Draws:
+    """The random values of one life. Each has a stream of its own, so other settings never shift it."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self.values: dict[str, float] = {}
+
+    def __call__(
+        self, key: str, value: Uncertain, limits: tuple[float | None, float | None] = (None, None)
+    ) -> float:
+        if not isinstance(value, Distribution):
+            return value
+        drawn, (low, high) = float(value.sample(stream(self._seed, key))), limits
+        drawn = drawn if low is None else max(drawn, low)
+        self.values[key] = drawn if high is None else min(drawn, high)
+        return self.values[key]
+
+
+def draw_plant(plant: System, draw: Draws) -> System:
+    """One plant out of those that the scenario allows."""
+    eq = plant.equations
+    tables = {"initial": eq.states, "parameters": eq.parameters, "inputs": eq.inputs}
+    values = {
+        name: draw(f"plant.{table}.{name}", plant.values[name], eq.limit(name))
+        for table, names in tables.items()
+        for name in names
+    }
+    return plant.with_values(values, values, "quantity")
+
+
+def timeline(setup: Setup, draw: Draws) -> list[Change]:
+    """Every change, in order of time."""
+    changes = []
+    for number, event in enumerate(setup.scenario.events):
+        with about(f"events.{number}.at"):
+            time = draw(f"events.{number}.at", _moment(event.at, setup.unit), (0.0, None))
+        for key, value in event.set.items():
+            section, _, name = key.partition(".")
+            label = f"events.{number}.set.{key}"
+            with about(label):
+                changes.append(Change(time, section, name, _value(setup, section, name, value, label, draw)))
+    return sorted(changes, key=lambda change: change.time)
+
+
+def _moment(at: Any, unit: str) -> Uncertain:
+    if not isinstance(at, Mapping):
+        return to_time(at, unit)
+    ((name, arguments),) = at.items()
+    return to_uncertain({name: [to_time(argument, unit) for argument in arguments]})
+
+
+def _value(setup: Setup, section: str, name: str, value: Any, label: str, draw: Draws) -> Any:
+    scenario, plant = setup.scenario, setup.plant
+    if section == "plant":
+        if name in setup.control.law.commands:
+            raise InputError("the controller drives this input: set controller.reference instead")
+        value = to_uncertain(value)
+        plant.with_values({name: value}, plant.values, "state, parameter or input")
+        return draw(label, value, plant.equations.limit(name))
+    if section == "sensors":
+        if name not in plant.equations.sensors:
+            raise unknown("sensor", name, plant.equations.sensors)
+        value = ("off", "on")[value] if isinstance(value, bool) else value
+        if not isinstance(value, str) or value not in SENSOR_MODES:
+            raise unknown("condition of a sensor", value, SENSOR_MODES)
+        return value
+    if section == "estimator":
+        if setup.model is None:
+            return None
+        eq = setup.model.equations
+        value = to_uncertain(value) if name in eq.states else to_number(value)
+        setup.model.with_values({name: value}, (*eq.states, *eq.parameters), "state or parameter")
+        return value
+    if section not in _SECTIONS:
+        raise unknown("part", section, _SECTIONS)
+    if isinstance(value, Distribution) or (isinstance(value, Mapping) and "kind" not in value):
+        value = draw(label, _moment(value, setup.unit) if isinstance(value, Mapping) else value)
+    if section == "planner":
+        setup.check_planner(scenario.planner._with(**{name: value}))
+        return value
+    controller = scenario.controller._with(**{name: value})
+    setup.mission_from(controller)
+    if name != "reference" and (name == "every" or setup.control_from(controller).law != setup.control.law):
+        raise InputError(
+            "an event can change a controller's reference and values, but not its form or period"
+        )
+    return value

@@ -1,0 +1,242 @@
+"""One life: compiled stretches of the loop, with events, predictions and plans in between."""
+
+import math
+import time as clock
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hac.errors import InputError
+from hac.estimators.base import BROKEN
+from hac.model.units import format_time
+from hac.native.random import stream
+from hac.prognosis.prediction import Prediction
+from hac.settings import instant
+from hac.simulation.advisor import Advisor, Present
+from hac.simulation.events import Change, Draws, draw_plant, timeline
+from hac.simulation.plant_code import NOT_FINITE
+from hac.simulation.result import Result
+from hac.simulation.rig import Log, Rig
+from hac.simulation.scenario import Scenario
+from hac.simulation.setup import Setup
+from hac.simulation.stability import instability
+from hac.simulation.trajectory import columns
+
+_STRETCH = 0.1  # seconds of wall time in compiled code, between chances for Ctrl-C and progress
+_CHECKS = 32  # checks of stability over a run, besides the early ones
+
+
+class Life:
+    """A simulation in progress.
+
+    Without `detail` it keeps no trajectory and makes no predictions but the planner's, which changes
+    nothing else. `log` is given every row of signals that the estimator gets.
+    """
+
+    def __init__(
+        self, scenario: Scenario, seed: int | None = None, detail: bool = True, log: Log | None = None
+    ):
+        self.scenario = scenario if seed is None else scenario._with(seed=seed)
+        self.setup = setup = Setup(self.scenario)
+        seed, self._draws = self.scenario.seed, Draws(self.scenario.seed)
+        self._changes = timeline(setup, self._draws)
+        self.advisor = Advisor(setup, seed, detail)
+        self.rig = Rig(setup, draw_plant(setup.plant, self._draws), seed, self.advisor.observer, log, detail)
+        self._controller, self._end = scenario.controller, setup.on_grid(setup.duration)
+        self._missions = [(0.0, setup.mission._realise(self._end, setup.unit, stream(seed, "mission")))]
+        self._planned = self._missions[0][1]
+        self._done: list[Change] = []
+        self._totals_at_target: dict[str, float] | None = None
+        self._unstable: list[str | None] = []
+        self._next_check, self._stretch = 0, 16
+        self.failure: str | None = None
+        self._apply_changes()
+        self._settle(*self.rig.first_reading())
+
+    def advance(self, until: float = math.inf, progress: Callable[[float], None] | None = None) -> None:
+        """Run until that time, a failure or the end. `progress` is told the share of the duration done."""
+        rig, until = self.rig, min(self.setup.on_grid(until), self._end)
+        while self.failure is None and rig.time < until:
+            stop, changes_input = self._next_stop(until)
+            status = flags = 0
+            while rig.time < stop and not status and not flags:
+                status, flags = self._run_stretch(stop)
+                if progress:
+                    progress(rig.time / self._end)
+            if changes_input and rig.time == stop and not status:
+                flags |= rig.catch_up()
+            self._settle(status, flags)
+        rig.flush_log()
+
+    def present(self) -> Present:
+        time = self.rig.time
+        return Present(
+            time,
+            self._missions[-1][1].on([self._just_after(time)]).values[0, 0],
+            self.rig.inputs,
+            self.rig.memory,
+        )
+
+    def result(self) -> Result:
+        rig, advisor, observer = self.rig, self.advisor, self.advisor.observer
+        trajectory, units = columns(self.setup, rig, self._missions)
+        return Result(
+            scenario=self.scenario,
+            time=rig.time,
+            time_unit=self.setup.unit,
+            end_of_life=rig.time if self.failure else None,
+            failure=self.failure,
+            target_life=advisor.target,
+            detected_at=min([*advisor.alarms, *advisor.restarts], default=None),
+            restarts=tuple(advisor.restarts),
+            predictions=tuple(advisor.predictions),
+            unplanned=tuple(advisor.unplanned),
+            plans=tuple(advisor.plans),
+            trajectory=trajectory,
+            units=units,
+            _followed=dict(zip(self.setup.signals[2], rig.control.law.follows, strict=True)),
+            _signals=(
+                *rig.plant.equations.inputs,
+                *rig.plant.equations.states,
+                *(observer.filter.extras if observer else ()),
+            ),
+            totals=rig.totals,
+            totals_at_target=self._totals_at_target or rig.totals,
+            drawn=dict(self._draws.values),
+            events=tuple((change.time, f"{change.section}.{change.name}") for change in self._done),
+            innovations=observer.checks() if observer else {},
+            findings=observer.filter.findings() if observer else {},
+            warnings=tuple(advisor.warnings()),
+        )
+
+    def _just_after(self, time: float) -> float:
+        return time + 1e-6 * self.setup.dt
+
+    def _reachable(self, time: float) -> float:
+        """The time itself, or the next sample if it is all but there or the plant cannot stop between two."""
+        sample = self.setup.on_grid(time)
+        return (
+            sample
+            if self.rig.plant.equations.discrete or abs(sample - time) <= 1e-6 * self.setup.dt
+            else time
+        )
+
+    def _next_stop(self, until: float) -> tuple[float, bool]:
+        """When to stop next, and whether the inputs may change there."""
+        setup, now = self.setup, self._just_after(self.rig.time)
+        piece = self._planned.piece(now) + 1
+        changes = [self._changes[0].time] if self._changes else []
+        change = self._reachable(min([*changes, *self._planned.times[piece : piece + 1]], default=math.inf))
+        stops = [until, change, setup.on_grid(self.advisor.next_due, setup.reading_period)]
+        if self._totals_at_target is None and self.advisor.target is not None:
+            stops.append(setup.on_grid(self.advisor.target))
+        stop = min(stop for stop in stops if stop > self.rig.time)
+        return stop, stop == change
+
+    def _run_stretch(self, stop: float) -> tuple[int, int]:
+        rig, setup = self.rig, self.setup
+        if rig.sample >= self._next_check:
+            self._check_stability()
+            self._next_check += min(3 * self._next_check + 16, math.ceil(self._end / setup.dt / _CHECKS))
+        started, first = clock.perf_counter(), rig.sample
+        outcome = rig.run(stop, min(self._stretch, self._next_check - first))
+        pace = (rig.sample - first + 1) / max(clock.perf_counter() - started, 1e-6)
+        self._stretch = max(int(pace * _STRETCH), 1)
+        return outcome
+
+    def _check_stability(self, ended: bool = False) -> None:
+        """A passing instability, as on the steep part of a friction law, is let be. A lasting one is not."""
+        rig, setup = self.rig, self.setup
+        problem = instability(
+            rig.plant, rig.control.law, setup.control_period, rig.values(), self._end / setup.dt
+        )
+        self._unstable = [*self._unstable[-3:], problem]
+        recent = [problem for problem in self._unstable[-2:] if problem]
+        if (ended and recent) or (len(self._unstable) == 4 and all(self._unstable)):
+            raise InputError(recent[0])
+
+    def _settle(self, status: int, flags: int) -> None:
+        """Do all that is due at the present time."""
+        rig, advisor, time = self.rig, self.advisor, self.rig.time
+        if (status or flags & BROKEN) and rig.sample:
+            self._check_stability(ended=True)
+        if status == NOT_FINITE:
+            raise InputError(
+                f"a state or a sensor of {rig.plant.name} stopped being a number at "
+                f"{format_time(time, self.setup.unit)}. Look for a division by zero, the root or logarithm of "
+                "a negative state, an unstable controller, or a dt that is too long."
+            )
+        if status:
+            self.failure = list(rig.plant.equations.failures)[status - 1]
+            return
+        advisor.heed(flags, time)
+        changed = self._apply_changes() or time == 0
+        if self._totals_at_target is None and self._just_after(time) >= (advisor.target or math.inf):
+            self._totals_at_target = rig.totals
+        plan, mission, now = advisor.plan, self._missions[-1][1], self._just_after(time)
+        if rig.is_caught_up and now >= advisor.next_due:
+            advisor.attend(self.present())
+        if changed or advisor.plan is not plan:
+            self._planned = advisor.reference(mission, time, self._end + self.setup.dt)
+        rig.aim(self._planned, mission, now)
+
+    def _apply_changes(self) -> bool:
+        """Carry out the events that are due, and say whether there were any."""
+        rig, setup, time, before = self.rig, self.setup, self.rig.time, len(self._done)
+        while self._changes and self._reachable(self._changes[0].time) <= time:
+            change = self._changes.pop(0)
+            self._done.append(change)
+            if change.section == "plant":
+                rig.set_plant(change.name, change.value)
+            elif change.section == "sensors":
+                rig.set_sensor(change.name, change.value)
+            elif change.section == "controller":
+                self._change_controller(change)
+            else:
+                self.advisor.announce(change.section, change.name, change.value, time)
+                if (setup.target_of(self.advisor.planner) or 0.0) > time:
+                    self._totals_at_target = None
+        return len(self._done) > before
+
+    def _change_controller(self, change: Change) -> None:
+        setup, time = self.setup, self.rig.time
+        self._controller = self._controller._with(**{change.name: change.value})
+        if change.name == "reference":
+            self.advisor.mission = mission = setup.mission_from(self._controller)
+            rng = stream(self.scenario.seed, "mission", len(self._missions))
+            self._missions.append((time, mission._realise(self._end, setup.unit, rng)))
+        else:
+            self.rig.set_control(setup.control_from(self._controller))
+            if self.advisor.forecaster:
+                self.advisor.forecaster.control = self.rig.control
+        self.advisor.replan(time)
+
+
+class Simulation:
+    """A life that you move on step by step, to look ahead from any moment of it."""
+
+    def __init__(self, scenario: Scenario, *, seed: int | None = None) -> None:
+        self._life = Life(scenario, seed)
+
+    def advance(self, until: float | str) -> None:
+        """Run on to this time from the start, unless the plant fails or the duration ends first."""
+        self._life.advance(self._life.setup.time("until", instant(until)))
+
+    def predict(self, *, at: Sequence[float | str] = ()) -> Prediction:
+        """The end of life from the present estimate and plan, with each sample's states at the times `at`."""
+        life = self._life
+        life.advisor.heed(life.rig.catch_up(), life.rig.time)
+        times: Any = np.array([life.setup.time("at", instant(time)) for time in at])
+        return life.advisor.predict(life.present(), life.advisor.plan, times)
+
+    def result(self) -> Result:
+        """The life so far."""
+        return self._life.result()
+
+
+def run(scenario: Scenario, *, seed: int | None = None) -> Result:
+    """Simulate one life, to the plant's failure or the end of the scenario's duration."""
+    life = Life(scenario, seed)
+    life.advance()
+    return life.result()

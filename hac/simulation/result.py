@@ -1,0 +1,175 @@
+"""What one life leaves behind."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hac.estimators.consistency import InnovationCheck
+from hac.files import plain
+from hac.model.units import format_time
+from hac.planners.base import Plan
+from hac.prognosis.prediction import Prediction
+from hac.simulation.scenario import Scenario
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """One simulated life. Times are in the plant's unit, from the start of the run.
+
+    Attributes
+    ----------
+    scenario
+        What was run, with the seed that was used.
+    time, time_unit
+        How far the run got, and the unit of all times.
+    end_of_life, failure
+        When and how the plant failed; None if it did not.
+    target_life
+        The planner's target at the end of the run, if it had one.
+    detected_at, restarts
+        The first alarm or restart, and all restarts of the filter.
+    predictions, unplanned
+        Each prediction under the plan then in force, and under the mission's own reference. At most 1,000
+        evenly ranked samples of each are kept.
+    plans
+        Each plan, after the time at which it was made.
+    trajectory, units
+        The columns of trajectory.csv as arrays, and their units.
+    totals, totals_at_target
+        The tracking cost and the model's `totals`, over the whole run and up to the target life.
+    drawn
+        The values that were drawn for this life, by key.
+    events
+        The time and the key of each change that took place.
+    innovations
+        The innovation checks of each sensor.
+    findings
+        What the estimator has to add, such as a diagnosis.
+    warnings
+        What to know before trusting the figures.
+    """
+
+    scenario: Scenario
+    time: float
+    time_unit: str
+    end_of_life: float | None
+    failure: str | None
+    target_life: float | None
+    detected_at: float | None
+    restarts: tuple[float, ...]
+    predictions: tuple[Prediction, ...]
+    unplanned: tuple[Prediction, ...]
+    plans: tuple[tuple[float, Plan], ...]
+    trajectory: dict[str, Any]
+    units: dict[str, str]
+    _followed: dict[str, str]
+    """For each column of the reference, the sensor or input that follows it."""
+    _signals: tuple[str, ...]
+    """The columns that are worth a plot of their own."""
+    totals: dict[str, float]
+    totals_at_target: dict[str, float]
+    drawn: dict[str, float]
+    events: tuple[tuple[float, str], ...]
+    innovations: dict[str, InnovationCheck]
+    findings: dict[str, Any]
+    warnings: tuple[str, ...]
+
+    @property
+    def target_met(self) -> bool | None:
+        """Whether the plant reached its target life; None if it had none or the run stopped short of it."""
+        if self.target_life is None:
+            return None
+        reached = self.time >= self.target_life * (1 - 1e-12)
+        return reached if reached or self.failure else None
+
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        checks = {
+            name: asdict(check) | {key: getattr(check, key) for key in ("size_ok", "unbiased", "white")}
+            for name, check in self.innovations.items()
+        }
+        listed = (
+            "time_unit",
+            "end_of_life",
+            "failure",
+            "target_life",
+            "target_met",
+            "detected_at",
+            "restarts",
+        )
+        further = ("totals", "totals_at_target", "drawn", "findings", "warnings")
+        summary: dict[str, Any] = plain(
+            {"format": FORMAT, "seed": self.scenario.seed}
+            | {key: getattr(self, key) for key in (*listed, *further)}
+            | {
+                "innovations": checks,
+                "predictions": [prediction.summary() for prediction in self.predictions],
+            }
+        )
+        return summary
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The trajectory as a table."""
+        import pandas as pd
+
+        return pd.DataFrame(self.trajectory)
+
+    def __repr__(self) -> str:
+        return "\n".join([*sentences(self), *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def sentences(result: Result) -> list[str]:
+    """The outcome in plain words, the main one first."""
+    when = functools.partial(format_time, unit=result.time_unit)
+    lines = [_fate(result, when)]
+    if result.detected_at is not None and result.detected_at not in result.restarts:
+        lines.append(f"The estimator raised an alarm at {when(result.detected_at)}.")
+    if result.restarts:
+        times = ", ".join(map(when, result.restarts[:5])) + (" and later" if len(result.restarts) > 5 else "")
+        lines.append(f"The model stopped fitting, so the supervisor restarted the filter at {times}.")
+    if result.plans:
+        lines.append(_planning(result.plans, when))
+    if result.predictions and not result.failure:
+        last = result.predictions[-1]
+        low, middle, high = (
+            when(time) if math.isfinite(time) else f"beyond {when(last.horizon)}"
+            for time in last.quantile([0.05, 0.5, 0.95])
+        )
+        lines.append(
+            f"The end of life predicted at {when(last.time)} was {middle} (5 to 95 %: {low} to {high})."
+        )
+    return lines
+
+
+def _fate(result: Result, when: Callable[[float], str]) -> str:
+    end = when(result.time)
+    fate = f"failed at {end} ({result.failure})" if result.failure else f"still worked at {end}"
+    if result.target_life is None:
+        return f"The plant {fate}."
+    target = f"its target life of {when(result.target_life)}"
+    if result.target_met is None:
+        return f"The plant {fate}, when the run ended short of {target}."
+    if result.target_met:
+        return f"The plant reached {target}, and {fate}."
+    return f"The plant {fate}, {when(result.target_life - result.time)} short of {target}."
+
+
+def _planning(plans: tuple[tuple[float, Plan], ...], when: Callable[[float], str]) -> str:
+    acted = [(time, max(plan.at(time), key=abs)) for time, plan in plans if plan.at(time).any()]
+    if not acted:
+        return "The planner left the reference as it was."
+    time, most = max(acted, key=lambda change: abs(change[1]))
+    typical = np.median([offset for _, offset in acted])
+    return (
+        f"The planner changed the reference in {len(acted)} of its {len(plans)} plans: "
+        f"typically by {typical:+.3g}, and most, by {most:+.3g}, at {when(time)}."
+    )

@@ -1,0 +1,187 @@
+"""The true plant under its controller, with the memory that the compiled loop works in."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hac.controllers.base import Control, constant_names, state_names
+from hac.estimators.observer import Observer
+from hac.missions.schedule import Schedule
+from hac.model.system import System
+from hac.native import callbacks
+from hac.native.code import LANES, aligned_zeros
+from hac.native.random import draw, new_keys, stream
+from hac.simulation import loop as kernels
+from hac.simulation.events import SENSOR_MODES
+from hac.simulation.loop import HEARD_AT, LOGGED, NOW, ROWS, SAMPLE, Loop
+from hac.simulation.plant_code import advancing, controlling, total_names
+from hac.simulation.setup import Setup
+
+Log = Callable[[Any], None]
+"""Takes rows of what the estimator was given: the time, then the signals of `Setup.signals`. Inputs and
+references are those that acted up to that time. The array is reused after the call."""
+
+_RECORD_ROWS, _LOG_ROWS = 4096, 16384
+
+
+class Rig:
+    """One plant on its way through life."""
+
+    def __init__(
+        self, setup: Setup, plant: System, seed: int, observer: Observer | None, log: Log | None, detail: bool
+    ) -> None:
+        self.plant, self.observer, self._log = plant, observer, log
+        self.control = control = setup.control_from(setup.scenario.controller)
+        eq, law = plant.equations, control.law
+        signals = np.zeros(sum(map(len, setup.signals)))
+        signals[: len(eq.inputs)] = plant.means(eq.inputs)
+        memory = [control.values[name] for name in law.updates]
+        z = np.array([*plant.means(eq.states), *memory, *(0.0 for _ in total_names(eq))])
+        noises = (*eq.process_noises, *eq.sensor_noises)
+        noise = aligned_zeros(len(noises), LANES)
+        self._estimated = (
+            2 * len(observer.filter.system.equations.states) + len(observer.filter.extras) if observer else 0
+        )
+        self._loop = Loop(
+            control=controlling(eq, law).address,
+            advance=advancing(eq, law, plant.method).address,
+            z=z,
+            signals=signals,
+            constants=self._constants(),
+            setpoint=np.zeros(2 + 4 * len(law.follows)),
+            modes=np.zeros(len(eq.sensors)),
+            laws=plant.laws(noises),
+            keys=new_keys(stream(seed, "plant")),
+            noise=noise,
+            lanes=noise.reshape(-1),
+            dt=setup.dt,
+            control_period=0 if law.open_loop and setup.control_period == 1 else setup.control_period,
+            reading_period=setup.reading_period,
+            inputs=len(eq.inputs),
+            sensors=len(eq.sensors),
+            counters=np.array([0, 0, 1, 0, 0]),
+            times=np.zeros(2),
+            heard=signals.copy(),
+            integrals=np.zeros(len(signals)),
+            record=np.zeros((_RECORD_ROWS if detail else 2, 1 + len(signals) + len(z) + self._estimated)),
+            log=np.zeros((_LOG_ROWS if log else 0, 1 + len(signals))),
+        )
+        self._observe = observer.observe if observer else kernels.no_update
+        self._summarise = observer.filter.summarise if observer else kernels.no_summary
+        self._run = kernels.looping(self._observe, self._summarise)
+
+    @property
+    def time(self) -> float:
+        return float(self._loop.times[NOW])
+
+    @property
+    def sample(self) -> int:
+        return int(self._loop.counters[SAMPLE])
+
+    @property
+    def is_caught_up(self) -> bool:
+        """Whether the estimate is that of the present time."""
+        return bool(self._loop.times[HEARD_AT] == self.time)
+
+    @property
+    def memory(self) -> Any:
+        """The controller's state."""
+        first = len(self.plant.equations.states)
+        return self._loop.z[first : first + len(self.control.law.updates)].copy()
+
+    @property
+    def inputs(self) -> dict[str, float]:
+        return dict(zip(self.plant.equations.inputs, self._loop.signals.tolist(), strict=False))
+
+    @property
+    def totals(self) -> dict[str, float]:
+        names = total_names(self.plant.equations)
+        return dict(zip(names, self._loop.z[-len(names) :].tolist(), strict=True))
+
+    def values(self) -> dict[str, float]:
+        """The true value of every symbol in the plant's equations and the controller's law."""
+        eq, law, loop = self.plant.equations, self.control.law, self._loop
+        values = {
+            "time": self.time,
+            **self.inputs,
+            **{name: self.plant.noises[name].mean for name in eq.noises},
+        }
+        values |= dict(zip((*eq.states, *state_names(law)), loop.z, strict=False))
+        values |= dict(zip((*eq.constants, *constant_names(law)), loop.constants, strict=True))
+        return values | {f"reference.{i}": loop.setpoint[2 + i] for i in range(len(law.follows))}
+
+    def first_reading(self) -> tuple[int, int]:
+        """Read the sensors at time 0. Returns the plant's status and the estimator's flags."""
+        loop = self._loop
+        draw(loop.laws, loop.keys, loop.noise, loop.dt)
+        sense = advancing(self.plant.equations, self.control.law, None)
+        status = int(
+            sense(loop.z, loop.signals, loop.constants, loop.setpoint, 0.0, 0.0, loop.lanes, loop.modes)
+        )
+        return status, self._hear(True) if status >= 0 else 0
+
+    def run(self, until: float, most: int) -> tuple[int, int]:
+        """Go on to `until`, for at most `most` steps. Returns the plant's status and the estimator's flags."""
+        outcome: tuple[int, int] = self._run(self._loop, *self._filter(), until, most)
+        callbacks.raise_pending()
+        if self._loop.counters[LOGGED] == _LOG_ROWS:
+            self.flush_log()
+        return outcome
+
+    def catch_up(self) -> int:
+        """Bring the estimator to the present without a reading, so that no change of input is averaged away."""
+        return self._hear(False) if not self.is_caught_up else 0
+
+    def flush_log(self) -> None:
+        if self._log and self._loop.counters[LOGGED]:
+            self._log(self._loop.log[: self._loop.counters[LOGGED]])
+            self._loop.counters[LOGGED] = 0
+
+    def aim(self, planned: Schedule, mission: Schedule, time: float) -> None:
+        """Follow the pieces of the two references that are in force at `time`."""
+        planned, mission = planned.on([time]), mission.on([time])
+        ramps = (
+            part.ravel() for schedule in (planned, mission) for part in (schedule.values, schedule.slopes)
+        )
+        self._loop.setpoint[:] = np.concatenate([[time], mission.weights, *ramps])
+
+    def set_plant(self, name: str, value: float) -> None:
+        eq = self.plant.equations
+        if name in eq.states:
+            self._loop.z[eq.states.index(name)] = value
+        elif name in eq.inputs:
+            self._loop.signals[eq.inputs.index(name)] = value
+        else:
+            self.plant = replace(self.plant, values=self.plant.values | {name: value})
+            self._loop.constants[:] = self._constants()
+
+    def set_sensor(self, name: str, mode: str) -> None:
+        self._loop.modes[list(self.plant.equations.sensors).index(name)] = SENSOR_MODES[mode]
+
+    def set_control(self, control: Control) -> None:
+        self.control = control
+        self._loop.constants[:] = self._constants()
+
+    def record(self) -> tuple[Any, Any, Any, Any]:
+        """The thinned record, ending with the present: times, signals, z, and the estimator's summary."""
+        loop, summary = self._loop, np.zeros(self._estimated)
+        self._summarise(self._filter()[0], summary)
+        rows = np.vstack([loop.record[: loop.counters[ROWS]], [self.time, *loop.signals, *loop.z, *summary]])
+        times, signals, z, estimates = np.split(rows, np.cumsum([1, len(loop.signals), len(loop.z)]), axis=1)
+        return times[:, 0], signals, z, estimates
+
+    def _constants(self) -> Any:
+        return np.array([*self.plant.constants(), *self.control.constants()])
+
+    def _filter(self) -> tuple[Any, Any]:
+        return (self.observer.filter.data, self.observer.watch) if self.observer else (0, 0)
+
+    def _hear(self, read: bool) -> int:
+        elapsed = kernels.gather(self._loop, self.time, read)
+        flags = int(self._observe(*self._filter(), self._loop.heard, self.time, elapsed))
+        callbacks.raise_pending()
+        if self._log and kernels.write_log(self._loop, self._loop.heard, self.time):
+            self.flush_log()
+        return flags

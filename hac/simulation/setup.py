@@ -1,0 +1,125 @@
+"""A scenario resolved against its plant: times as numbers, models traced, and every name checked.
+
+Nothing here is drawn yet, so a `Setup` is what an estimator or a planner may know.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hac.controllers.base import Control, Controller, reference_names
+from hac.errors import InputError, about
+from hac.estimators.base import NoEstimator
+from hac.missions.base import Mission, as_mission
+from hac.model.system import System
+from hac.model.units import to_time
+from hac.planners.base import NoPlanner, Planner
+from hac.plants import system_of
+from hac.simulation.scenario import Scenario
+
+MOST_STEPS = 10**11
+MOST_PREDICTIONS = 100_000
+
+
+class Setup:
+    """What a scenario states, ready for use."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.unit = system_of(scenario.plant.model).time_unit
+        self.dt, self.duration = self.time("dt", scenario.dt), self.time("duration", scenario.duration)
+        steps = self.duration / self.dt
+        if not 1 - 1e-9 <= steps <= MOST_STEPS:
+            raise InputError(f"duration / dt gives {steps:.3g} steps; a run takes from 1 to {MOST_STEPS:.0e}")
+        self.plant = self._plant()
+        self.control_period = self.samples("controller.every", scenario.controller.every)
+        self.control = self.control_from(scenario.controller)
+        self.mission = self.mission_from(scenario.controller)
+        eq = self.plant.equations
+        self.signals = (eq.inputs, tuple(eq.sensors), tuple(reference_names(self.control.law)))
+        """The names in a row of signals: inputs, sensors, and channels of the reference."""
+
+        self.reading_period = self.samples("estimator.every", scenario.estimator.every)
+        self.model: System | None = None
+        """The estimator's model, with its prior."""
+        if not isinstance(scenario.estimator, NoEstimator):
+            with about("estimator"):
+                stated = scenario.plant.parameters | scenario.plant.initial | scenario.plant.inputs
+                self.model = scenario.estimator._system(self.plant, stated)
+            if self.duration / self.model.dt > MOST_STEPS:
+                raise InputError(f"estimator.dt gives more than {MOST_STEPS:.0e} steps")
+        self.predict_every = self.interval("predictor.every", scenario.predictor.every, self.duration)
+        self.check_planner(scenario.planner)
+
+    def time(self, key: str, value: Any) -> float:
+        with about(key):
+            return to_time(value, self.unit)
+
+    def samples(self, key: str, value: Any) -> int:
+        """A period as a whole number of the plant's steps."""
+        ratio = 1.0 if value is None else self.time(key, value) / self.dt
+        if not 0.5 < ratio <= MOST_STEPS or abs(ratio - round(ratio)) > 1e-6 * ratio:
+            raise InputError(f"{key}: {value!r} must be a whole multiple of dt ({self.dt:g} {self.unit})")
+        return round(ratio)
+
+    def interval(self, key: str, value: Any, span: float) -> float:
+        """The time between predictions or plans: as given, or a hundredth of the span."""
+        interval = span / 100 if value is None else self.time(key, value)
+        if (
+            self.duration / max(interval, self.dt * self.reading_period) > MOST_PREDICTIONS
+            and value is not None
+        ):
+            raise InputError(f"{key}: {value!r} would come round more than {MOST_PREDICTIONS:,} times")
+        return interval
+
+    def on_grid(self, time: float, period: int = 1) -> float:
+        """The first sample at or after `time` whose number is a multiple of `period`."""
+        count = time / (self.dt * period)
+        return math.ceil(count - 1e-6 - 1e-15 * count) * period * self.dt if count < 1e15 else math.inf
+
+    def control_from(self, controller: Controller) -> Control:
+        with about("controller"):
+            return controller._control(self.plant.equations, self.dt * self.control_period)
+
+    def mission_from(self, controller: Controller) -> Mission:
+        mission, wanted = as_mission(controller.reference), len(self.control.law.follows)
+        with about("controller.reference"):
+            given = mission._realise(self.duration, self.unit, np.random.default_rng(0)).values.shape[2]
+            if given != wanted:
+                raise InputError(f"the controller needs {wanted} value(s) here, but got {given}")
+        return mission
+
+    def target_of(self, planner: Planner) -> float | None:
+        return None if planner.target_life is None else self.time("planner.target_life", planner.target_life)
+
+    def check_planner(self, planner: Planner) -> None:
+        self.interval("planner.every", planner.every, self.target_of(planner) or self.duration)
+        with about("planner"):
+            planner._check(self.scenario.predictor.samples, len(self.control.law.follows))
+            if isinstance(planner, NoPlanner):
+                return
+            if self.model is None:
+                raise InputError(
+                    'it needs an estimator, since it may not see the true state. Or set its kind to "none".'
+                )
+            if not self.model.equations.failures:
+                raise InputError(f"{self.model.name} has no failures(), so there is no life to plan")
+
+    def _plant(self) -> System:
+        settings = self.scenario.plant
+        system = system_of(settings.model)
+        eq = system.equations
+        for key, among, what in (
+            ("parameters", eq.parameters, "parameter"),
+            ("initial", eq.states, "state"),
+            ("inputs", eq.inputs, "input"),
+        ):
+            with about(f"plant.{key}"):
+                system = system.with_values(getattr(settings, key), among, what)
+        with about("plant.noise"):
+            system = system.with_noises(settings.noise)
+        return replace(
+            system, dt=self.dt, noise_scale=settings.process_noise, method=settings.method or system.method
+        )

@@ -1,0 +1,55 @@
+"""The loop's record as named columns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hac.estimators.observer import Observer
+from hac.missions.schedule import Schedule
+from hac.simulation.rig import Rig
+from hac.simulation.setup import Setup
+
+Columns = tuple[dict[str, Any], dict[str, str]]
+"""Arrays by name, and their units."""
+
+
+def columns(setup: Setup, rig: Rig, missions: Sequence[tuple[float, Schedule]]) -> Columns:
+    """The trajectory. `missions` are the references that were asked for, each from its time on."""
+    times, signals, z, summaries = rig.record()
+    (inputs, sensors, channels), plant = setup.signals, rig.plant
+    demand = np.zeros((len(times), len(channels)))
+    for start, mission in missions:
+        demand[times >= start] = mission.on(times[times >= start]).values[0]
+    followed = [plant.units.get(name, "") for name in rig.control.law.follows]
+
+    data, units = {"time": times}, {"time": setup.unit}
+    for names, values, labels in (
+        (channels, signals[:, len(inputs) + len(sensors) :], followed),
+        (inputs, signals, [plant.units[name] for name in inputs]),
+        (plant.equations.states, z, [plant.units[name] for name in plant.equations.states]),
+        ([name.replace("reference", "demand", 1) for name in channels], demand, followed),
+        (
+            [f"{name}_measured" for name in sensors],
+            signals[:, len(inputs) :],
+            [plant.units.get(n, "") for n in sensors],
+        ),
+    ):
+        data |= dict(zip(names, values.T, strict=False))
+        units |= dict(zip(names, labels, strict=True))
+    if not channels:
+        data.setdefault("reference", np.full(len(times), np.nan))
+    estimates, their_units = estimate_columns(rig.observer, summaries) if rig.observer else ({}, {})
+    return data | estimates, units | their_units
+
+
+def estimate_columns(observer: Observer, summaries: Any) -> Columns:
+    """Each estimate with its Chebyshev bounds, from rows that the filter's `summarise` has filled."""
+    system = observer.filter.system
+    states = system.equations.states
+    mean, variance, extras = np.split(summaries, [len(states), 2 * len(states)], axis=1)
+    (low, high), half = system.limits(states), observer.factor * np.sqrt(np.maximum(variance, 0.0))
+    parts = {"hat": mean, "low": np.maximum(mean - half, low), "high": np.minimum(mean + half, high)}
+    data = {f"{name}_{part}": values[:, i] for i, name in enumerate(states) for part, values in parts.items()}
+    units = {f"{name}_{part}": system.units[name] for name in states for part in parts}
+    return data | dict(zip(observer.filter.extras, extras.T, strict=True)), units
