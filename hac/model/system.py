@@ -18,6 +18,8 @@ from hac.native.functions import Quantise
 class System:
     """A traced model, ready to simulate or to estimate."""
 
+    model: type
+    """The class that was traced."""
     name: str
     equations: Equations
     values: dict[str, Uncertain]

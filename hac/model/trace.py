@@ -96,6 +96,7 @@ def trace(model: type[Model]) -> System:
     )
     _check(name, equations)
     system = System(
+        model=model,
         name=name,
         equations=equations,
         values={},
