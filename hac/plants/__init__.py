@@ -13,6 +13,7 @@ from hac.model.trace import trace
 
 PLANTS = {
     "friction-drive": "hac.plants.friction_drive:FrictionDrive",
+    "pump": "hac.plants.pump:Pump",
 }
 
 
