@@ -78,6 +78,9 @@ class Filter(ABC):
         self.system = replace(self.system, values=self.system.values | {name: value})
         self.data.constants[:] = self.system.constants()
 
+    def alarmed(self) -> None:  # noqa: B027
+        """Called after an update has raised ALARM, for work that is better done outside a kernel."""
+
     def warnings(self) -> list[str]:
         """What a user should know about how the filter has fared."""
         return []

@@ -2,9 +2,11 @@
 
 import functools
 import inspect
+import random
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import sympy
 
 from hac.errors import InputError, from_users_code, unknown
@@ -41,7 +43,10 @@ def formulas(instance: Any, method: str, *arguments: Any, read: Callable[[Any], 
     where = f"{type(instance).__name__}.{method}()"
     before = dict(vars(instance))
     with from_users_code(where):
+        generators = _random_states()
         returned = getattr(instance, method)(*arguments)
+        if _random_states() != generators:
+            raise InputError("it draws a random number, which would be drawn only once. Declare a hac.Noise.")
         if not isinstance(returned, Mapping) or not all(isinstance(name, str) for name in returned):
             raise InputError(f'it must return a dictionary such as {{"name": formula}}, not {returned!r}')
         found = {name: read(value) for name, value in returned.items()}
@@ -52,6 +57,11 @@ def formulas(instance: Any, method: str, *arguments: Any, read: Callable[[Any], 
         if expression.has(sympy.nan, sympy.zoo, sympy.I):
             raise InputError(f"{where}: {name!r} is not a real number. Look for a division by zero.")
     return found
+
+
+def _random_states() -> tuple[Any, ...]:
+    legacy: Any = np.random.get_state()
+    return random.getstate(), legacy[1].tobytes(), legacy[2:]
 
 
 @functools.lru_cache(maxsize=64)
@@ -127,6 +137,10 @@ def _check(name: str, eq: Equations) -> None:
         raise InputError(
             f"{name} uses the noise {min(noisy)!r} in failures() or totals(). "
             "For an uncertain threshold, give a Parameter a distribution."
+        )
+    if not eq.discrete and any(isinstance(condition, sympy.Eq) for condition in eq.failures.values()):
+        raise InputError(
+            f"{name} has a failure that needs an exact equality, which a step would miss. Use <= or >=."
         )
     rates = (*eq.slow.values(), *(() if eq.discrete else eq.dynamics.values()))
     if curved := names_in(derivatives(rates, eq.noises).values()) & set(eq.noises):

@@ -99,7 +99,8 @@ class Advisor:
                 f"the estimate stopped being a number at {format_time(time, self._setup.unit)}. Shorten the "
                 "estimator's step (dt or estimator.dt), narrow its initial bounds, or give its states limits."
             )
-        if flags & ALARM:
+        if flags & ALARM and self.observer:
+            self.observer.filter.alarmed()
             self.alarms.append(time)
         if flags & RESTART and self.observer:
             self.observer.restart()

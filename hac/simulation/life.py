@@ -48,7 +48,8 @@ class Life:
         self._planned = self._missions[0][1]
         self._done: list[Change] = []
         self._totals_at_target: dict[str, float] | None = None
-        self._unstable: list[str | None] = []
+        self._unstable: str | None = None
+        self._warnings: list[str] = []
         self._next_check, self._stretch = 0, 16
         self.failure: str | None = None
         self._apply_changes()
@@ -107,7 +108,7 @@ class Life:
             events=tuple((change.time, f"{change.section}.{change.name}") for change in self._done),
             innovations=observer.checks() if observer else {},
             findings=observer.filter.findings() if observer else {},
-            warnings=tuple(advisor.warnings()),
+            warnings=(*self._warnings, *advisor.warnings()),
         )
 
     def _just_after(self, time: float) -> float:
@@ -146,15 +147,16 @@ class Life:
         return outcome
 
     def _check_stability(self, ended: bool = False) -> None:
-        """A passing instability, as on the steep part of a friction law, is let be. A lasting one is not."""
+        """An instability seen once, as on the steep part of a friction law, is a warning. Twice running, an error."""
         rig, setup = self.rig, self.setup
         problem = instability(
             rig.plant, rig.control.law, setup.control_period, rig.values(), self._end / setup.dt
         )
-        self._unstable = [*self._unstable[-3:], problem]
-        recent = [problem for problem in self._unstable[-2:] if problem]
-        if (ended and recent) or (len(self._unstable) == 4 and all(self._unstable)):
-            raise InputError(recent[0])
+        if (problem and self._unstable) or (ended and (problem or self._unstable)):
+            raise InputError(self._unstable or problem)
+        self._unstable = problem
+        if problem and not self._warnings:
+            self._warnings.append(f"For a short while around {format_time(rig.time, setup.unit)}, {problem}")
 
     def _settle(self, status: int, flags: int) -> None:
         """Do all that is due at the present time."""

@@ -52,4 +52,5 @@ def estimate_columns(observer: Observer, summaries: Any) -> Columns:
     parts = {"hat": mean, "low": np.maximum(mean - half, low), "high": np.minimum(mean + half, high)}
     data = {f"{name}_{part}": values[:, i] for i, name in enumerate(states) for part, values in parts.items()}
     units = {f"{name}_{part}": system.units[name] for name in states for part in parts}
+    units |= {name: system.units.get(name, "") for name in observer.filter.extras}
     return data | dict(zip(observer.filter.extras, extras.T, strict=True)), units
