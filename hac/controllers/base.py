@@ -44,6 +44,8 @@ class Law:
     """Whether those sensors are sure to settle on the reference, so that a plant's `slow` model holds."""
     pure: bool = True
     """False if the law calls a Python object that keeps state, and so cannot be run ahead by a predictor."""
+    stand_in: "Law | None" = None
+    """What a predictor runs in place of a law that is not pure."""
 
     @functools.cached_property
     def sensors(self) -> tuple[str, ...]:
@@ -64,6 +66,7 @@ class Law:
             self.parameters,
             self.follows,
             self.exact,
+            self.stand_in,
         )
 
     def __hash__(self) -> int:
@@ -81,6 +84,11 @@ class Control:
     values: dict[str, float]
     """The initial states and the parameters, by the names given to `own`."""
     period: float
+
+    def known(self, memory: Sequence[float], inputs: Mapping[str, float]) -> dict[str, float]:
+        """The values of the controller's symbols for a prediction, given its state and the present inputs."""
+        names = (*constant_names(self.law), *state_names(self.law))
+        return dict(zip(names, (*self.constants(), *memory), strict=True))
 
     def constants(self) -> list[float]:
         """The values of `constant_names(law)`."""
