@@ -1,0 +1,119 @@
+"""Running lives on a Dask cluster.
+
+Each thread of a Dask worker drives a `Worker` process of its own. So a life runs exactly as it does
+locally, and one that kills its process cannot take the Dask worker, or other people's tasks, with it.
+"""
+
+import contextlib
+import itertools
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Generator, Iterator
+from concurrent.futures import CancelledError
+from typing import Any
+
+from hac.errors import InputError
+from hac.studies.worker import Record, Task, Worker
+
+_CONNECT = 10  # seconds
+_QUEUED = 4  # tasks kept with the scheduler for each thread of the cluster
+_RECOUNT = 5  # seconds between counts of those threads, as workers come and go
+
+_workers: dict[int, tuple[str, Worker]] = {}
+"""On a Dask worker: for each thread, the study that it last served and its process."""
+
+
+def on_cluster(packed: bytes, tasks: Iterator[Task], scheduler: Any) -> Generator[Record, None, None]:
+    """The record of each task, as they finish. `scheduler` is an address or a `distributed.Client`."""
+    study = uuid.uuid4().hex
+    with _connected(scheduler) as client:
+        try:
+            yield from _gather(client, study, packed, tasks)
+        except CancelledError:
+            raise ConnectionError("the connection to the Dask scheduler was lost") from None
+        finally:
+            with contextlib.suppress(Exception):
+                client.run(_release, study, on_error="ignore", callback_timeout=0.4)
+
+
+def _gather(client: Any, study: str, packed: bytes, tasks: Iterator[Task]) -> Iterator[Record]:
+    from distributed import KilledWorker, wait
+
+    def submit(task: Task) -> Any:
+        return client.submit(_live, study, parcel, task, pure=False)
+
+    # A task, unlike scattered data, is computed again if the workers that hold it are lost.
+    parcel = client.submit(bytes, packed, key=f"hac-scenarios-{study}")
+    busy: dict[Any, Task] = {}
+    threads, counted = -1, -float("inf")
+    try:
+        while True:
+            if time.monotonic() - counted > _RECOUNT:
+                before, threads, counted = threads, _threads(client), time.monotonic()
+                if before and not threads:
+                    warnings.warn("the scheduler has no workers; waiting for one to join", stacklevel=1)
+            room = max(_QUEUED * max(threads, 1) - len(busy), 0)
+            busy |= {submit(task): task for task in itertools.islice(tasks, room)}
+            if not busy:
+                return
+            with contextlib.suppress(TimeoutError):
+                wait(list(busy), timeout=_RECOUNT, return_when="FIRST_COMPLETED")
+            for future in [future for future in busy if future.done()]:
+                task = busy.pop(future)
+                try:
+                    record = future.result()
+                except KilledWorker:  # lives run in other processes, so this one was only a bystander
+                    busy[submit(task)] = task
+                else:
+                    yield record
+    finally:
+        for future in (parcel, *busy):
+            future.release()
+
+
+def _threads(client: Any) -> int:
+    if client.status != "running":
+        raise CancelledError
+    return int(sum(client.nthreads().values()))
+
+
+@contextlib.contextmanager
+def _connected(scheduler: Any) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('a scheduler needs Dask: pip install "health-aware-control[cluster]"') from None
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    if not isinstance(scheduler, str) or not scheduler.strip():
+        raise InputError(f"scheduler takes an address such as tcp://127.0.0.1:8786, not {scheduler!r}")
+    try:
+        client = Client(scheduler, timeout=_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+    try:
+        yield client
+    finally:
+        with contextlib.suppress(Exception):
+            client.close(timeout=0.4)
+
+
+def _live(study: str, packed: bytes, task: Task) -> Record:
+    thread = threading.get_ident()
+    served, worker = _workers.get(thread, ("", None))
+    if worker is None or served != study:
+        if worker:
+            worker.close()
+        worker = Worker(packed)
+        _workers[thread] = (study, worker)
+    return worker.live(task)
+
+
+def _release(study: str) -> None:
+    for thread, (served, worker) in list(_workers.items()):
+        if served == study:
+            _workers.pop(thread, None)
+            worker.close()

@@ -1,0 +1,72 @@
+"""The file from which a study resumes: a line that names the study, then a line for each finished life.
+
+Lines are only ever added. One that a kill or a full disk cut short fails its checksum, and its life is
+simulated again.
+"""
+
+import json
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from hac.errors import InputError
+from hac.files import check_folder, write_atomic
+from hac.studies.worker import Record
+
+NAME, FORMAT = "lives.jsonl", 1
+RESULTS = ("runs.csv", "summary.json", "scenario.toml", "report.html")
+
+
+def check_study_folder(folder: Path, identity: str) -> None:
+    """Refuse a folder that holds another study's lives, or result files that are not hac's own."""
+    check_folder(folder, RESULTS)
+    if not (folder / NAME).exists():
+        return
+    try:
+        with (folder / NAME).open("rb") as stream:
+            header = json.loads(stream.readline(1000))
+        version, study = header["format"], header["study"]
+    except (ValueError, KeyError, TypeError, IsADirectoryError):
+        raise InputError(f"{folder / NAME} was not written by hac. Choose another output folder.") from None
+    if version != FORMAT or study != identity:
+        raise InputError(
+            f"{folder} holds a different study: its scenario, sweep, seed, code, data files or version of hac "
+            "differ from this one's. Choose another output folder, or delete that one."
+        )
+
+
+class Journal:
+    """The finished lives of one study."""
+
+    def __init__(self, folder: Path, identity: str) -> None:
+        check_study_folder(folder, identity)
+        self._path = folder / NAME
+        if not self._path.exists():
+            if any((folder / name).exists() for name in RESULTS):
+                raise InputError(f"{folder} holds other results. Choose another folder, or delete that one.")
+            folder.mkdir(parents=True, exist_ok=True)
+            write_atomic(self._path, json.dumps({"format": FORMAT, "study": identity}) + "\n")
+
+    def __iter__(self) -> Iterator[Record]:
+        with self._path.open("rb") as stream:
+            for line in stream:
+                try:
+                    checksum, record = json.loads(line)
+                except (ValueError, TypeError):
+                    continue
+                if checksum == _checksum(record):
+                    yield record
+
+    def add(self, record: Record) -> None:
+        try:
+            with self._path.open("a+b") as stream:
+                stream.seek(-1, os.SEEK_END)
+                start = b"" if stream.read(1) == b"\n" else b"\n"
+                stream.write(start + json.dumps([_checksum(record), record]).encode() + b"\n")
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self._path)) from None
+
+
+def _checksum(record: Record) -> int:
+    return zlib.crc32(json.dumps(record).encode())

@@ -1,0 +1,73 @@
+"""Records gathered into columns, at a few bytes a value, in an order that does not depend on their arrival."""
+
+import contextlib
+import functools
+import re
+import sys
+from typing import Any
+
+import numpy as np
+
+from hac.errors import InputError
+from hac.simulation.events import Draws, draw_plant, timeline
+from hac.simulation.setup import Setup
+from hac.studies.design import Design
+from hac.studies.worker import Record
+
+CRASHED = "crashed"
+_NUMBERS = ("time", "target_life", "target_met", "detected_at", "restarts")
+_GROUPS = ("drawn", "totals", "totals_at_target")
+_MOST_WARNINGS = 200
+
+
+class Ledger:
+    """Each array has a row for each setting and a column for each run. What a life lacks is NaN or None."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, shape = design, (len(design.scenarios), design.runs)
+        self._blank = functools.partial(np.full, shape, np.nan)
+        self.setups = [Setup(scenario) for scenario in design.scenarios]
+        self.done = np.zeros(shape, bool)
+        self.failure, self.error = np.full(shape, None, object), np.full(shape, None, object)
+        self.numbers = {name: self._blank() for name in _NUMBERS}
+        self.groups: dict[str, dict[str, Any]] = {name: {} for name in _GROUPS}
+        self._warnings: dict[str, tuple[int, tuple[int, int], str]] = {}
+
+    @property
+    def crashed(self) -> Any:
+        return self.error.astype(bool)
+
+    def add(self, record: Record) -> None:
+        place = record["setting"], record["run"]
+        if record["run"] >= self.design.runs or self.done[place]:
+            return
+        self.done[place] = True
+        if "error" in record:
+            self.error[place] = sys.intern(record["error"] or CRASHED)
+            record = {"failure": CRASHED, "drawn": self._drawn(*place)}
+        self.failure[place] = record["failure"] and sys.intern(record["failure"])
+        for name, column in self.numbers.items():
+            column[place] = record.get(name)
+        for group, columns in self.groups.items():
+            for name, value in record.get(group, {}).items():
+                if name not in columns:
+                    columns[name] = self._blank()
+                columns[name][place] = value
+        # Warnings that differ only in their figures are counted as one.
+        kinds = {re.sub(r"[-+]?\d[\d.,e+-]*( (s|min|h|d)\b)?", "", t): t for t in record.get("warnings", ())}
+        for kind, text in kinds.items():
+            if kind in self._warnings or len(self._warnings) < _MOST_WARNINGS:
+                count, *first = self._warnings.get(kind, (0, place, text))
+                self._warnings[kind] = (count + 1, *min(tuple(first), (place, text)))
+
+    def warnings(self) -> list[tuple[int, tuple[int, int], str]]:
+        """For each kind, the commonest first: how many lives had it, the first of them, and its words there."""
+        return sorted(self._warnings.values(), key=lambda entry: (-entry[0], *entry[1:]))
+
+    def _drawn(self, setting: int, run: int) -> dict[str, float]:
+        """What a life that left no record had drawn, since that may be why it crashed."""
+        draws = Draws(self.design.seed_of(run))
+        with contextlib.suppress(InputError):  # a drawn value that is refused is still wanted
+            draw_plant(self.setups[setting].plant, draws)
+            timeline(self.setups[setting], draws)
+        return draws.values

@@ -1,0 +1,122 @@
+"""Scenarios packed for another process, which may be on a machine that has none of the user's files.
+
+The user's own classes and functions travel by value, with whatever they refer to, and data files travel as
+their bytes. Cloudpickle carries them from the user's process to their workers; none of it is ever stored.
+"""
+
+import contextlib
+import sys
+import sysconfig
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from hac.errors import InputError
+from hac.locate import find, name_of, split_source
+from hac.scenarios.tables import to_tables
+from hac.simulation.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Attachment:
+    """A data file that a scenario names."""
+
+    suffix: str
+    content: bytes = field(repr=False)
+
+
+def is_users(name: str | None) -> bool:
+    """Whether the module of this name is the user's own, and not an installed library."""
+    file = getattr(sys.modules.get(name or ""), "__dict__", {}).get("__file__")
+    if name == "__main__":
+        return True
+    if not isinstance(file, str) or not file.endswith(".py") or str(name).partition(".")[0] == "hac":
+        return False
+    installed = {"site-packages", "dist-packages"} & set(Path(file).parts)
+    return not installed and not file.startswith(sysconfig.get_path("stdlib"))
+
+
+def contents(scenario: Scenario) -> dict[str, Any]:
+    """The scenario's tables, with what each file holds in place of its name."""
+    tables: dict[str, Any] = _mapped(to_tables(scenario), _opened)
+    return tables
+
+
+def pack(scenarios: Sequence[Scenario]) -> bytes:
+    """What `Parcel` opens."""
+    files: dict[Attachment, Attachment] = {}
+
+    def shared(key: str, value: Any) -> Any:
+        return files.setdefault(value, value) if isinstance(value, Attachment) else value
+
+    try:
+        with _by_value():
+            return bytes(cloudpickle.dumps([_mapped(contents(s), shared) for s in scenarios]))
+    except Exception as error:
+        # Such as a handle to a compiled library. Workers that see the user's files can load those themselves.
+        with contextlib.suppress(Exception):
+            return bytes(cloudpickle.dumps([_mapped(to_tables(s), _named) for s in scenarios]))
+        raise InputError(
+            f"the scenario cannot be sent to the workers ({error}). Move its classes to a file, and name "
+            'them as "FILE.py:CLASS".'
+        ) from error
+
+
+class Parcel:
+    """The scenarios at the receiving end. Their data files are put in `folder`."""
+
+    def __init__(self, packed: bytes, folder: Path) -> None:
+        self._folder = folder
+        self._paths: dict[Attachment, str] = {}
+        self._tables = _mapped(cloudpickle.loads(packed), self._stored)
+
+    def scenario(self, setting: int) -> Scenario:
+        """A new instance at each call, so that no part can carry anything from one life to the next."""
+        return Scenario(**self._tables[setting])
+
+    def _stored(self, key: str, value: Any) -> Any:
+        if not isinstance(value, Attachment):
+            return value
+        if value not in self._paths:
+            path = self._folder / (uuid.uuid4().hex + value.suffix)
+            self._folder.mkdir(mode=0o700, exist_ok=True)
+            path.write_bytes(value.content)
+            self._paths[value] = str(path)
+        return self._paths[value]
+
+
+def _mapped(value: Any, change: Callable[[str, Any], Any], key: str = "") -> Any:
+    if isinstance(value, dict):
+        return {name: _mapped(item, change, str(name)) for name, item in value.items()}
+    return [_mapped(item, change) for item in value] if isinstance(value, list) else change(key, value)
+
+
+def _opened(key: str, value: Any) -> Any:
+    if key != "title" and isinstance(value, str) and split_source(value):
+        return find(value, {}, key)
+    if key == "file" and isinstance(value, str | Path):
+        return Attachment(Path(value).suffix, Path(value).read_bytes())
+    return value
+
+
+def _named(key: str, value: Any) -> Any:
+    in_file = isinstance(value, type) and value.__module__.startswith("hac_user_")
+    return name_of(value, {}) if in_file else value
+
+
+@contextlib.contextmanager
+def _by_value() -> Iterator[None]:
+    before = cloudpickle.list_registry_pickle_by_value()
+    names = {name for name in list(sys.modules) if is_users(name)} - before
+    modules = [sys.modules[name] for name in names if sys.modules[name].__name__ == name]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
