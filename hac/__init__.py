@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from hac.simulation.result import Result
     from hac.simulation.scenario import Event, Plant, Scenario
     from hac.simulation.tuning import tune_process_variance
+    from hac.studies.run import study
 
 __all__ = [
     "EKF",
@@ -62,6 +63,7 @@ __all__ = [
     "reproduce",
     "run",
     "save",
+    "study",
     "tune_process_variance",
 ]
 
@@ -85,6 +87,7 @@ _MODULES = {
     "simulation.result": "Result",
     "simulation.scenario": "Event Plant Scenario",
     "simulation.tuning": "tune_process_variance",
+    "studies.run": "study",
 }
 
 if not TYPE_CHECKING:
