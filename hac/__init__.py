@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from hac.simulation.result import Result
     from hac.simulation.scenario import Event, Plant, Scenario
     from hac.simulation.tuning import tune_process_variance
+    from hac.studies.result import Study
     from hac.studies.run import study
 
 __all__ = [
@@ -54,6 +55,7 @@ __all__ = [
     "Simulation",
     "Situation",
     "State",
+    "Study",
     "Uniform",
     "Weibull",
     "load",
@@ -87,6 +89,7 @@ _MODULES = {
     "simulation.result": "Result",
     "simulation.scenario": "Event Plant Scenario",
     "simulation.tuning": "tune_process_variance",
+    "studies.result": "Study",
     "studies.run": "study",
 }
 
