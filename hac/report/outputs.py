@@ -11,6 +11,7 @@ from hac.locate import find
 _PLOTS = {
     "Result": "hac.report.life_plots:plot_result",
     "Prediction": "hac.report.life_plots:plot_prediction",
+    "Study": "hac.report.study_plots:plot_study",
 }
 _SAVES = {
     "Result": "hac.report.life:save_result",
