@@ -15,6 +15,7 @@ _PLOTS = {
 }
 _SAVES = {
     "Result": "hac.report.life:save_result",
+    "Study": "hac.report.study:save_study",
 }
 
 
