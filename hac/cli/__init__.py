@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from hac.cli import cases, scenarios
+from hac.cli import cases, scenarios, study
 from hac.errors import InputError
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ app = typer.Typer(
 app.command("list")(scenarios.list_scenarios)
 for _command in (scenarios.show, scenarios.run, cases.reproduce):
     app.command()(_command)
+app.command("study")(study.study)
 
 
 def main() -> None:
