@@ -40,8 +40,16 @@ def name_of(item: Any, built_in: Mapping[str, str]) -> str:
     for name, place in built_in.items():
         if place == f"{kind.__module__}:{kind.__qualname__}":
             return name
-    file = getattr(sys.modules.get(kind.__module__), "__file__", None) or "YOUR_FILE.py"
-    return f"{Path(file).absolute() if Path(file).exists() else file}:{kind.__name__}"
+    return place_of(kind)
+
+
+def place_of(item: Any) -> str:
+    """`file.py:NAME` for the variable that holds `item` in its module, with placeholders where there is none."""
+    module = sys.modules.get(getattr(item, "__module__", ""))
+    file = getattr(module, "__file__", None) or "YOUR_FILE.py"
+    names = [name for name, value in getattr(module, "__dict__", {}).items() if value is item]
+    own = getattr(item, "__name__", "YOUR_OBJECT")
+    return f"{Path(file).absolute() if Path(file).exists() else file}:{own if own in names or not names else names[0]}"
 
 
 def _load(path: Path) -> types.ModuleType:

@@ -27,6 +27,7 @@ def driving(model: Equations, law: Law) -> Law:
     The model may have the plant's inputs, which the controller drives. Or it may take as inputs the
     reference, or a sensor that the controller makes follow the reference.
     """
+    law = law.stand_in or law
     direct = {
         name: reference(i) for names in (law.follows, reference_names(law)) for i, name in enumerate(names)
     }
@@ -35,8 +36,9 @@ def driving(model: Equations, law: Law) -> Law:
         return Law(commands, follows=law.follows)
     if not law.pure:
         raise InputError(
-            "a controller that is a Python object cannot be run ahead of time. Write it as equations, "
-            'or give the plant a slow() model and set predictor.method = "slow".'
+            "a controller that is a Python object cannot be run ahead of time. Give it a stand_in, such as a PI "
+            "controller, for the predictor to use; or, if the plant has a slow() model, say what it tracks and "
+            "set settles = true."
         )
     if lacking := set(law.sensors) - model.sensors.keys():
         raise InputError(f"the controller reads {min(lacking)!r}, which the estimator's model lacks")

@@ -118,6 +118,9 @@ class Model:
     method: ClassVar[str] = "rk4"
     """How `rates` is integrated unless a scenario says otherwise: "euler", "rk4" or "implicit"."""
 
+    sample_time: ClassVar[float | None] = None
+    """The only dt for which `step` holds, if it does not use `self.dt`."""
+
     time: Any
     dt: Any
 

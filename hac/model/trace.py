@@ -18,6 +18,7 @@ from hac.model.traced import Traced, to_condition, to_expression
 from hac.native.lower import derivatives
 
 _RESERVED = {"time", "dt", "rates", "step", "sensors", "failures", "totals", "slow", "method", "time_unit"}
+_RESERVED |= {"sample_time"}
 
 
 def declarations(model: type) -> dict[str, Any]:

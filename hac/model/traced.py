@@ -10,6 +10,7 @@ import math
 import numbers
 import operator
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,13 @@ import sympy
 
 from hac.errors import InputError
 from hac.native.functions import Floor, Quantise, Where, clip, external, less, maximum, minimum
+
+decide: ContextVar[Callable[[Any], bool] | None] = ContextVar("decide", default=None)
+"""While set, it answers Python's `if` on a formula, so that each branch can be traced in turn."""
+
+# NumPy's own code serves for these, once each formula is inside an object array.
+_ARRANGING = {"atleast_1d", "atleast_2d", "ravel", "squeeze", "reshape", "size", "append", "concatenate"}
+_ARRANGING |= {"stack", "hstack", "vstack", "sum", "dot", "any", "all", "min", "max"}
 
 
 def _is_condition(e: Any) -> bool:
@@ -186,11 +194,16 @@ class Traced:
         return _apply(ufunc.__name__, *operands) if method == "__call__" and not options else NotImplemented
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function.__name__ in _ARRANGING:
+            boxed = (np.array(x, object) if isinstance(x, Traced) else x for x in arguments)
+            return function.__wrapped__(*boxed, **options)
         if function.__name__ not in _FUNCTIONS:
             return _apply(function.__name__)
         return _FUNCTIONS[function.__name__](*arguments, **options)
 
     def __bool__(self) -> bool:
+        if (answer := decide.get()) is not None:
+            return answer(self.expression)
         raise InputError(
             f"Python cannot decide `{self.expression}` here, since its value changes as the plant runs. "
             "In place of `if`, write np.where(condition, a, b); of max and min, np.maximum and np.minimum; "

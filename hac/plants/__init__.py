@@ -25,7 +25,9 @@ def model_class(source: Any) -> Any:
     if isinstance(model, Model):
         raise InputError(f"give the class {type(model).__name__} itself, without brackets")
     if not (inspect.isclass(model) and issubclass(model, Model)):
-        raise InputError(f"{source!r} is not a subclass of hac.Model")
+        raise InputError(
+            f"{source!r} is not a subclass of hac.Model. For another library's model, use hac.adapt."
+        )
     return model
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hac.controllers.base import Control, Law, constant_names, state_names
+from hac.controllers.base import Control, Law
 from hac.controllers.closed_loop import driving, slow_loop, smooth_loop
 from hac.errors import InputError
 from hac.missions.schedule import Schedule
@@ -54,13 +54,11 @@ class Forecaster:
 
     def known(self, system: System, memory: Any, inputs: dict[str, float]) -> dict[str, float]:
         """The values that are certain: constants, the controller's state, and the present inputs."""
-        law = self.control.law
         known = (
             dict(zip(system.equations.inputs, system.means(system.equations.inputs), strict=True)) | inputs
         )
         known |= dict(zip(system.equations.constants, system.constants(), strict=True))
-        known |= dict(zip(constant_names(law), self.control.constants(), strict=True))
-        return known | dict(zip(state_names(law), memory, strict=True))
+        return known | self.control.known(memory, inputs)
 
 
 def _choose(system: System, law: Law, horizon: float) -> Method:

@@ -50,6 +50,12 @@ class Setup:
                 self.model = scenario.estimator._system(self.plant, stated)
             if self.duration / self.model.dt > MOST_STEPS:
                 raise InputError(f"estimator.dt gives more than {MOST_STEPS:.0e} steps")
+        for system in filter(None, (self.plant, self.model)):
+            fixed = getattr(system.model, "sample_time", None)
+            if fixed is not None and not math.isclose(system.dt, fixed, rel_tol=1e-9):
+                raise InputError(
+                    f"{system.name} takes steps of {fixed:g} {self.unit}, so dt cannot be {system.dt:g}"
+                )
         self.predict_every = self.interval("predictor.every", scenario.predictor.every, self.duration)
         self.check_planner(scenario.planner)
 
