@@ -1,13 +1,23 @@
 """What the filters that carry a mean and a covariance have in common."""
 
+import itertools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hac.estimators.base import Filter
 from hac.model.distributions import Distribution, as_law
+from hac.model.equations import Equations
+from hac.model.integrate import bind
 from hac.model.system import System
+from hac.native.code import Array, Code, total, vector
 from hac.native.kernel import kernel
+from hac.native.lower import Scope
+
+_ROUNDING = 1e-14  # a pivot below this share of its variance is rounding, and counts as zero
+_NEGATIVE = -1e-9  # and one below this share is no rounding: the matrix is indefinite
 
 
 @kernel
@@ -64,3 +74,63 @@ def latin_normals(rows: int, count: int, rng: np.random.Generator) -> Any:
     strata = rng.permuted(np.broadcast_to(np.arange(count, dtype=float), (rows, count)), axis=1)
     strata += rng.uniform(1e-9, 1 - 1e-9, (rows, count))
     return ndtri(strata / count)
+
+
+def declare_arguments(code: Code, eq: Equations) -> tuple[Array, Array, Scope]:
+    """Declare x, P, u, the constants and the time, and bind them with each noise at its mean."""
+    x, P, u = code.array(), code.array(), code.array(True)
+    scope = bind(code, eq, code.array(True), code.number(True))
+    scope = scope.bind(eq.states, x.load(len(eq.states))).bind(eq.inputs, u.load(len(eq.inputs)))
+    return x, P, scope.bind(eq.noises, [scope.values[f"mean.{name}"] for name in eq.noises])
+
+
+def noise_variances(scope: Scope, noises: Sequence[str]) -> Any:
+    return vector(scope.values[f"variance.{name}"] for name in noises)
+
+
+def load_symmetric(stored: Array, n: int) -> Any:
+    P = np.zeros((n, n), object)
+    for j, i in itertools.combinations_with_replacement(range(n), 2):
+        P[i, j] = P[j, i] = stored[i * n + j]
+    return P
+
+
+def store_lower(stored: Array, P: Any) -> None:
+    for j, i in itertools.combinations_with_replacement(range(len(P)), 2):
+        stored[i * len(P) + j] = P[i, j]
+
+
+def condition(code: Code, mean: Any, joint: Any, m: int, y: Array, gate: Array, innovation: Array) -> None:
+    """Condition a joint Gaussian of m readings and the state, in place, on one reading after another.
+
+    That equals the correction with S⁻¹, and lets a missing or wild reading drop out alone. Only the lower
+    triangle of `joint` counts.
+    """
+    for j in range(m):
+        error, variance, column = y[j] - mean[j], joint[j, j], joint[j + 1 :, j].copy()
+        precision = 1.0 / code.clip(variance, low=1e-300)
+        innovation[j] = code.select(variance > 0.0, error * code.function("sqrt", precision), math.nan)
+        used = (error * error <= gate[j] * gate[j] * variance) & (variance > 0.0)
+        gain = column * code.select(used, precision, 0.0)
+        mean[j + 1 :] += gain * code.select(used, error, 0.0)
+        for i in range(len(column)):
+            joint[j + 1 + i, j + 1 : j + 2 + i] -= column[: i + 1] * gain[i]
+
+
+def cholesky(code: Code, P: Any) -> tuple[Any, Any]:
+    """The lower triangular L with L Lᵀ = P, and whether P is indefinite.
+
+    Each pivot is judged against its own state's variance, so the states may have any scales. A state with
+    no variance of its own left gets a column of zeros.
+    """
+    n, indefinite = len(P), False
+    L, unit = np.zeros((n, n), object), np.zeros((n, n), object)
+    for j in range(n):
+        # Columns are divided by the pivot, not by its root, so that no column waits for a root.
+        column = vector(total([P[i, j], *(-L[i, :j] * unit[j, :j])]) for i in range(j, n))
+        pivot, size = column[0], abs(P[j, j])
+        indefinite = indefinite | (pivot < _NEGATIVE * size)
+        L[j:, j] = column
+        unit[j:, j] = column * code.select(pivot > _ROUNDING * size + 1e-300, 1.0 / pivot, 0.0)
+    roots = vector(code.function("sqrt", code.clip(pivot, low=0.0)) for pivot in L.diagonal())
+    return unit * roots, indefinite
