@@ -66,6 +66,7 @@ def plot_front(study: Study, total: str, ax: Any = None) -> Any:
         if setting["totals"].get(total, {}).get("per_time"):
             others = {key: value for key, value in setting["values"].items() if key != along}
             series.setdefault(short_name(others), []).append(setting)
+    short, names = [], []
     for (name, settings), colour in zip(series.items(), itertools.cycle(PALETTE), strict=False):
         low, middle, high = np.array([_quantiles(setting) for setting in settings]).T / scale
         y = np.array([setting["totals"][total]["per_time"]["mean"] for setting in settings], float)
@@ -75,9 +76,15 @@ def plot_front(study: Study, total: str, ax: Any = None) -> Any:
         for setting, x, end, height in zip(settings, middle, high, y, strict=True):
             if setting["life"]["p95"] is None:
                 ax.plot(end, height, ">", color=colour, ms=9)
+            if _falls_short(setting):
+                short.append((x, height))
             if along and len(study.settings) <= _MOST_LABELS:
-                words = text(short_name({along: setting["values"][along]}))
-                ax.annotate(words, (x, height), (-4, 5), textcoords="offset points", ha="right", size=8)
+                names.append((str(setting["values"][along]), x, height))
+    if short:
+        ax.plot(*zip(*short, strict=True), "x", color=TRUTH, ms=9, label="misses its target too often")
+    _annotate(ax, names)
+    if along and names:
+        ax.text(0.01, 0.99, text(f"labels: {along}"), transform=ax.transAxes, va="top", size=8, color=FAINT)
     ax.margins(0.12)
     ax.set_ylabel(text(f"{total.replace('_', ' ')} per {study.settings[0]['time_unit']}"))
     return finish(ax)
@@ -112,6 +119,23 @@ def plot_lives(study: Study, ax: Any = None) -> Any:
     if np.isfinite(targets).any():
         ax.plot(targets / scale, y, "|", color=ALERT, ms=14, mew=2, label="target")
     return finish(ax)
+
+
+def _falls_short(setting: dict[str, Any]) -> bool:
+    """Whether a setting's risk is shown to be above the allowed one, so that its low cost is no merit."""
+    return bool(setting["risk"] and setting["risk"]["verdict"] == "exceeded")
+
+
+def _annotate(ax: Any, names: list[tuple[str, float, float]]) -> None:
+    """Label the points, with one label for those that lie on top of each other."""
+    near = 0.04 * np.array([np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())])
+    labels: dict[tuple[float, float], list[str]] = {}
+    for words, x, y in names:
+        point = next((p for p in labels if (abs(np.subtract(p, (x, y))) <= near).all()), (x, y))
+        labels.setdefault(point, []).append(words)
+    for point, shared in labels.items():
+        words = text(", ".join(dict.fromkeys(shared)))
+        ax.annotate(words, point, (0, 6), textcoords="offset points", ha="center", size=8)
 
 
 def _with_time(study: Study, ax: Any, name: str) -> tuple[Any, float]:

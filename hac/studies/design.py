@@ -38,8 +38,7 @@ class Design:
         return self.scenarios[0].seed
 
     def seed_of(self, run: int) -> int:
-        # A spreadsheet keeps 15 digits.
-        return int(stream(self.seed, "life", run).integers(10**15))
+        return life_seed(self.seed, run)
 
     @functools.cached_property
     def identity(self) -> str:
@@ -75,6 +74,11 @@ def design(
         with about(f"with {label(settings[-1])}"):
             scenarios.append(load(source, {**changes, **values}))
     return Design(tuple(scenarios), tuple(settings), int(runs))
+
+
+def life_seed(seed: int, run: int) -> int:
+    """The seed of one run, in no more digits than a spreadsheet keeps."""
+    return int(stream(seed, "life", run).integers(10**15))
 
 
 def count(name: str, value: Any) -> int:

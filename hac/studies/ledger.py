@@ -57,8 +57,8 @@ class Ledger:
         kinds = {re.sub(r"[-+]?\d[\d.,e+-]*( (s|min|h|d)\b)?", "", t): t for t in record.get("warnings", ())}
         for kind, text in kinds.items():
             if kind in self._warnings or len(self._warnings) < _MOST_WARNINGS:
-                count, *first = self._warnings.get(kind, (0, place, text))
-                self._warnings[kind] = (count + 1, *min(tuple(first), (place, text)))
+                count, first, words = self._warnings.get(kind, (0, place, text))
+                self._warnings[kind] = (count + 1, *min((first, words), (place, text)))
 
     def warnings(self) -> list[tuple[int, tuple[int, int], str]]:
         """For each kind, the commonest first: how many lives had it, the first of them, and its words there."""

@@ -71,7 +71,7 @@ def conclude(ledger: Ledger) -> Study:
 def _columns(ledger: Ledger) -> dict[str, Any]:
     design, numbers, groups = ledger.design, ledger.numbers, ledger.groups
     blank, met = np.full(ledger.done.shape, np.nan), numbers["target_met"]
-    columns = {"run": np.arange(design.runs)}
+    columns: dict[str, Any] = {"run": np.arange(design.runs)}
     for key in design.settings[0]:
         values = [[setting[key]] for setting in design.settings]
         columns[key] = np.array(values, None if all(type(v) in (int, float) for (v,) in values) else object)

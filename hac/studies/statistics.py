@@ -93,14 +93,14 @@ def _total(ledger: Ledger, setting: int, name: str) -> dict[str, Any]:
     service = np.fmin(ledger.numbers["time"][setting], ledger.numbers["target_life"][setting])
     both = reached[setting] & reached[0] & (setting > 0)
     return {
-        "whole_run": _mean(whole[setting, valid]),
-        "to_target": _mean(served[setting, reached[setting]]),
-        "per_time": _mean(served[setting, valid], service[valid]),
-        "against_first": _mean(served[setting, both] - served[0, both]),
+        "whole_run": mean_interval(whole[setting, valid]),
+        "to_target": mean_interval(served[setting, reached[setting]]),
+        "per_time": mean_interval(served[setting, valid], service[valid]),
+        "against_first": mean_interval(served[setting, both] - served[0, both]),
     }
 
 
-def _mean(values: Any, per: Any = None) -> dict[str, Any] | None:
+def mean_interval(values: Any, per: Any = None) -> dict[str, Any] | None:
     """The mean, or the ratio of the sums of `values` and `per`, with Student's interval (delta method)."""
     from scipy.special import stdtrit
 
