@@ -14,6 +14,7 @@ from hac.model.trace import trace
 PLANTS = {
     "friction-drive": "hac.plants.friction_drive:FrictionDrive",
     "pump": "hac.plants.pump:Pump",
+    "creeping-blade": "hac.plants.creep:CreepingBlade",
 }
 
 
