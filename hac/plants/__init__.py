@@ -15,6 +15,7 @@ PLANTS = {
     "friction-drive": "hac.plants.friction_drive:FrictionDrive",
     "pump": "hac.plants.pump:Pump",
     "creeping-blade": "hac.plants.creep:CreepingBlade",
+    "fatigue-crack": "hac.plants.fatigue_crack:FatigueCrack",
 }
 
 
