@@ -12,6 +12,7 @@ _PLOTS = {
     "Result": "hac.report.life_plots:plot_result",
     "Prediction": "hac.report.life_plots:plot_prediction",
     "Study": "hac.report.study_plots:plot_study",
+    "Replacement": "hac.report.replacement:plot_replacement",
 }
 _SAVES = {
     "Result": "hac.report.life:save_result",
