@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from hac.planners.offset import OffsetPlanner
     from hac.prognosis.prediction import Prediction
     from hac.prognosis.predictor import Predictor
+    from hac.prognosis.replacement import plan_replacement
     from hac.report.outputs import plot, save
     from hac.scenarios.files import load
     from hac.simulation.life import Simulation, run
@@ -60,6 +61,7 @@ __all__ = [
     "Weibull",
     "load",
     "opaque",
+    "plan_replacement",
     "plot",
     "quantise",
     "reproduce",
@@ -83,6 +85,7 @@ _MODULES = {
     "planners.offset": "OffsetPlanner",
     "prognosis.prediction": "Prediction",
     "prognosis.predictor": "Predictor",
+    "prognosis.replacement": "plan_replacement",
     "report.outputs": "plot save",
     "scenarios.files": "load",
     "simulation.life": "Simulation run",
