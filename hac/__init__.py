@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from hac.simulation.result import Result
     from hac.simulation.scenario import Event, Plant, Scenario
     from hac.simulation.tuning import tune_process_variance
+    from hac.studies.policies import compare_replacement
     from hac.studies.result import Study
     from hac.studies.run import study
 
@@ -59,6 +60,7 @@ __all__ = [
     "Study",
     "Uniform",
     "Weibull",
+    "compare_replacement",
     "load",
     "opaque",
     "plan_replacement",
@@ -92,6 +94,7 @@ _MODULES = {
     "simulation.result": "Result",
     "simulation.scenario": "Event Plant Scenario",
     "simulation.tuning": "tune_process_variance",
+    "studies.policies": "compare_replacement",
     "studies.result": "Study",
     "studies.run": "study",
 }
