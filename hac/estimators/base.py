@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from hac.errors import InputError, about, unknown
+from hac.estimators.stages import Switchable
 from hac.model.distributions import Distribution, Normal, Uncertain, as_law
 from hac.model.system import System
 from hac.model.units import to_time
@@ -105,6 +106,8 @@ class Estimator(Part):
         The least probability that all states lie within their bounds, whatever the law of the error.
     process_variance
         Variance added per unit of time to allow for errors of the model. The predictor does not use it.
+    variance_control
+        Tunes the process variance of wear rates as the filter runs: true, or a table of its settings.
     every
         The time between readings; by default every sample.
     outliers
@@ -129,6 +132,7 @@ class Estimator(Part):
     bounds: dict[str, NonNegative] = Field(default_factory=dict)
     confidence: Probability = 0.95
     process_variance: dict[str, Variance] = Field(default_factory=dict)
+    variance_control: Switchable = None
     every: Span | None = None
     outliers: Positive = 10.0
     frozen: Whole = Field(100, ge=0)

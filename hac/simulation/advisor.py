@@ -14,6 +14,7 @@ import numpy as np
 from hac.errors import InputError, about, from_users_code
 from hac.estimators.base import ALARM, BROKEN
 from hac.estimators.observer import RESTART, Observer
+from hac.estimators.variance import controlled
 from hac.missions.base import Mission
 from hac.missions.schedule import Schedule
 from hac.model.distributions import Distribution, Normal, as_law
@@ -63,6 +64,7 @@ class Advisor:
             return
         with about("estimator"):
             estimate = scenario.estimator._start(setup.model, stream(seed, "estimator"))
+            estimate = controlled(estimate, scenario.estimator.variance_control)
             self.observer = Observer(
                 estimate, scenario.estimator, scenario.supervisor, setup.signals, setup.duration
             )
