@@ -8,6 +8,7 @@ import numpy as np
 
 from hac.data import choice, forecast
 from hac.data.choice import FRACTIONS, Options
+from hac.data.drift import estimate_drift
 from hac.data.fitting import allowed, generator, usable
 from hac.data.histories import Columns, History, listed, read_histories, warn
 from hac.data.laws import Form, Packed
@@ -45,7 +46,7 @@ class Trial:
         return self.p05 <= self.true_rul <= self.p95
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
     """What `hac.backtest` gives.
 
@@ -105,7 +106,7 @@ class Backtest:
 
         return pd.DataFrame(self.rows())
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         summary = self.summary()
         laws = ", ".join(f"{law} ({count})" for law, count in summary["laws"].items())
         lines = [
@@ -117,9 +118,6 @@ class Backtest:
         for name, row in {"fitted law": summary, **stages, "mean life": summary["baseline"]}.items():
             lines.append(f"{name:<16}{row['accuracy']:>9.3f}{row['coverage']:>15.3f}{row['crps']:>11.4g}")
         return "\n".join(lines)
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
 
 
 def _scores(trials: Sequence[Trial]) -> dict[str, float]:
@@ -140,7 +138,7 @@ def backtest(
     time_unit: str | None = None,
     decimal: str | None = None,
     seed: int = 0,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[float], None] | None = None,
 ) -> Backtest:
     """Predict each failed unit from its last reading before 30, 50 and 70 % of its life.
 
@@ -148,7 +146,7 @@ def backtest(
     the line through its readings first meets the threshold, and that is what is predicted: the sensor's
     noise and the times of the readings are simulated too. With a load, the loads it later met are given.
 
-    The arguments are those of `fit`. `progress` is called with the units done and their total.
+    The arguments are those of `fit`. `progress` is called with the share done.
     """
     units, columns = read_histories(data, Columns(unit, time, signal, load, time_unit), decimal)
     options, rng = allowed(units, columns, threshold, law, origin), generator(seed)
@@ -161,7 +159,7 @@ def backtest(
     used = dict(zip(units, usable(units, options.base), strict=True))
     trials, baseline, done = [], [], 0
     for held, mode in _fits(options, used, list(ends)):
-        draws, form = draw(mode, _DRAWS, rng), mode.form
+        draws, drift, form = draw(mode, _DRAWS, rng), estimate_drift(mode), mode.form
         births = dict(zip(units, _births(units, form, origin is None), strict=True))
         for history in held:
             birth, end = births[history], ends[history]
@@ -171,14 +169,14 @@ def backtest(
                 if not len(known):
                     continue
                 now = history.time[known[-1]]
-                facts = (fraction, now - birth if columns.time_unit else now, end - now)
-                samples = _observed_lives(form, draws, history, known[-1] + 1, rng)
+                facts = (fraction, now - birth if columns.dated else now, end - now)
+                samples = _observed_lives(form, draws, drift, history, known[-1] + 1, rng)
                 trials.append(_trial(history.name, form.law, *facts, samples))
                 left = np.maximum(lives - (now - birth), 0)
                 baseline.append(_trial(history.name, "", *facts, left, max(lives.mean() - (now - birth), 0)))
             done += 1
             if progress:
-                progress(done, len(ends))
+                progress(done / len(ends))
     if not trials:
         raise InputError("no unit was read before 70 % of its life, so there is nothing to predict from")
     if missed := len(ends) * len(FRACTIONS) - len(trials):
@@ -221,12 +219,12 @@ def _births(units: Sequence[History], form: Form, guessed: bool) -> list[float]:
 
 
 def _observed_lives(
-    form: Form, draws: np.ndarray, unit: History, known: int, rng: np.random.Generator
+    form: Form, draws: np.ndarray, drift: float, unit: History, known: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Samples of the time from the last known row until the readings cross the threshold."""
     past = unit.select(slice(known))
     draws, evidence, _ = forecast.examine(form, draws, past.thinned(2000))
-    states = forecast.sample_states(form, draws, evidence, _EACH, rng)
+    states = forecast.sample_states(form, draws, evidence, drift, _EACH, rng)
     # The unit's own schedule, then its usual step, and then steps that grow until nothing is left to fail.
     data = form.pack([unit])
     usual = np.ptp(unit.time) / (len(unit.read) - 1)

@@ -117,7 +117,7 @@ def _error(mode: Mode, p: np.ndarray, unit: History, seed: int) -> float:
     for fraction in FRACTIONS:
         known = read[max(int(fraction * len(read)), 1) - 1] + 1
         evidence = kernels.weigh(form.switches, p[None], form.pack([unit.select(slice(known))]))
-        states = forecast.sample_states(form, p[None], kernels.Evidence(*evidence[:, :, 0]), 300, rng)
+        states = forecast.sample_states(form, p[None], kernels.Evidence(*evidence[:, :, 0]), 0.0, 300, rng)
         samples = forecast.future_readings(form.switches, states, ages, seed)
         misses = np.nan_to_num(samples - unit.signal[targets, None], nan=reach).clip(-reach, reach)
         errors.append(metrics.crps(misses, np.zeros(len(targets))).mean())

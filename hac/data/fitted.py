@@ -1,10 +1,10 @@
 """A fitted degradation law, and its TOML file."""
 
+import functools
 import os
-import tomllib
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pydantic
@@ -13,13 +13,16 @@ import tomli_w
 from hac.data.histories import Columns
 from hac.data.laws import LAWS, PARAMETERS, Form
 from hac.errors import InputError, unknown
-from hac.files import write_atomic
+from hac.files import read_toml, write_atomic
+
+if TYPE_CHECKING:
+    from hac.model.declare import Model
 
 _KIND = "fitted-law"
-_MAX_BYTES = 5_000_000
+_DRIFT = "the change of log r over a life, which widens predictions"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FittedLaw:
     """How a kind of unit degrades, with the uncertainty of that knowledge. `hac.fit` makes one.
 
@@ -28,18 +31,22 @@ class FittedLaw:
     columns : the names of the table's columns.
     form : the law, threshold and direction, and how times, loads and sensor noise are taken.
     parameters : the estimates by name, in the table's own units.
+    drift : how much the rate of a unit was seen to change over its life, beyond what the law allows.
     reason : why this law was chosen.
     comparison : each law's cross-validated error (a CRPS in the signal's unit), best first.
     load_range : the least and greatest load in the data.
+    path : the file that it was last read from or saved to, which a saved scenario refers to.
     """
 
     columns: Columns
     form: Form
     parameters: dict[str, float]
     deviations: np.ndarray = field(repr=False)
+    drift: float = 0.0
     reason: str = ""
     comparison: dict[str, float] = field(default_factory=dict)
     load_range: tuple[float, float] | None = None
+    path: Path | None = None
 
     @property
     def law(self) -> str:
@@ -66,7 +73,11 @@ class FittedLaw:
         ends = np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
         return {PARAMETERS[i]: (float(ends[0, i]), float(ends[1, i])) for i in self.form.free}
 
-    def meanings(self) -> dict[str, str]:
+    def as_model(self) -> "type[Model]":
+        """The law as a plant. `hac.Plant(model=law)` calls this."""
+        return _model(self)
+
+    def _meanings(self) -> dict[str, str]:
         """What each parameter is, in a few words."""
         load = (
             "(load / reference_load)^this"
@@ -86,8 +97,8 @@ class FittedLaw:
             "load_effect": f"age runs at {load}",
         }
 
-    def __str__(self) -> str:
-        form, meanings = self.form, self.meanings()
+    def __repr__(self) -> str:
+        form, meanings = self.form, self._meanings()
         origin = "at its first row" if form.origin == "first" else f"at time {form.origin:.12g}"
         lines = [
             f"{form.law} law: {form.equation}",
@@ -106,13 +117,12 @@ class FittedLaw:
             lines.append(
                 f"{name:<14}{self.parameters[name]:>11.5g}  {f'{low:.4g} to {high:.4g}':<24}{meanings[name]}"
             )
+        if self.drift:
+            lines.append(f"{'drift':<14}{self.drift:>11.5g}  {'':<24}{_DRIFT}")
         if self.comparison:
             lines += ["", f"{'law':<14}error on held-out units (CRPS of later readings)"]
             lines += [f"{law:<14}{error:.4g}" for law, error in self.comparison.items()]
         return "\n".join(lines)
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the law as TOML. It replaces an earlier fitted law, but no other file."""
@@ -122,16 +132,18 @@ class FittedLaw:
             write_atomic(path, self._toml())
         except PermissionError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
+        object.__setattr__(self, "path", path.absolute())
 
     def _toml(self) -> str:
         form = {k: v for k, v in asdict(self.form).items() if self.form.load_law or "load" not in k}
         columns = {key: name for key, name in asdict(self.columns).items() if name is not None}
-        meanings, intervals = self.meanings(), self.intervals()
+        meanings, intervals = self._meanings(), self.intervals()
         names = ", ".join(f'"{name}"' for name in intervals)
         lines = [
             "# A degradation law, for `hac predict` or as a scenario's plant. Each unit has its own r in",
             f"#     {self.form.equation}",
             tomli_w.dumps({"format": 1, "kind": _KIND, "reason": self.reason}).rstrip(),
+            f"drift = {self.drift!r}  # {_DRIFT}",
             f"load_range = {list(self.load_range)}\n" if self.load_range else "",
             tomli_w.dumps({"columns": columns, "form": form}),
             "[parameters]",
@@ -162,10 +174,18 @@ class FittedLaw:
             raise InputError(f"{path}: {'.'.join(map(str, first['loc']))}: {first['msg']}") from None
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        rest = (stored.reason, stored.comparison, stored.load_range)
+        rest = (stored.drift, stored.reason, stored.comparison, stored.load_range, Path(path).absolute())
         return cls(
             stored.columns, stored.form, stored.parameters, np.array(stored.uncertainty.deviations), *rest
         )
+
+
+@functools.lru_cache(maxsize=16)
+def _model(law: FittedLaw) -> "type[Model]":
+    """One class for each law, so that it is traced once. Kept outside the law, which must stay picklable."""
+    from hac.data.plant import model_of
+
+    return model_of(law.form, law.values, law.draws, law.drift, law.columns.unit_of_time)
 
 
 def positive(form: Form) -> np.ndarray:
@@ -192,16 +212,7 @@ def check_target(path: str | os.PathLike[str]) -> Path:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as stream:
-            raw = stream.read(_MAX_BYTES)
-        content = tomllib.loads(
-            raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        )
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not a fitted law in TOML: {error}") from None
+    content = read_toml(path, "fitted law", newest=1)
     if content.get("kind") != _KIND:
         raise InputError(f"{path} is not a fitted law. Make one with `hac fit`.")
     return content
@@ -217,8 +228,8 @@ class _Uncertainty(_Strict):
 
 
 class _Stored(_Strict):
-    format: Literal[1]
     kind: str
+    drift: float = pydantic.Field(0.0, ge=0, le=10)
     reason: str = ""
     load_range: tuple[float, float] | None = None
     columns: Columns

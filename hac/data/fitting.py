@@ -9,6 +9,7 @@ import numpy as np
 
 from hac.data import choice, kernels
 from hac.data.choice import Candidate, Options
+from hac.data.drift import estimate_drift
 from hac.data.fitted import FittedLaw, positive
 from hac.data.histories import Columns, History, listed, read_histories, warn
 from hac.data.laws import LAWS, PARAMETERS, RATE, Form
@@ -47,7 +48,7 @@ def fit(
     load : a column on which the rate of wear depends.
     origin : the time at which units were new, or "first" for each unit's first row. Without it, the
         likelier is taken.
-    time_unit : the unit in which to count dates: "s", "min", "h" (the default) or "d".
+    time_unit : the unit of the times, such as "h" or "cycle". Dates are counted in it, by default in hours.
     decimal : "." or ",", for a table that does not show which is its decimal mark.
     seed : fixes the draws that carry the uncertainty of the fit.
     """
@@ -69,6 +70,7 @@ def fit(
         mode.form,
         {PARAMETERS[i]: value for i, value in zip(free, values.tolist(), strict=True)},
         np.array([[float(f"{value:.5g}") for value in row] for row in deviations]),
+        estimate_drift(mode),
         reason,
         {candidate.mode.form.law: float(f"{candidate.errors.mean():.4g}") for candidate in candidates},
         (float(loads.min()), float(loads.max())) if load else None,
@@ -109,11 +111,10 @@ def allowed(
     sign = _direction(longer, columns, threshold)
     signal = np.concatenate([unit.signal[unit.read] for unit in units])
     laws: tuple[str, ...] = LAWS if law is None else (law,)
-    if threshold <= 0 or np.median([unit.signal[unit.read[:2]].mean() for unit in units]) <= 0:
-        if law == "paris":
-            raise InputError(
-                "the paris law needs a signal that starts above zero, and a threshold above zero"
-            )
+    if law == "paris" and (threshold <= 0 or np.median(signal) <= 0):
+        raise InputError("the paris law needs a signal and a threshold above zero")
+    # From a start at zero the Paris law only mimics the power law.
+    if law is None and (threshold <= 0 or np.mean([unit.signal[unit.read[0]] > 0 for unit in units]) < 0.9):
         laws = tuple(name for name in laws if name != "paris")
     details: dict[str, tuple[Any, ...]] = {"origin": _origins(units, columns, origin)}
     base = Form(laws[0], float(threshold), "rising" if sign > 0 else "falling")
@@ -147,13 +148,13 @@ def _direction(units: Sequence[History], columns: Columns, threshold: float) -> 
 def _origins(units: Sequence[History], columns: Columns, origin: float | str | None) -> tuple[Any, ...]:
     starts = [float(unit.time[0]) for unit in units]
     earliest, span = min(starts), max(np.ptp(unit.time) for unit in units)
-    if origin == "first" or (origin is None and columns.time_unit):
+    if origin == "first" or (origin is None and columns.dated):
         return ("first",)
     if origin is None:
         ages = 0 < earliest < 10 * span
         return (*[0.0] * int(ages), earliest, *["first"] * (max(starts) > earliest))
-    if isinstance(origin, str) or columns.time_unit or not -math.inf < origin <= earliest:
-        limit = "" if columns.time_unit else f", or a time no later than the first reading ({earliest:g})"
+    if isinstance(origin, str) or columns.dated or not -math.inf < origin <= earliest:
+        limit = "" if columns.dated else f", or a time no later than the first reading ({earliest:g})"
         raise InputError(f"the origin must be 'first'{limit}, not {origin!r}")
     return (float(origin),)
 

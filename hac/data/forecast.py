@@ -7,8 +7,9 @@ import numpy as np
 
 from hac.data import kernels
 from hac.data.histories import History
-from hac.data.kernels import Evidence, kernel
+from hac.data.kernels import Evidence
 from hac.data.laws import GAMMA, INITIAL_STD, PROCESS, RATE, SENSOR, SPREAD, Form, Packed, Switches
+from hac.native.kernel import kernel
 
 _GRID = np.sinh(np.linspace(-3.5, 3.5, 121))  # in widths of the posterior: fine at its peak, and far-reaching
 
@@ -47,9 +48,9 @@ def _reach(form: Form, p: np.ndarray, unit: History) -> float:
 
 
 def sample_states(
-    form: Form, draws: np.ndarray, evidence: Evidence, each: int, rng: np.random.Generator
+    form: Form, draws: np.ndarray, evidence: Evidence, drift: float, each: int, rng: np.random.Generator
 ) -> States:
-    """So many samples of the rate and damage under each draw."""
+    """So many samples, under each draw, of the damage now and the rate from now on (see `drift`)."""
     best, precision, a, b, variance, age = (np.asarray(field)[:, None] for field in evidence[1:7])
     shape = (len(draws), each)
     if form.law == "wiener":
@@ -60,10 +61,14 @@ def sample_states(
         levels = (np.arange(each) + rng.random(shape)) / each
         rate = _rate_quantiles(draws, best[:, 0].copy(), precision[:, 0].copy(), levels)
     damage = a + b * rate + np.sqrt(variance) * rng.standard_normal(shape)
+    if drift:
+        with np.errstate(all="ignore"):
+            to_come = np.nan_to_num(1 - damage / _limits(form.switches, draws)[:, None]).clip(0, 1)
+        rate = rate * np.exp(drift * np.sqrt(to_come) * rng.standard_normal(shape))
     return States(np.repeat(draws, each, axis=0), rate.ravel(), damage.ravel(), np.repeat(age, each))
 
 
-@kernel
+@kernel(allocates=True)
 def _rate_quantiles(
     draws: np.ndarray, best: np.ndarray, precision: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
@@ -112,12 +117,12 @@ def remaining_age(form: Form, states: States, rng: np.random.Generator) -> np.nd
     return _ageing(form.switches, states, passage)
 
 
-@kernel
+@kernel(allocates=True)
 def _limits(form: Switches, p: np.ndarray) -> np.ndarray:
     return np.array([kernels.damage(form, p[i], form.threshold) for i in range(len(p))])
 
 
-@kernel
+@kernel(allocates=True)
 def _ageing(form: Switches, states: States, passage: np.ndarray) -> np.ndarray:
     out = np.zeros(len(passage))
     for i in range(len(passage)):
@@ -127,7 +132,7 @@ def _ageing(form: Switches, states: States, passage: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel
+@kernel(allocates=True)
 def _advance(
     form: Switches, p: np.ndarray, rate: float, z: float, age: float, later: float
 ) -> tuple[float, float]:
@@ -141,7 +146,7 @@ def _advance(
     return z, x + p[SENSOR] * (x if form.relative else 1.0) * np.random.randn()
 
 
-@kernel
+@kernel(allocates=True)
 def future_readings(form: Switches, states: States, ages: np.ndarray, seed: int) -> np.ndarray:
     """A reading for each sample at each of some later ages, indexed [age, sample]."""
     np.random.seed(seed)  # Numba's own generator, apart from NumPy's
@@ -154,7 +159,7 @@ def future_readings(form: Switches, states: States, ages: np.ndarray, seed: int)
     return out
 
 
-@kernel
+@kernel(allocates=True)
 def first_crossings(form: Switches, states: States, last: float, future: Packed, seed: int) -> np.ndarray:
     """When the line through readings at the rows of `future` meets the threshold, for each sample."""
     np.random.seed(seed)

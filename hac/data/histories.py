@@ -8,21 +8,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hac.data.table import Source, Table, read_table
-from hac.errors import InputError, unknown
+from hac.errors import InputError
+from hac.model.units import to_time
 
-_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _LARGEST = 1e100  # squares of readings must stay finite
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Which column holds what. `time_unit` is the unit in which dates are counted."""
+    """Which column holds what. `time_unit` is that of the times, or the one in which dates are counted."""
 
     unit: str
     time: str
     signal: str
     load: str | None = None
     time_unit: str | None = None
+    dated: bool | None = None  # None until a table has been seen
+
+    @property
+    def unit_of_time(self) -> str:
+        """The name of the time column stands in where no unit was given."""
+        return self.time_unit or self.time
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +82,7 @@ class History:
 def read_histories(
     data: Source, columns: Columns, decimal: str | None = None
 ) -> tuple[list[History], Columns]:
-    """Each unit's history, in order of name, and the columns with the unit of any dates filled in."""
+    """Each unit's history, in order of name, and the columns with what the table showed of its times."""
     names = [name for name in (columns.unit, columns.time, columns.signal, columns.load) if name is not None]
     if len(set(names)) < len(names):
         raise InputError(f"the unit, time, signal and load must be different columns, not {', '.join(names)}")
@@ -119,15 +125,21 @@ def read_histories(
 
 
 def _times(table: Table, columns: Columns) -> tuple[np.ndarray, Columns]:
-    time = table.times(columns.time)
-    if table.is_dated(columns.time):
+    time, dated = table.times(columns.time), table.is_dated(columns.time)
+    if columns.dated not in (None, dated):
+        found, fitted = ("dates", "numbers") if dated else ("numbers", "dates")
+        raise InputError(
+            f"{table.source}: column {columns.time!r} holds {found}, but the fit was to {fitted}"
+        )
+    if dated:
         columns = replace(columns, time_unit=columns.time_unit or "h")
-        if columns.time_unit not in _SECONDS:
-            raise unknown("unit of time", columns.time_unit, _SECONDS)
-        time = time / _SECONDS[columns.time_unit]
-    elif columns.time_unit:
-        raise InputError(f"{table.source}: column {columns.time!r} holds numbers, where dates are expected")
-    return _numbers(table, columns.time, time), columns
+        try:
+            time = time * to_time("1 s", columns.unit_of_time)
+        except InputError:
+            raise InputError(
+                f"dates can be counted in s, min, h, d, week or year, not {columns.time_unit!r}"
+            ) from None
+    return _numbers(table, columns.time, time), replace(columns, dated=dated)
 
 
 def _numbers(table: Table, column: str, values: np.ndarray) -> np.ndarray:

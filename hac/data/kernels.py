@@ -11,7 +11,6 @@ Everywhere `p` is a vector of `laws.PARAMETERS` and `form` a `laws.Switches`.
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from hac.data.laws import (
@@ -33,8 +32,8 @@ from hac.data.laws import (
     Packed,
     Switches,
 )
+from hac.native.kernel import kernel
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _PASSES = 3
 
@@ -107,7 +106,7 @@ def level(form: Switches, p: np.ndarray, z: float) -> float:
 
 
 @kernel
-def _slope(form: Switches, p: np.ndarray, x: float, z: float) -> float:
+def slope(form: Switches, p: np.ndarray, x: float, z: float) -> float:
     """dx/dz, written with both so as to need no power."""
     if form.law == EXPONENTIAL:
         return form.sign * (1 + p[SHAPE] * (x - p[INITIAL]))
@@ -167,7 +166,7 @@ def _over_rates(form: Switches, p: np.ndarray, best: float, precision: float) ->
     return math.log(total * width / p[SPREAD] / math.sqrt(2 * math.pi)) - 0.5 * peak, rate
 
 
-@kernel
+@kernel(allocates=True)
 def _weigh(form: Switches, p: np.ndarray, data: Packed, unit: int, work: np.ndarray) -> Evidence:
     """Filter one unit. The columns of `work` are per reading: row, clock step, x, z, a, b and variance."""
     n, age, before, factor, load = 0, 0.0, 0.0, 1.0, math.nan
@@ -187,7 +186,7 @@ def _weigh(form: Switches, p: np.ndarray, data: Packed, unit: int, work: np.ndar
         for k in range(n):
             step, x, z = work[k, 1], work[k, 2], work[k, 3]
             b, P = b + step, P + p[PROCESS] ** 2 * step
-            H, R = _slope(form, p, x, z), (p[SENSOR] * x if form.relative else p[SENSOR]) ** 2
+            H, R = slope(form, p, x, z), (p[SENSOR] * x if form.relative else p[SENSOR]) ** 2
             S = H * H * P + R
             e = data.signal[int(work[k, 0])] - x + H * (z - a)  # the innovation is e - H b r
             # Least squares in r, updated so that no large sums cancel.
@@ -217,11 +216,11 @@ def _smooth(form: Switches, p: np.ndarray, rate: float, work: np.ndarray) -> Non
             step = work[k + 1, 1]
             mean += P / (P + p[PROCESS] ** 2 * step) * (z - mean - rate * step)
         z, x = mean, level(form, p, mean)
-        if 1e-12 < abs(_slope(form, p, x, z)) < 1e12:
+        if 1e-12 < abs(slope(form, p, x, z)) < 1e12:
             work[k, 2], work[k, 3] = x, z
 
 
-@kernel
+@kernel(allocates=True)
 def weigh(form: Switches, points: np.ndarray, data: Packed) -> np.ndarray:
     """The `Evidence` of every unit under every row of parameters, indexed [field, point, unit]."""
     out = np.empty((9, len(points), len(data.starts) - 1))
@@ -234,7 +233,7 @@ def weigh(form: Switches, points: np.ndarray, data: Packed) -> np.ndarray:
     return out
 
 
-@kernel
+@kernel(allocates=True)
 def ages(form: Switches, p: np.ndarray, data: Packed) -> np.ndarray:
     """The age of a single unit at each of its rows."""
     return np.cumsum(np.array([load_factor(form, p, load) for load in data.load]) * data.elapsed)

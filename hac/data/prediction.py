@@ -115,7 +115,7 @@ def _life(
     form = law.form
     draws, evidence, odd = forecast.examine(form, law.draws, unit)
     each = max(_SAMPLES // len(draws), 1)
-    states = forecast.sample_states(form, draws, evidence, each, rng)
+    states = forecast.sample_states(form, draws, evidence, law.drift, each, rng)
     samples = forecast.remaining_age(form, states, rng)
     if form.load_law:
         load = _steady_load(law, unit) if load is None else load
@@ -144,7 +144,7 @@ def _life(
         )
     if not past and _frozen(law, unit):
         doubt("the last readings are all the same, as from a frozen sensor: do not trust the life")
-    time = unit.time[-1] - (unit.time[0] if law.columns.time_unit else 0)
+    time = unit.time[-1] - (unit.time[0] if law.columns.dated else 0)
     return UnitLife(unit.name, float(time), load, samples)
 
 

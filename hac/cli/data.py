@@ -1,0 +1,166 @@
+"""The commands for users' own measurements: fit, predict and backtest."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hac import files
+from hac.cli.common import Json, working
+from hac.errors import InputError
+
+Data = Annotated[
+    str,
+    typer.Argument(
+        metavar="DATA", help="A row for each reading: CSV, TSV, text or xlsx, or - for standard input."
+    ),
+]
+Unit = Annotated[str, typer.Option(metavar="COLUMN", help="The column that names the unit.")]
+Time = Annotated[str, typer.Option(metavar="COLUMN", help="The column of ages, cycle counts or dates.")]
+Signal = Annotated[str, typer.Option(metavar="COLUMN", help="The column of wear readings.")]
+Threshold = Annotated[float, typer.Option(metavar="X", help="The reading at which a unit has failed.")]
+Law = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="linear, exponential, power, logarithmic, paris, wiener or gamma.",
+        show_default="the best at predicting held-out units",
+    ),
+]
+Load = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="A column on which the rate of wear depends.")
+]
+Origin = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME",
+        help="When units were new, or 'first' for each one's first row.",
+        show_default="the likelier",
+    ),
+]
+TimeUnit = Annotated[
+    str | None,
+    typer.Option(metavar="UNIT", help="The unit of the times, such as h. Dates are counted in it, or in h."),
+]
+Decimal = Annotated[
+    str | None,
+    typer.Option(metavar="MARK", help="The decimal mark, '.' or ',', if the table does not show it."),
+]
+Seed = Annotated[int, typer.Option(metavar="N", help="The seed of the random draws.")]
+
+
+def fit(
+    data: Data,
+    unit: Unit,
+    time: Time,
+    signal: Signal,
+    threshold: Threshold,
+    out: Annotated[Path, typer.Option(metavar="MODEL.toml", help="Where to write the fitted law.")],
+    law: Law = None,
+    load: Load = None,
+    origin: Origin = None,
+    time_unit: TimeUnit = None,
+    decimal: Decimal = None,
+    seed: Seed = 0,
+) -> None:
+    """Fit a degradation law to the readings of several units."""
+    from hac.data import fitted, fitting
+
+    fitted.check_target(out)
+    columns: dict[str, Any] = {
+        "unit": unit,
+        "time": time,
+        "signal": signal,
+        "load": load,
+        "time_unit": time_unit,
+    }
+    result = fitting.fit(
+        data, **columns, threshold=threshold, law=law, origin=_origin(origin), decimal=decimal, seed=seed
+    )
+    result.save(out)
+    typer.echo(f"{result}\n\nWrote {out}")
+
+
+def predict(
+    model: Annotated[Path, typer.Argument(metavar="MODEL.toml", help="A law that `hac fit` wrote.")],
+    data: Data,
+    load: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="The steady load from now on.", show_default="each unit's so far"),
+    ] = None,
+    decimal: Decimal = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Predict each unit's remaining life from its readings so far."""
+    from hac.data import fitted, prediction
+
+    law = fitted.FittedLaw.load(model)
+    lives = prediction.predict(law, data, load=load, decimal=decimal, seed=seed)
+    if as_json:
+        typer.echo(files.to_json(lives.summary()), nl=False)
+        return
+    width = max(len(name) for name in ["unit", *(life.unit for life in lives)])
+    loaded = bool(law.columns.load)
+    typer.echo(f"Remaining life after each unit's last reading, in {law.columns.unit_of_time}")
+    headings = ["time", *["load"] * loaded, "5 %", "median", "95 %"]
+    typer.echo("unit".ljust(width) + "".join(f"{heading:>14}" for heading in headings))
+    for life in lives:
+        cells = [f"{life.time:.10g}", *[f"{life.load or 0:.4g}"] * loaded]
+        cells += [f"{rul:.5g}" if math.isfinite(rul) else "never" for rul in life.rul.values()]
+        typer.echo(life.unit.ljust(width) + "".join(f"{cell:>14}" for cell in cells))
+
+
+def backtest(
+    data: Data,
+    unit: Unit,
+    time: Time,
+    signal: Signal,
+    threshold: Threshold,
+    law: Law = None,
+    load: Load = None,
+    origin: Origin = None,
+    time_unit: TimeUnit = None,
+    decimal: Decimal = None,
+    seed: Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the trials and a report here.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Leave out one unit at a time, and score the predictions of its life."""
+    from hac.data import backtesting
+    from hac.report import backtest as report
+
+    if out:
+        files.check_folder(out, report.FILES)
+    columns: dict[str, Any] = {
+        "unit": unit,
+        "time": time,
+        "signal": signal,
+        "load": load,
+        "time_unit": time_unit,
+    }
+    with working("Leaving out units") as progress:
+        result = backtesting.backtest(
+            data,
+            **columns,
+            threshold=threshold,
+            law=law,
+            origin=_origin(origin),
+            decimal=decimal,
+            seed=seed,
+            progress=progress,
+        )
+    if out:
+        report.save_backtest(result, out)
+        typer.echo(f"Wrote {out / 'report.html'}", err=True)
+    typer.echo(files.to_json(result.summary()).rstrip() if as_json else str(result))
+
+
+def _origin(text: str | None) -> Any:
+    try:
+        return text if text in (None, "first") else float(str(text))
+    except ValueError:
+        raise InputError(f"--origin must be a number or 'first', not {text!r}") from None
