@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from hac.cli import cases, scenarios, study
+from hac.cli import cases, data, scenarios, study
 from hac.errors import InputError
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ app.command("list")(scenarios.list_scenarios)
 for _command in (scenarios.show, scenarios.run, cases.reproduce):
     app.command()(_command)
 app.command("study")(study.study)
+app.command("fit")(data.fit)
 
 
 def main() -> None:
