@@ -22,6 +22,7 @@ for _command in (scenarios.show, scenarios.run, cases.reproduce):
     app.command()(_command)
 app.command("study")(study.study)
 app.command("fit")(data.fit)
+app.command("predict")(data.predict)
 
 
 def main() -> None:
