@@ -23,6 +23,7 @@ for _command in (scenarios.show, scenarios.run, cases.reproduce):
 app.command("study")(study.study)
 app.command("fit")(data.fit)
 app.command("predict")(data.predict)
+app.command("backtest")(data.backtest)
 
 
 def main() -> None:
