@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hac.cases import reproduce
     from hac.controllers.pi import PI
+    from hac.data.fitting import fit
     from hac.errors import InputError
     from hac.estimators.ekf import EKF
     from hac.estimators.supervisor import Restart
@@ -61,6 +62,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "compare_replacement",
+    "fit",
     "load",
     "opaque",
     "plan_replacement",
@@ -76,6 +78,7 @@ __all__ = [
 _MODULES = {
     "cases": "reproduce",
     "controllers.pi": "PI",
+    "data.fitting": "fit",
     "errors": "InputError",
     "estimators.ekf": "EKF",
     "estimators.supervisor": "Restart",
