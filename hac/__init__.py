@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from hac.cases import reproduce
     from hac.controllers.pi import PI
     from hac.data.fitting import fit
+    from hac.data.prediction import predict
     from hac.errors import InputError
     from hac.estimators.ekf import EKF
     from hac.estimators.supervisor import Restart
@@ -67,6 +68,7 @@ __all__ = [
     "opaque",
     "plan_replacement",
     "plot",
+    "predict",
     "quantise",
     "reproduce",
     "run",
@@ -79,6 +81,7 @@ _MODULES = {
     "cases": "reproduce",
     "controllers.pi": "PI",
     "data.fitting": "fit",
+    "data.prediction": "predict",
     "errors": "InputError",
     "estimators.ekf": "EKF",
     "estimators.supervisor": "Restart",
