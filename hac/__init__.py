@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hac.cases import reproduce
     from hac.controllers.pi import PI
+    from hac.data.backtesting import backtest
     from hac.data.fitting import fit
     from hac.data.prediction import predict
     from hac.errors import InputError
@@ -62,6 +63,7 @@ __all__ = [
     "Study",
     "Uniform",
     "Weibull",
+    "backtest",
     "compare_replacement",
     "fit",
     "load",
@@ -80,6 +82,7 @@ __all__ = [
 _MODULES = {
     "cases": "reproduce",
     "controllers.pi": "PI",
+    "data.backtesting": "backtest",
     "data.fitting": "fit",
     "data.prediction": "predict",
     "errors": "InputError",
