@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from hac.cases import reproduce
     from hac.controllers.pi import PI
     from hac.data.backtesting import backtest
+    from hac.data.fitted import FittedLaw
     from hac.data.fitting import fit
     from hac.data.prediction import predict
     from hac.errors import InputError
@@ -39,6 +40,7 @@ __all__ = [
     "EKF",
     "PI",
     "Event",
+    "FittedLaw",
     "Gamma",
     "Input",
     "InputError",
@@ -83,6 +85,7 @@ _MODULES = {
     "cases": "reproduce",
     "controllers.pi": "PI",
     "data.backtesting": "backtest",
+    "data.fitted": "FittedLaw",
     "data.fitting": "fit",
     "data.prediction": "predict",
     "errors": "InputError",
