@@ -13,6 +13,7 @@ _PLOTS = {
     "Prediction": "hac.report.life_plots:plot_prediction",
     "Study": "hac.report.study_plots:plot_study",
     "Replacement": "hac.report.replacement:plot_replacement",
+    "Backtest": "hac.report.backtest:plot_backtest",
 }
 _SAVES = {
     "Result": "hac.report.life:save_result",
