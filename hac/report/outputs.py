@@ -18,6 +18,7 @@ _PLOTS = {
 _SAVES = {
     "Result": "hac.report.life:save_result",
     "Study": "hac.report.study:save_study",
+    "Backtest": "hac.report.backtest:save_backtest",
 }
 
 
