@@ -16,6 +16,7 @@ PLANTS = {
     "pump": "hac.plants.pump:Pump",
     "creeping-blade": "hac.plants.creep:CreepingBlade",
     "fatigue-crack": "hac.plants.fatigue_crack:FatigueCrack",
+    "torsion-bar": "hac.plants.torsion_bar:TorsionBar",
 }
 
 
