@@ -118,6 +118,7 @@ class Estimator(Part):
 
     kinds: ClassVar[Mapping[str, str]] = {
         "ekf": "hac.estimators.ekf:EKF",
+        "bond-graph": "hac.diagnosis.monitor:BondGraphMonitor",
         "none": "hac.estimators.base:NoEstimator",
     }
 
