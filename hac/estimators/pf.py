@@ -1,0 +1,260 @@
+"""The sampling-importance-resampling particle filter (Gordon, Salmond and Smith 1993).
+
+    move       xⁱ ← f(xⁱ, u, wⁱ) + √(Q h) zⁱ
+    weigh      ln Wⁱ ← ln Wⁱ + ln p(y | xⁱ)
+    resample   when the effective sample size 1 / Σ (Wⁱ)² has fallen below a share of N
+
+The kernels are in `hac.estimators.particles`. This module has the settings, and what runs between stretches.
+"""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field, StrictBool
+
+from hac.errors import InputError
+from hac.estimators.base import Estimator, Filter
+from hac.estimators.gaussian import added_variance, latin_normals, prior_moments, square_root
+from hac.estimators.particles import cloud, likelihood, marginal
+from hac.estimators.particles.cloud import Cloud
+from hac.estimators.particles.renewal import renewal
+from hac.estimators.particles.weights import SCHEMES
+from hac.model.distributions import Distribution, Normal, as_law
+from hac.model.system import System
+from hac.model.units import format_time
+from hac.native.code import LANES, aligned_zeros
+from hac.native.random import new_keys
+from hac.settings import NonNegative, Number, Whole
+
+MOST_PARTICLES = 1_000_000
+_MOST_NUMBERS = 200_000_000  # 1.6 GB
+_PATIENCE = 1 / 20  # resamplings per particle that cost a slow state a tenth of its variance in error
+
+
+class PF(Estimator):
+    """The SIR particle filter, for any noises and any shape of posterior.
+
+    Attributes
+    ----------
+    particles
+        How many, from 2 to 1,000,000.
+    resampling, resample_below
+        The scheme, and the effective sample size that calls for it, as a share of the particles. At 1 it
+        comes after every reading, at 0 never.
+    smoothing
+        The bandwidth of the kernel that renews the states with no noise of their own, such as learnt
+        parameters. By default Silverman's rule; 0 turns it off. For a random walk, use `process_variance`.
+    roughening
+        Gordon's constant for the jitter after resampling; 0.2 is usual.
+    marginalise
+        Whether each particle carries the Gaussian noise of the moving states in a Kalman filter. By default
+        the particles start to once resampling has begun to blur the slow states, if the model allows.
+    """
+
+    particles: Whole = Field(500, ge=2, le=MOST_PARTICLES)
+    resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
+    resample_below: Number = Field(0.5, ge=0, le=1)
+    smoothing: Number | None = Field(None, ge=0, le=1)
+    roughening: NonNegative = 0.0
+    marginalise: StrictBool | None = None
+
+    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+        return ParticleFilter(system, self, rng)
+
+
+class ParticleFilter(Filter):
+    update = staticmethod(cloud.update)
+    summarise = staticmethod(cloud.summarise)
+    extras: tuple[str, ...] = ("effective_particles",)
+
+    def __init__(self, system: System, settings: PF, rng: np.random.Generator) -> None:
+        self.system, self._rng, self._smoothing = system, rng, settings.smoothing
+        eq = system.equations
+        treatments = likelihood.channels(system)
+        split, patience = _marginalisation(system, settings, treatments)
+        self._carried = [eq.states.index(name) for name in split.states]
+        self.data = self.cloud = _empty_cloud(system, settings, treatments, split, patience, rng)
+        laws = [as_law(system.values[name]) for name in eq.states]
+        self._place(np.array([self._draws(law) for law in laws]))
+
+    def particles(self) -> tuple[Any, Any]:
+        """The particles, one to a column, and their weights, which add up to 1."""
+        return self._rows()[: len(self.cloud.Q)], self.cloud.weight[: self.cloud.count].copy()
+
+    def moments(self) -> tuple[Any, Any]:
+        x, weight = self.particles()
+        mean = x[:, 0] + (x - x[:, :1]) @ weight
+        centred = x - mean[:, None]
+        return mean, (centred * weight) @ centred.T + self._carried_covariance()
+
+    def sample(self, count: int, rng: np.random.Generator) -> Any:
+        x, weight = self.particles()
+        reach = np.cumsum(weight)
+        points = (np.arange(count) + rng.uniform(1e-9, 1 - 1e-9)) * (reach[-1] / count)
+        x = x[:, rng.permutation(np.searchsorted(reach, points))]
+        if self.cloud.status[cloud.CARRYING]:
+            x += square_root(self._carried_covariance()) @ latin_normals(len(x), count, rng)
+        return self._confined(x)
+
+    def widen(self, variance: Any) -> None:
+        x = self.particles()[0]
+        whole = np.all(x == np.floor(x), axis=1) & (np.ptp(x, axis=1) > 0)
+        self._place(x + np.sqrt(variance * ~whole)[:, None] * latin_normals(*x.shape, self._rng))
+
+    def reset(self, state: int, law: Distribution) -> None:
+        x = self.particles()[0]
+        x[state] = self._draws(law)
+        self._place(x)
+        for row, pair in enumerate(marginal.triangle(len(self._carried)), len(x)):
+            if state in (self._carried[pair[0]], self._carried[pair[1]]):
+                self.cloud.x[:, :, row] = 0.0
+
+    def warnings(self) -> list[str]:
+        status, count, found = self.cloud.status, self.cloud.count, []
+        if status[cloud.COLLAPSES]:
+            first = format_time(status[cloud.COLLAPSED_AT], self.system.time_unit)
+            found.append(
+                f"The particles collapsed onto a few at {status[cloud.COLLAPSES]:.0f} reading(s), first at "
+                f"{first}, so the bounds and the predicted life may be too narrow. Use more particles, or "
+                "check the model, its priors and its noise levels."
+            )
+        if status[cloud.LOST] > 0.01:
+            found.append(
+                "Some particles stopped being numbers and were dropped, which biases the estimate. Give the "
+                f"states of {self.system.name} limits (low=, high=) that keep its equations defined."
+            )
+        x, eq = self.particles()[0], self.system.equations
+        quiet = marginal.quiet_states(self.system)
+        for row, name, walk in zip(x, eq.states, self.cloud.Q, strict=True):
+            if (
+                walk
+                or name not in quiet
+                or not eq.is_constant(name)
+                or not as_law(self.system.values[name]).std
+            ):
+                continue
+            if (values := len(np.unique(row))) < min(count / 10, 10) or values == 1:
+                found.append(
+                    f"The particles collapsed onto {values} value(s) of {name}, so its bounds are too narrow. "
+                    "Turn on estimator.smoothing, or give it a process_variance."
+                )
+            elif status[cloud.RESAMPLINGS] > count:
+                found.append(
+                    f"After {status[cloud.RESAMPLINGS]:.0f} resamplings of {count} particles, the estimate of "
+                    f"{name} rests on the latest readings only. Use more particles, or estimator.marginalise."
+                )
+        return found
+
+    def findings(self) -> dict[str, Any]:
+        status, states = self.cloud.status, self.system.equations.states
+        return {
+            "resamplings": int(status[cloud.RESAMPLINGS]),
+            "collapses": int(status[cloud.COLLAPSES]),
+            "marginalised": [states[i] for i in self._carried if status[cloud.CARRYING]],
+        }
+
+    def _draws(self, law: Distribution) -> Any:
+        count = self.cloud.count
+        if isinstance(law, Normal):
+            return law.mean + law.std * latin_normals(1, count, self._rng)[0]
+        return law.sample(self._rng, count)
+
+    def _rows(self) -> Any:
+        blocks = self.cloud.x[int(self.cloud.status[cloud.SIDE])]
+        return np.hstack(blocks)[:, : self.cloud.count]
+
+    def _place(self, x: Any) -> None:
+        c = self.cloud
+        padded = np.pad(self._confined(x), ((0, 0), (0, len(c.weight) - c.count)), "edge")
+        c.x[int(c.status[cloud.SIDE]), :, : len(x)] = padded.reshape(len(x), -1, LANES).swapaxes(0, 1)
+
+    def _confined(self, x: Any) -> Any:
+        return np.clip(x, self.cloud.renewal.low[:, None], self.cloud.renewal.high[:, None])
+
+    def _carried_covariance(self) -> Any:
+        c, rows = self.cloud, self._carried
+        P = np.zeros((len(c.Q), len(c.Q)))
+        entries = self._rows()[len(P) :] @ c.weight[: c.count]
+        for (i, j), entry in zip(marginal.triangle(len(rows)), entries, strict=True):
+            P[rows[i], rows[j]] = P[rows[j], rows[i]] = entry
+        return P
+
+
+def _marginalisation(
+    system: System, settings: PF, treatments: tuple[likelihood.Channel, ...]
+) -> tuple[marginal.Split, float]:
+    """What the particles are to carry, and after how many resamplings."""
+    if settings.marginalise is not False:
+        split = marginal.marginalised(system)
+        problem = marginal.obstacle(system, split, treatments)
+        if settings.marginalise:
+            if problem:
+                raise InputError(f"marginalise cannot be true here: {problem}")
+            return split, 0.0
+        if not problem and marginal.is_worthwhile(system, split):
+            return split, max(settings.particles * _PATIENCE, 1.0)
+    return marginal.all_drawn(system), math.inf
+
+
+def _empty_cloud(
+    system: System,
+    settings: PF,
+    treatments: tuple[likelihood.Channel, ...],
+    split: marginal.Split,
+    patience: float,
+    rng: np.random.Generator,
+) -> Cloud:
+    eq, count, plain = system.equations, settings.particles, marginal.all_drawn(system)
+    n, blocks, pairs = len(eq.states), -(-count // LANES), marginal.triangle(len(split.states))
+    if count * (4 * n + 2 * len(pairs) + 9) > _MOST_NUMBERS:
+        raise InputError(f"{count:,} particles of {n} states would take over 1.6 GB of memory: use fewer")
+    forms, process_laws = np.zeros((2, 3), np.int64), np.zeros((2, len(plain.drawn), 6))
+    for form, part in enumerate((plain, split)):
+        weigh = (
+            marginal.correcting(eq, part, treatments) if part.states else likelihood.weighing(eq, treatments)
+        )
+        forms[form] = marginal.stepping(eq, system.method, part).address, weigh.address, len(part.drawn)
+        process_laws[form, : len(part.drawn)] = system.laws(part.drawn)
+    variance_row = {name: n + pairs.index((i, i)) for i, name in enumerate(split.states)}
+    weight, log_weight, fit, scratch = aligned_zeros(4, blocks * LANES)
+    weight[:count], log_weight[:count], log_weight[count:] = 1 / count, -math.log(count), -math.inf
+    status = np.zeros(cloud.EVIDENCE + 1)
+    status[cloud.SIZE], status[cloud.CARRYING] = count, patience == 0
+    quiet, smoothing = marginal.quiet_states(system), settings.smoothing
+    return Cloud(
+        x=aligned_zeros(2, blocks, n + len(pairs), LANES),
+        weight=weight,
+        log_weight=log_weight,
+        status=status,
+        Q=added_variance(system),
+        constants=system.constants(),
+        dt=system.dt,
+        discrete=eq.discrete,
+        count=count,
+        threshold=settings.resample_below * count * (1 - 1e-12),
+        patience=patience,
+        variance_row=np.array([variance_row.get(name, 0) for name in eq.states]),
+        forms=forms,
+        process_laws=process_laws,
+        sensor_laws=system.laws(eq.sensor_noises),
+        drawn_laws=system.laws(likelihood.drawn_noises(treatments)),
+        keys=new_keys(rng, (blocks, LANES)),
+        noise=aligned_zeros(max(n, len(eq.noises)), LANES),
+        used=np.zeros(len(eq.sensors)),
+        sums=aligned_zeros(4 * len(eq.sensors) + 1, LANES),
+        fit=fit,
+        scratch=scratch,
+        lanes=aligned_zeros(LANES),
+        renewal=renewal(
+            (
+                SCHEMES.index(settings.resampling),
+                -1.0 if smoothing is None else smoothing,
+                settings.roughening,
+            ),
+            np.array([name in quiet for name in eq.states]),
+            np.diag(prior_moments(system)[1]).copy(),
+            system.limits(eq.states),
+            count,
+        ),
+    )
