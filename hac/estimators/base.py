@@ -119,6 +119,7 @@ class Estimator(Part):
     kinds: ClassVar[Mapping[str, str]] = {
         "ekf": "hac.estimators.ekf:EKF",
         "bond-graph": "hac.diagnosis.monitor:BondGraphMonitor",
+        "pf": "hac.estimators.pf:PF",
         "none": "hac.estimators.base:NoEstimator",
     }
 
