@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from hac.data.prediction import predict
     from hac.errors import InputError
     from hac.estimators.ekf import EKF
+    from hac.estimators.pf import PF
     from hac.estimators.supervisor import Restart
     from hac.model.declare import Input, Model, Noise, Parameter, State
     from hac.model.distributions import Gamma, LogNormal, Normal, Uniform, Weibull
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "EKF",
+    "PF",
     "PI",
     "Event",
     "FittedLaw",
@@ -90,6 +92,7 @@ _MODULES = {
     "data.prediction": "predict",
     "errors": "InputError",
     "estimators.ekf": "EKF",
+    "estimators.pf": "PF",
     "estimators.supervisor": "Restart",
     "model.declare": "Input Model Noise Parameter State",
     "model.distributions": "Gamma LogNormal Normal Uniform Weibull",
