@@ -120,6 +120,7 @@ class Estimator(Part):
         "ekf": "hac.estimators.ekf:EKF",
         "bond-graph": "hac.diagnosis.monitor:BondGraphMonitor",
         "pf": "hac.estimators.pf:PF",
+        "kf": "hac.estimators.kf:KF",
         "none": "hac.estimators.base:NoEstimator",
     }
 
