@@ -121,6 +121,7 @@ class Estimator(Part):
         "bond-graph": "hac.diagnosis.monitor:BondGraphMonitor",
         "pf": "hac.estimators.pf:PF",
         "kf": "hac.estimators.kf:KF",
+        "ukf": "hac.estimators.ukf:UKF",
         "none": "hac.estimators.base:NoEstimator",
     }
 
