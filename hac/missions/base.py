@@ -2,19 +2,50 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from pydantic import PlainValidator
 
+from hac.errors import InputError
 from hac.missions.schedule import Schedule
 from hac.model.distributions import to_number
 from hac.settings import Part, dump_part, part
+
+MOST_PIECES = 1_000_000
+
+
+def listed(value: Any) -> list[Any]:
+    """The items of a list, an array or a column of a DataFrame."""
+    items = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(items, list | tuple | range) or not len(items):
+        raise InputError(f"expected a list with at least one item, not {value!r}")
+    return list(items)
+
+
+def _rows(value: Any) -> tuple[Any, ...]:
+    rows = [
+        tuple(map(to_number, listed(row))) if isinstance(row, list | tuple | np.ndarray) else to_number(row)
+        for row in listed(value)
+    ]
+    if len({np.shape(row) for row in rows}) > 1:
+        raise InputError("every item must have the same number of channels")
+    return tuple(rows)
+
+
+Rows = Annotated[tuple[Any, ...], PlainValidator(_rows)]
+"""Values of a reference: numbers, or lists with one number a channel."""
 
 
 class Mission(Part):
     """A reference that changes with time. Its times count from the start of the run."""
 
-    kinds: ClassVar[Mapping[str, str]] = {}
+    kinds: ClassVar[Mapping[str, str]] = {
+        "piecewise": "hac.missions.profiles:Piecewise",
+        "periodic": "hac.missions.profiles:Periodic",
+        "table": "hac.missions.profiles:Tabulated",
+        "random": "hac.missions.markov:Random",
+    }
 
     @abstractmethod
     def _realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:

@@ -26,7 +26,19 @@ class Schedule:
 
     def piece(self, time: Any) -> Any:
         """The position of the piece in force at each time."""
-        return np.maximum(np.searchsorted(self.times, time, side="right") - 1, 0)
+        return np.maximum(self.times.searchsorted(time, side="right") - 1, 0)
+
+    def at(self, time: Any) -> Any:
+        """The value of each channel at a time, or at each of several, in the first future."""
+        return self.on(np.ravel(time)).values[0].reshape(*np.shape(time), -1)
+
+    def lengths(self, end: float) -> Any:
+        """How long each piece lasts, if the last ends at `end`."""
+        return np.append(self.times[1:], end) - self.times
+
+    def ends(self, end: float) -> Any:
+        """The values at the end of each piece."""
+        return self.values + self.slopes * self.lengths(end)[:, None]
 
     def on(self, times: Any) -> "Schedule":
         """The pieces that start at `times`. It is the same reference if they include this one's own."""
@@ -37,5 +49,7 @@ class Schedule:
 
     def between(self, start: float, end: float, also: Any = ()) -> "Schedule":
         """The stretch from `start` to `end`, with further cuts at the times in `also`."""
-        cuts = np.concatenate([self.times[self.piece(start) : self.piece(end) + 1], also])
-        return self.on(np.union1d([start], cuts[(cuts > start) & (cuts < end)]))
+        first, last = self.times.searchsorted((start, end))
+        cuts = np.concatenate([self.times[first:last], also])
+        cuts = cuts[(cuts > start) & (cuts < end)]
+        return self.on(np.union1d([start], cuts) if len(cuts) else [start])

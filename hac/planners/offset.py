@@ -45,6 +45,8 @@ def smallest_change(
             tried[theta] = math.log(max((life - situation.time) / remaining, 1e-9))
         return tried[theta]
 
+    if reach[0] <= guess <= reach[1] and 0 <= slack(guess) <= _TOLERANCE:
+        return plan_for(guess)
     if slack(0.0) >= 0:
         return plan_for(0.0)
     found = [theta for end in reach if end and (theta := _search(slack, end, guess)) is not None]

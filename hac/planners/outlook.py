@@ -1,0 +1,133 @@
+"""The futures that lie open at one planning time, on which plans are tried."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hac.errors import InputError
+from hac.estimators.base import Filter
+from hac.missions.schedule import Schedule
+from hac.model.distributions import Normal
+from hac.planners.base import Plan, Planner
+from hac.prognosis.forecast import Forecast, Forecaster
+from hac.prognosis.prediction import Prediction
+from hac.prognosis.predictor import MOST_SAMPLES, Predictor
+
+_GUARD = 2e-4  # how far past the target a planner aims, as a share of the target and of the time left
+_OVERSHOOT = 0.25  # how far past the target a planner looks, as a share of the time left
+_COSTED = 256  # the futures of a random mission over which a cost is averaged
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Samples of the state, each with its own noise and its own future of the mission."""
+
+    states: Any
+    forecast: Forecast
+    mission: Schedule
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What is known at one planning time. It has the estimate and the mission's law, and nothing true."""
+
+    planner: Planner
+    predictor: Predictor
+    estimate: Filter
+    forecaster: Forecaster
+    time: float
+    next_time: float
+    target: float
+    dt: float
+    memory: Any
+    """The controller's state."""
+    inputs: dict[str, float]
+    reference: Any
+    """Where the reference stands, or None if that is not known."""
+    futures: Callable[[float, int, np.random.Generator], Schedule]
+    """Draws the mission up to a time, for a number of samples."""
+    stream: Callable[[object], np.random.Generator]
+    """The generator for a named draw."""
+    _draws: dict[tuple[object, int], Draw] = field(default_factory=dict, init=False, repr=False)
+
+    @functools.cached_property
+    def aim(self) -> float:
+        """With a sharp estimate, the predictor's own small error would decide on which side a life ends."""
+        return self.target + _GUARD * (2 * self.target - self.time) + self.dt
+
+    @functools.cached_property
+    def horizon(self) -> float:
+        return self.aim + max(_OVERSHOOT * (self.aim - self.time), 2 * self.dt)
+
+    @functools.cached_property
+    def expected(self) -> Schedule:
+        """The mean of the mission's futures."""
+        mission = self.draw(0, self.predictor.samples).mission
+        if len(mission.values) == 1:
+            return mission
+        return replace(mission, values=mission.values.mean(0)[None], slopes=mission.slopes.mean(0)[None])
+
+    @functools.cached_property
+    def extremes(self) -> Any:
+        """The least and the greatest demand in any future."""
+        mission = self.draw(0, self.predictor.samples).mission
+        demand = (
+            np.append(mission.values, mission.ends(self.horizon)) if mission.slopes.any() else mission.values
+        )
+        return np.array([demand.min(), demand.max()])
+
+    def draw(self, name: object, count: int) -> Draw:
+        if (name, count) not in self._draws:
+            if not 1 <= count <= MOST_SAMPLES:
+                raise InputError(f"a prediction takes from 1 to {MOST_SAMPLES:,} samples, not {count:,}")
+            if len(self._draws) >= 4:
+                self._draws.popitem()
+            rng = self.stream(name)
+            states = self.estimate.sample(count, rng)
+            system, steps = self.estimate.system, self.predictor.steps
+            forecast = Forecast(self.forecaster, system, self.time, states, self._known, rng, steps)
+            self._draws[name, count] = Draw(states, forecast, self.futures(self.horizon, count, rng))
+        return self._draws[name, count]
+
+    def apply(self, plan: Plan, mission: Schedule, end: float) -> Schedule:
+        return self.planner._apply(plan, mission, self.time, end, self.reference)
+
+    def predict(
+        self, plan: Plan, name: object, count: int, at: Any = (), end: float | None = None
+    ) -> Prediction:
+        draw, end = self.draw(name, count), end or self.horizon
+        return draw.forecast.run(self.apply(plan, draw.mission, end), end, self.aim - self.time, at)
+
+    def risk(self, plan: Plan, name: object, count: int) -> float:
+        """The share of the samples that fail before the target."""
+        return self.predict(plan, name, count, end=self.target).probability_before(self.target)
+
+    def cost(self, plan: Plan) -> float:
+        mission = self.draw(0, self.predictor.samples).mission
+        mission = replace(mission, values=mission.values[:_COSTED], slopes=mission.slopes[:_COSTED])
+        reference = self.apply(plan, mission, self.target)
+        demand = mission.on(reference.times)
+        a, b = reference.values - demand.values, reference.ends(self.target) - demand.ends(self.target)
+        squares = (a * a + a * b + b * b).sum(axis=2).mean(axis=0) / 3
+        return float(squares @ (reference.weights * reference.lengths(self.target)))
+
+    def quiet_lives(self, states: Any, references: Schedule, end: float) -> Any:
+        """The end of life of each state (rows) under each future of `references` (columns), without noise.
+
+        Noise and whole samples would make life jump as the reference changes. These lives are smooth.
+        """
+        system, futures = self.estimate.system, len(references.values)
+        system = system.with_noises({name: Normal(law.mean, 0.0) for name, law in system.noises.items()})
+        forecaster = self.forecaster
+        if forecaster.method == "full":
+            forecaster = Forecaster(system, forecaster.control, "implicit", end)
+        known, rng = forecaster.known(system, self.memory, self.inputs), self.stream("quiet")
+        forecast = Forecast(forecaster, system, self.time, np.repeat(states, futures, axis=1), known, rng, 1)
+        return forecast.run(references, end, end - self.time).end_of_life.reshape(-1, futures)
+
+    @functools.cached_property
+    def _known(self) -> dict[str, float]:
+        return self.forecaster.known(self.estimate.system, self.memory, self.inputs)
