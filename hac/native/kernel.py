@@ -20,16 +20,22 @@ from hac.native import cache
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
-def kernel(function: Callable[..., Any] | None = None, *, allocates: bool = False) -> Any:
+def kernel(
+    function: Callable[..., Any] | None = None, *, allocates: bool = False, inline: bool = True
+) -> Any:
     """Compile a function with Numba, free of the interpreter lock and cached on disk.
 
-    A kernel may not allocate arrays unless it says so. That keeps reference counting, which costs more
-    than a whole step of a small plant, out of the loops. A kernel may close over other kernels, which is
-    how one loop serves every filter.
+    A kernel may not allocate arrays unless it says so, and is inlined into its callers unless it is long
+    and seldom run. Counting references and passing tuples of arrays each cost more than a whole step of a
+    small plant. A kernel may close over other kernels, which is how one loop serves every filter.
     """
     if function is None:
-        return functools.partial(kernel, allocates=allocates)
-    options: dict[str, Any] = {"_nrt": allocates, "no_cfunc_wrapper": True}
+        return functools.partial(kernel, allocates=allocates, inline=inline)
+    options: dict[str, Any] = {
+        "_nrt": allocates,
+        "forceinline": inline and not allocates,
+        "no_cfunc_wrapper": True,
+    }
     compiled: Any = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)(function)
     compiled._cache = _KernelCache(function)
     return compiled

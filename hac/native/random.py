@@ -73,7 +73,7 @@ def _pair(bits: Any) -> tuple[float, float]:
     return radius * (2.0 * s * c), radius * (1.0 - 2.0 * s * s)
 
 
-@kernel
+@kernel(inline=False)
 def normals(keys: Any, out: Any) -> None:
     """Fill `out`, of shape (rows, LANES), with standard normals. An even number of rows wastes none."""
     rows = out.shape[0]
@@ -100,7 +100,7 @@ def _gamma(shape: float, keys: Any, lane: int) -> float:
             return float(boost * d * v)
 
 
-@kernel
+@kernel(inline=False)
 def _other(kind: int, a: float, b: float, span: float, keys: Any, lane: int, z: float) -> float:
     if kind == UNIFORM:
         return float(a + (b - a) * uniform(keys, lane))
@@ -111,7 +111,7 @@ def _other(kind: int, a: float, b: float, span: float, keys: Any, lane: int, z: 
     return float(b * (-math.log(uniform(keys, lane))) ** (1.0 / a))
 
 
-@kernel
+@kernel(inline=False)
 def draw(laws: Any, keys: Any, out: Any, h: float) -> None:
     """Fill `out`, of shape (rows, LANES), with noise for steps of length h. Row j follows law j mod count.
 
