@@ -1,17 +1,22 @@
 """What every planner has: its settings, the `Situation` that it is shown, and the `Plan` that it returns."""
 
 import functools
+import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from hac.errors import InputError
 from hac.missions.schedule import Schedule
+from hac.planners.ramps import crossings, slewed
 from hac.prognosis.prediction import Prediction
-from hac.settings import Instant, Number, Part, Probability, Span
+from hac.settings import Instant, Number, Part, Positive, Probability, Span
+
+if TYPE_CHECKING:
+    from hac.planners.outlook import Outlook
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,9 @@ class Plan:
         times, offsets = np.array(self.times, float).ravel(), np.array(self.offsets, float)
         if (
             not len(times)
-            or offsets.size % len(times)
+            or not offsets.size
+            or (len(times) > 1 and offsets.shape[:1] != times.shape)
+            or np.isnan(times).any()
             or not np.isfinite(offsets).all()
             or (np.diff(times) < 0).any()
         ):
@@ -65,12 +72,15 @@ class Situation:
     target
         The life to aim at: the target, and about 0.03 % more for the predictor's numerical error.
     risk
-        The probability of failing before the target that this plan may take: the stated risk, less what
-        earlier plans have spent.
+        The probability of failing before the target that this plan may take. It is the stated risk, or
+        less if earlier plans have spent some of it.
     estimate
         The estimated mean of each state.
     mission
-        What the mission is expected to ask for, from now to a little past the target.
+        What the mission is expected to ask for, from now to a little past the target. `mission.at(time)`
+        has one value a channel.
+    reach
+        The lowest and the highest offset that `low` and `high` leave room for anywhere in the mission.
     previous
         The plan in force.
     samples
@@ -83,9 +93,10 @@ class Situation:
     risk: float
     estimate: dict[str, float]
     mission: Schedule
+    reach: tuple[float, float]
     previous: Plan
     samples: int
-    _predict: Callable[..., Prediction] = field(repr=False)
+    _outlook: "Outlook" = field(repr=False)
 
     def predict(self, plan: Plan, *, draw: int = 0, samples: int | None = None, at: Any = ()) -> Prediction:
         """The life that a plan would give, to a horizon a little past the target.
@@ -93,7 +104,15 @@ class Situation:
         Calls with the same `draw` use the same random numbers, so that plans can be compared; another
         `draw` gives fresh ones. States are recorded at the times `at`.
         """
-        return self._predict(plan, draw, samples or self.samples, at)
+        return self._outlook.predict(plan, draw, self.samples if samples is None else samples, at)
+
+    def is_safe(self, plan: Plan, *, draw: int = 0) -> bool:
+        """Whether the samples show, with 95 % confidence, that a plan is within `risk`."""
+        return assured_life(self.predict(plan, draw=draw), self.risk) >= self.target
+
+    def cost(self, plan: Plan) -> float:
+        """The expected ∫ weight × (reference - demand)² dt under a plan, from now to the target."""
+        return self._outlook.cost(plan)
 
 
 class Planner(Part):
@@ -111,7 +130,10 @@ class Planner(Part):
     start
         When to plan first.
     low, high
-        How far the reference may be lowered and raised. By default it may only move towards zero.
+        How far the reference may be lowered and raised. By default it may only move towards zero. A demand
+        beyond a limit is cut back to it, but never moved away from zero: an idle spell stays idle.
+    rate
+        The fastest that the reference may change, per unit of time. Steps become ramps.
     """
 
     kinds: ClassVar[Mapping[str, str]] = {
@@ -126,6 +148,7 @@ class Planner(Part):
     start: Instant = 0.0
     low: Number | None = None
     high: Number | None = None
+    rate: Positive | None = None
 
     @abstractmethod
     def plan(self, situation: Situation) -> Plan:
@@ -142,27 +165,38 @@ class Planner(Part):
 
     def _limits(self, demand: Any) -> tuple[Any, Any]:
         """The lowest and highest reference allowed where the mission asks for `demand`."""
-        return np.minimum(demand, self.low or 0.0), np.maximum(demand, self.high or 0.0)
+        low, high = self.low or 0.0, self.high or 0.0
+        if low < 0 or high > 0:
+            demand = np.clip(demand, low if low < 0 else None, high if high > 0 else None)
+        return np.minimum(demand, low), np.maximum(demand, high)
 
-    def _reach(self, mission: Schedule) -> tuple[float, float]:
-        """The offsets beyond which the limits leave the reference no room anywhere in the mission."""
-        ends = mission.values[:, :-1] + mission.slopes[:, :-1] * np.diff(mission.times)[:, None]
-        demand = np.concatenate([mission.values.ravel(), ends.ravel()])
+    def _limited(self, demand: Any, offsets: Any) -> Any:
+        """The reference for a demand and its offsets, whose last axis is the channel."""
         low, high = self._limits(demand)
-        return float((low - demand).min()), float((high - demand).max())
+        return np.minimum(np.maximum(demand + offsets, low), high)
 
-    def _apply(self, plan: Plan, mission: Schedule, start: float, end: float) -> Schedule:
-        """The reference from `start` to `end` under a plan. A ramp is limited at the ends of its pieces."""
+    def _refuges(self, situation: Situation) -> list[Plan]:
+        """Plans among which is the safest that this planner can make, the likeliest first."""
+        return [Plan(end) for end in sorted(situation.reach, key=abs, reverse=True) if end] or [Plan()]
+
+    def _apply(
+        self, plan: Plan, mission: Schedule, start: float, end: float, present: Any = None
+    ) -> Schedule:
+        """The reference from `start` to `end` under a plan. `present` is where it stands at `start`."""
         demand = mission.between(start, end, plan.times)
         if plan.offsets.shape[1] not in (1, demand.values.shape[2]):
             raise InputError(f"a Plan needs one offset for each of the {demand.values.shape[2]} channel(s)")
+        if demand.slopes.any():
+            levels, offsets = (self.low or 0.0, self.high or 0.0), plan.at(demand.times)
+            kinks = [crossings(demand, level - shift, end) for level in levels for shift in (0.0, offsets)]
+            demand = demand.between(start, end, np.concatenate(kinks))
         offsets = plan.at(demand.times)
-        first, slopes = np.clip(demand.values + offsets, *self._limits(demand.values)), demand.slopes
+        first, slopes = self._limited(demand.values, offsets), demand.slopes
         if slopes.any():
-            lengths = np.maximum(np.diff(demand.times, append=end), 1e-300)[:, None]
-            last = demand.values + slopes * lengths
-            slopes = (np.clip(last + offsets, *self._limits(last)) - first) / lengths
-        return Schedule(demand.times, first, slopes, demand.weights)
+            lengths = np.maximum(demand.lengths(end), 1e-300)[:, None]
+            slopes = (self._limited(demand.ends(end), offsets) - first) / lengths
+        reference = Schedule(demand.times, first, slopes, demand.weights)
+        return reference if self.rate is None else slewed(reference, self.rate, present, end)
 
 
 class NoPlanner(Planner):
@@ -173,6 +207,11 @@ class NoPlanner(Planner):
 
     def _check(self, samples: int, channels: int) -> None:
         pass
+
+    def _apply(
+        self, plan: Plan, mission: Schedule, start: float, end: float, present: Any = None
+    ) -> Schedule:
+        return mission.between(start, end)
 
 
 CONFIDENCE = 0.95
@@ -191,12 +230,16 @@ def allowed_failures(samples: int, risk: float, confidence: float = CONFIDENCE) 
     return int(np.count_nonzero(bdtr(counts, samples, risk) <= 1 - confidence)) - 1
 
 
+def least_samples(risk: float) -> int:
+    """The fewest samples that can show this risk, if none of them fails."""
+    return math.ceil(math.log(1 - CONFIDENCE) / math.log1p(-risk))
+
+
 def require_samples(samples: int, risk: float) -> None:
     """Refuse a predictor whose samples are too few to show this risk."""
     if allowed_failures(samples, risk) < 0:
-        needed = np.ceil(np.log(1 - CONFIDENCE) / np.log1p(-risk))
         raise InputError(
-            f"a risk of {risk:g} needs predictor.samples of at least {needed:.0f}, not {samples}"
+            f"a risk of {risk:g} needs predictor.samples of at least {least_samples(risk)}, not {samples}"
         )
 
 

@@ -29,7 +29,7 @@ class IterativePlanner(Planner):
     iterations: Whole = Field(10, ge=1, le=1000)
 
     def plan(self, situation: Situation) -> Plan:
-        end = max(self._reach(situation.mission), key=abs)
+        end = max(situation.reach, key=abs)
         theta, gain, last = float(situation.previous.at(situation.time).mean()), self.gain, 0.0
         for _ in range(self.iterations):
             gap = _gap(situation, theta)

@@ -23,7 +23,7 @@ class OffsetPlanner(Planner):
 
     def plan(self, situation: Situation) -> Plan:
         previous = float(situation.previous.at(situation.time).mean())
-        return smallest_change(situation, Plan, self._reach(situation.mission), previous)
+        return smallest_change(situation, Plan, situation.reach, previous)
 
     def _check(self, samples: int, channels: int) -> None:
         super()._check(samples, channels)

@@ -6,7 +6,7 @@ simulation and a machine's log.
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,14 @@ from hac.missions.schedule import Schedule
 from hac.model.distributions import Distribution, Normal, as_law
 from hac.model.units import format_time
 from hac.native.random import stream
-from hac.planners.base import NoPlanner, Plan, Planner, Situation
+from hac.planners.base import NoPlanner, Plan, Planner
+from hac.planners.budget import make_plan
+from hac.planners.outlook import Outlook
 from hac.prognosis.forecast import Forecast, Forecaster
 from hac.prognosis.prediction import Prediction
-from hac.prognosis.predictor import MOST_SAMPLES
 from hac.simulation.setup import Setup
 
 _KEPT_SAMPLES = 1000
-_GUARD = 2e-4  # how far past the target a planner aims, as a share of the target and of the time left
-_OVERSHOOT = 0.25  # how far past the target a planner looks, as a share of the time left
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,7 @@ class Advisor:
         self.mission: Mission = setup.mission
         self.planner: Planner = scenario.planner
         self.plan, self.spent = Plan(), 0.0
+        self._followed: Schedule | None = None
         self.restarts: list[float] = []
         self.alarms: list[float] = []
         self.plans: list[tuple[float, Plan]] = []
@@ -160,7 +160,8 @@ class Advisor:
 
     def reference(self, mission: Schedule, start: float, end: float) -> Schedule:
         """The reference to follow from `start` to `end`, under the plan in force."""
-        return self.planner._apply(self.plan, mission, start, end)
+        self._followed = self.planner._apply(self.plan, mission, start, end, self._standing(start))
+        return self._followed
 
     def predict(self, now: Present, plan: Plan, at: Any = ()) -> Prediction:
         """The life that a plan would give, from the present estimate."""
@@ -173,7 +174,7 @@ class Advisor:
             stream(self._seed, "predictor", len(self.predictions)),
         )
         mission = self._futures(now, self.horizon, predictor.samples, rng)
-        reference = self.planner._apply(plan, mission, now.time, self.horizon)
+        reference = self.planner._apply(plan, mission, now.time, self.horizon, self._standing(now.time))
         forecast = functools.partial(self._forecast, now, rng)
         return predictor._predict(self.observer.filter, forecast, reference, self.horizon, at, rng)
 
@@ -201,51 +202,29 @@ class Advisor:
         )
 
     def _make_plan(self, now: Present, target: float) -> None:
-        assert self.observer
-        estimate, samples = self.observer.filter, self._setup.scenario.predictor.samples
-        # With a sharp estimate, the predictor's own small error would decide on which side a life ends.
-        aim = target + _GUARD * (2 * target - now.time) + self._setup.dt
-        remaining = aim - now.time
-        horizon = aim + max(_OVERSHOOT * remaining, 2 * self._setup.dt)
-
-        @functools.lru_cache(maxsize=4)
-        def futures(draw: int, count: int) -> tuple[Forecast, Schedule]:
-            if not 1 <= count <= MOST_SAMPLES:
-                raise InputError(f"a prediction takes from 1 to {MOST_SAMPLES:,} samples, not {count:,}")
-            rng = stream(self._seed, "planner", len(self.plans), draw)
-            return self._forecast(now, rng, estimate.sample(count, rng)), self._futures(
-                now, horizon, count, rng
-            )
-
-        def predict(plan: Plan, draw: int, count: int, at: Any) -> Prediction:
-            forecast, mission = futures(draw, count)
-            return forecast.run(self.planner._apply(plan, mission, now.time, horizon), horizon, remaining, at)
-
-        expected = futures(0, samples)[1]
-        situation = Situation(
+        assert self.observer and self.forecaster
+        outlook = Outlook(
+            planner=self.planner,
+            predictor=self._setup.scenario.predictor,
+            estimate=self.observer.filter,
+            forecaster=self.forecaster,
             time=now.time,
             next_time=min(self._setup.on_grid(self.next_plan, self._setup.reading_period), target),
-            target=aim,
-            risk=max(self.planner.risk - self.spent, self.planner.risk / 1000),
-            estimate=dict(zip(estimate.system.equations.states, estimate.moments()[0].tolist(), strict=True)),
-            mission=replace(
-                expected, values=expected.values.mean(0)[None], slopes=expected.slopes.mean(0)[None]
-            ),
-            previous=self.plan,
-            samples=samples,
-            _predict=predict,
+            target=target,
+            dt=self._setup.dt,
+            memory=now.memory,
+            inputs=now.inputs,
+            reference=self._standing(now.time),
+            futures=functools.partial(self._futures, now),
+            stream=functools.partial(stream, self._seed, "planner", len(self.plans)),
         )
         with from_users_code(f"the planner at {format_time(now.time, self._setup.unit)}"):
-            plan = self.planner.plan(situation)
-            if not isinstance(plan, Plan):
-                raise InputError(f"plan() must return a hac.Plan, not {plan!r}")
-        # Each plan may take the whole risk, but runs only until the next. What it risks in that time is gone.
-        forecast, mission = futures(0, samples)
-        reference = self.planner._apply(plan, mission, now.time, situation.next_time)
-        soon = forecast.run(reference, situation.next_time, remaining)
-        self.spent += soon.probability_before(situation.next_time)
-        self.plan = plan
-        self.plans.append((now.time, plan))
+            self.plan, self.spent = make_plan(outlook, self.plan, self.spent)
+        self.plans.append((now.time, self.plan))
+
+    def _standing(self, time: float) -> Any:
+        """Where the reference stands, which a limit on its rate starts from."""
+        return None if self._followed is None or self.planner.rate is None else self._followed.at(time)
 
 
 def _next(time: float, start: float, every: float) -> float:
