@@ -78,7 +78,7 @@ def rosenbrock(f: Flow, X: Any, h: Any) -> tuple[Any, Any]:
     """RODAS3 (Sandu et al. 1997): linearly implicit, L-stable, of order 3. Gives the step and its error."""
     per_h = 1.0 / h
     J = f.scope.jacobian(f.rates, f.equations.states)
-    solve = _solver(np.eye(len(J), dtype=object) * (2.0 * per_h) - J)
+    solve = solver(np.eye(len(J), dtype=object) * (2.0 * per_h) - J)
     drift = np.zeros(X.shape, object)
     drift[:, :1] = f.scope.jacobian(f.rates, ["time"]) * h
     first = f(X)
@@ -111,7 +111,7 @@ def step(scope: Scope, equations: Equations, method: str, h: Any, by: Sequence[s
     return within_limits(scope.code, equations, x), jacobian
 
 
-def _solver(A: Any) -> Callable[[Any], Any]:
+def solver(A: Any) -> Callable[[Any], Any]:
     """Solve A X = B by LU factors. Rows cannot be swapped in straight-line code; I/h keeps the pivots off 0."""
     A, n = A.copy(), len(A)
     for k in range(n):

@@ -98,10 +98,10 @@ def _open_fitted(tables: dict[str, Any]) -> dict[str, Any]:
     for name in ("plant", "estimator"):
         model = tables[name].get("model") if isinstance(tables.get(name), dict) else None
         if isinstance(model, str) and model.lower().endswith(".toml"):
-            from hac.data.plant import load_plant
+            from hac.data.fitted import FittedLaw
 
             with about(f"{name}.model"):
-                tables[name]["model"] = load_plant(Path(model))
+                tables[name]["model"] = FittedLaw.load(model)
     return tables
 
 
