@@ -10,6 +10,8 @@ from hac.errors import InputError
 
 Callback = Callable[..., Sequence[float]]
 
+_STEP = 6e-6  # the cube root of the machine's precision
+
 _functions: list[tuple[Callback, str]] = []
 _pending: list[BaseException] = []
 
@@ -25,11 +27,29 @@ def derivative(number: int, position: int) -> int:
     """The callback that gives the central difference of callback `number` in one argument."""
     function, label = _functions[number]
 
+    def at(arguments: Sequence[float], value: float) -> Sequence[float] | None:
+        try:
+            results = function(*arguments[:position], value, *arguments[position + 1 :])
+        except (ValueError, ArithmeticError):
+            return None
+        return results if math.isfinite(sum(results)) else None
+
     def slope(*arguments: float) -> list[float]:
-        before, here, after = arguments[:position], arguments[position], arguments[position + 1 :]
-        step = 6e-6 * abs(here) or 1e-9
-        high, low = function(*before, here + step, *after), function(*before, here - step, *after)
-        return [(a - b) / (2 * step) for a, b in zip(high, low, strict=True)]
+        here, slopes, clear = arguments[position], {}, set()
+        step = max(_STEP * abs(here), 1e-30) if here else 1e-9
+        while True:
+            high, low = at(arguments, here + step), at(arguments, here - step)
+            span = step if high is None or low is None else 2 * step  # one-sided at the edge of its domain
+            high, low = (function(*arguments) if side is None else side for side in (high, low))
+            for i, (a, b) in enumerate(zip(high, low, strict=True)):
+                if i not in clear:
+                    slopes[i] = (a - b) / span
+                if abs(a - b) > 1e-10 * abs(a):
+                    clear.add(i)
+            # Near zero an argument's size says nothing of its scale, and the difference drowns in rounding.
+            if len(clear) == len(slopes) or not step < _STEP / 100:
+                return list(slopes.values())
+            step = min(step * 1e4, _STEP)
 
     return register(slope, label)
 
@@ -53,6 +73,8 @@ def _dispatch(number: int, arguments: Any, count: int, results: Any, size: int) 
             for index, value in zip(range(size), function(*arguments[:count]), strict=True):
                 results[index] = value
             return
+    except InputError as error:
+        _pending.append(error)
     except Exception as error:
         _pending.append(InputError(f"{label} raised {type(error).__name__}: {error}"))
     except BaseException as interruption:

@@ -1,0 +1,165 @@
+"""A plant at rest while its health stands still, and its linear model there."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hac.controllers.realisation import Matrices
+from hac.errors import InputError
+from hac.model.equations import Equations, names_in, symbol
+from hac.model.system import System
+from hac.native.functions import Where
+from hac.native.lower import evaluator
+
+_MOST_GUESSES = 64
+
+
+def values_of(system: System) -> dict[str, float]:
+    """A value for each symbol of a model at the start, with distributions and noises at their means."""
+    eq = system.equations
+    values = {"time": 0.0} | dict(zip(eq.constants, system.constants().tolist(), strict=True))
+    values |= dict(zip(system.values, system.means(system.values).tolist(), strict=True))
+    return values | {name: system.noises[name].mean for name in eq.noises}
+
+
+def solve(gaps: Mapping[str, Any], unknowns: Sequence[str], values: dict[str, float]) -> dict[str, float]:
+    """Values that make every formula in `gaps` zero. The error names those that stay open."""
+    from scipy.optimize import least_squares
+
+    formulas, names = tuple(gaps.values()), tuple(unknowns)
+    value, slopes = evaluator(formulas), evaluator(formulas, names)
+
+    def at(x: Any) -> dict[str, float]:
+        return values | dict(zip(names, x.tolist(), strict=True))
+
+    def still_open(x: Any) -> Any:
+        # Wear rates are tiny in any unit, so each gap is judged against the size of its own terms.
+        sizes = np.abs(slopes(at(x))) @ (np.abs(x) + 1e-6 * np.abs(x).max(initial=0.0))
+        return ~(np.abs(value(at(x))) <= 1e-9 * sizes)
+
+    given = np.array([values[name] for name in names], float)
+    best = still_open(given)
+    if not best.any():
+        return values
+    # At zero, where most states start, roots and squares have no useful slope.
+    for x in (given, np.where(given == 0, 1.0, given)) if names else ():
+        for _ in range(3):
+            size = np.abs(slopes(at(x))) @ np.where(x == 0, 1.0, np.abs(x))
+            if not np.isfinite(value(at(x)) + size).all():
+                break
+            size[size == 0] = 1.0
+            with np.errstate(all="ignore"):
+                x = least_squares(
+                    lambda x, size=size: value(at(x)) / size,
+                    x,
+                    lambda x, size=size: np.nan_to_num(slopes(at(x))) / size[:, None],
+                    x_scale="jac",
+                    max_nfev=100,
+                    **{"xtol": 1e-15, "ftol": 1e-15, "gtol": None},
+                ).x
+            for candidate in (x, np.where(np.abs(x) < 1e-12, 0.0, x)):
+                if not still_open(candidate).any():
+                    return at(candidate)
+            best = min(still_open(x), best, key=np.count_nonzero)
+    raise InputError(f"nothing balances {', '.join(np.array(list(gaps))[best])}")
+
+
+def changes(eq: Equations, states: Iterable[str]) -> dict[str, Any]:
+    """For each state, a formula that is zero when it rests."""
+    return {name: eq.dynamics[name] - (symbol(name) if eq.discrete else 0) for name in states}
+
+
+@dataclass(frozen=True)
+class Rest:
+    """An operating point."""
+
+    equations: Equations
+    values: dict[str, float]
+    moving: tuple[str, ...]
+    """The states that were brought to rest. The others are held, or have no bearing on the sensors."""
+
+    def linear(self, inputs: Sequence[str], sensors: Sequence[str]) -> Matrices:
+        eq, n, by = self.equations, len(self.moving), (*self.moving, *inputs)
+        rows = (*(eq.dynamics[name] for name in self.moving), *(eq.clean_sensors[name] for name in sensors))
+        slopes = evaluator(rows, by)(self.values)
+        if not np.isfinite(slopes).all():
+            raise InputError("the plant has no finite slope at this operating point")
+        return Matrices(slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])
+
+
+def find_rest(
+    eq: Equations,
+    values: dict[str, float],
+    targets: Mapping[str, float],
+    free: Sequence[str],
+    sensors: Sequence[str],
+    health: Iterable[str] = (),
+) -> Rest:
+    """Find the `free` inputs and the states for which the plant rests with sensors at their `targets`.
+
+    Held at their `values` are the states in `health`, the constant ones, those of the slow model, and as few
+    of the states in the failure conditions as must be for the others to rest.
+    """
+    held = {*health, *eq.slow, *filter(eq.is_constant, eq.states)}
+    read = [eq.clean_sensors[name] for name in (*targets, *sensors)]
+    aimed = names_in(eq.clean_sensors[name] for name in targets)
+    failing = names_in(eq.failures.values()) - aimed
+    suspects = [name for name in _bearing_on(eq, read, held) if name in failing]
+    guesses = (group for size in range(len(suspects) + 1) for group in itertools.combinations(suspects, size))
+    misses = {
+        f"{name} = {to:g}": eq.clean_sensors[name] - symbol(f"target.{name}") for name, to in targets.items()
+    }
+    start, problem = values | {f"target.{name}": to for name, to in targets.items()}, None
+    for group in itertools.islice(guesses, _MOST_GUESSES):
+        moving = _bearing_on(eq, read, held | set(group))
+        try:
+            found = solve(changes(eq, moving) | misses, (*moving, *free), start)
+            _check(eq, found, start, moving, [name for name in moving if name in failing])
+        except InputError as error:
+            problem = error
+        else:
+            check_limits(eq, found, free)
+            return Rest(eq, found, moving)
+    raise InputError(f"no operating point was found: {problem}. If a state is wear, name it in health.")
+
+
+def check_limits(eq: Equations, values: dict[str, float], names: Iterable[str]) -> None:
+    for name in names:
+        (low, high), slack = eq.limit(name), 1e-9 * abs(values[name])
+        if (low is not None and values[name] < low - slack) or (
+            high is not None and values[name] > high + slack
+        ):
+            raise InputError(
+                f"the operating point needs {name} = {values[name]:.4g}, which is beyond its limits"
+            )
+
+
+def _check(
+    eq: Equations,
+    found: dict[str, float],
+    start: dict[str, float],
+    moving: Sequence[str],
+    suspects: list[str],
+) -> None:
+    """Wear also stops when it has run its course, or been run back to nothing. Neither is an operating point."""
+    check_limits(eq, found, moving)
+    for name in suspects:
+        own = evaluator((changes(eq, [name])[name],), (name,))
+        pull, before = own(found)[0, 0], own(found | {name: start[name]})[0, 0]
+        conditions = tuple(c for c in eq.failures.values() if name in names_in([c]))
+        failed = evaluator(tuple(Where(c, 1, 0) for c in conditions))(found).any()
+        if found[name] != start[name] and (failed or (pull > 0 and before > 0) or 0 <= pull < before):
+            raise InputError(f"{name} rests only at {found[name]:.4g}")
+
+
+def _bearing_on(eq: Equations, formulas: Iterable[Any], held: set[str]) -> tuple[str, ...]:
+    """The states that are not held and that the formulas depend on, now or later."""
+    found: set[str] = set()
+    new = names_in(formulas)
+    while new := (new & eq.dynamics.keys()) - held - found:
+        found |= new
+        new = names_in(eq.dynamics[name] for name in new)
+    return tuple(name for name in eq.states if name in found)
