@@ -121,6 +121,7 @@ class Controller(Part):
 
     kinds: ClassVar[Mapping[str, str]] = {
         "pi": "hac.controllers.pi:PI",
+        "linear": "hac.controllers.linear:LinearController",
         "none": "hac.controllers.base:OpenLoop",
     }
 
