@@ -122,6 +122,7 @@ class Controller(Part):
     kinds: ClassVar[Mapping[str, str]] = {
         "pi": "hac.controllers.pi:PI",
         "linear": "hac.controllers.linear:LinearController",
+        "equations": "hac.controllers.equations:EquationController",
         "none": "hac.controllers.base:OpenLoop",
     }
 
