@@ -123,6 +123,7 @@ class Controller(Part):
         "pi": "hac.controllers.pi:PI",
         "linear": "hac.controllers.linear:LinearController",
         "equations": "hac.controllers.equations:EquationController",
+        "python": "hac.controllers.python:PythonController",
         "none": "hac.controllers.base:OpenLoop",
     }
 
