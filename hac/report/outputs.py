@@ -14,6 +14,7 @@ _PLOTS = {
     "Study": "hac.report.study_plots:plot_study",
     "Replacement": "hac.report.replacement:plot_replacement",
     "Backtest": "hac.report.backtest:plot_backtest",
+    "Margins": "hac.report.margins:plot_margins",
 }
 _SAVES = {
     "Result": "hac.report.life:save_result",
