@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hac.cases import reproduce
+    from hac.controllers.linear import LinearController
     from hac.controllers.pi import PI
     from hac.data.backtesting import backtest
     from hac.data.fitted import FittedLaw
@@ -47,6 +48,7 @@ __all__ = [
     "Input",
     "InputError",
     "IterativePlanner",
+    "LinearController",
     "LogNormal",
     "Model",
     "Noise",
@@ -85,6 +87,7 @@ __all__ = [
 
 _MODULES = {
     "cases": "reproduce",
+    "controllers.linear": "LinearController",
     "controllers.pi": "PI",
     "data.backtesting": "backtest",
     "data.fitted": "FittedLaw",
