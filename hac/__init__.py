@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hac.cases import reproduce
-    from hac.controllers.equations import EquationController
+    from hac.controllers.equations import ControlLaw, EquationController
     from hac.controllers.linear import LinearController
     from hac.controllers.pi import PI
     from hac.data.backtesting import backtest
@@ -43,6 +43,7 @@ __all__ = [
     "EKF",
     "PF",
     "PI",
+    "ControlLaw",
     "EquationController",
     "Event",
     "FittedLaw",
@@ -89,7 +90,7 @@ __all__ = [
 
 _MODULES = {
     "cases": "reproduce",
-    "controllers.equations": "EquationController",
+    "controllers.equations": "ControlLaw EquationController",
     "controllers.linear": "LinearController",
     "controllers.pi": "PI",
     "data.backtesting": "backtest",
