@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from hac.controllers.equations import ControlLaw, EquationController
     from hac.controllers.linear import LinearController
     from hac.controllers.pi import PI
+    from hac.controllers.python import PythonController
     from hac.data.backtesting import backtest
     from hac.data.fitted import FittedLaw
     from hac.data.fitting import fit
@@ -63,6 +64,7 @@ __all__ = [
     "Plant",
     "Prediction",
     "Predictor",
+    "PythonController",
     "Restart",
     "Result",
     "Scenario",
@@ -93,6 +95,7 @@ _MODULES = {
     "controllers.equations": "ControlLaw EquationController",
     "controllers.linear": "LinearController",
     "controllers.pi": "PI",
+    "controllers.python": "PythonController",
     "data.backtesting": "backtest",
     "data.fitted": "FittedLaw",
     "data.fitting": "fit",
