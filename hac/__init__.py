@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from hac.report.outputs import plot, save
     from hac.scenarios.files import load
     from hac.simulation.life import Simulation, run
+    from hac.simulation.linearisation import linearise
     from hac.simulation.result import Result
     from hac.simulation.scenario import Event, Plant, Scenario
     from hac.simulation.tuning import tune_process_variance
@@ -77,6 +78,7 @@ __all__ = [
     "backtest",
     "compare_replacement",
     "fit",
+    "linearise",
     "load",
     "opaque",
     "plan_replacement",
@@ -116,6 +118,7 @@ _MODULES = {
     "report.outputs": "plot save",
     "scenarios.files": "load",
     "simulation.life": "Simulation run",
+    "simulation.linearisation": "linearise",
     "simulation.result": "Result",
     "simulation.scenario": "Event Plant Scenario",
     "simulation.tuning": "tune_process_variance",
