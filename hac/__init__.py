@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from hac.report.outputs import plot, save
     from hac.scenarios.files import load
     from hac.simulation.life import Simulation, run
-    from hac.simulation.linearisation import linearise
+    from hac.simulation.linearisation import linearise, trim
     from hac.simulation.result import Result
     from hac.simulation.scenario import Event, Plant, Scenario
     from hac.simulation.tuning import tune_process_variance
@@ -89,6 +89,7 @@ __all__ = [
     "run",
     "save",
     "study",
+    "trim",
     "tune_process_variance",
 ]
 
@@ -118,7 +119,7 @@ _MODULES = {
     "report.outputs": "plot save",
     "scenarios.files": "load",
     "simulation.life": "Simulation run",
-    "simulation.linearisation": "linearise",
+    "simulation.linearisation": "linearise trim",
     "simulation.result": "Result",
     "simulation.scenario": "Event Plant Scenario",
     "simulation.tuning": "tune_process_variance",
