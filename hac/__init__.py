@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from hac.scenarios.files import load
     from hac.simulation.life import Simulation, run
     from hac.simulation.linearisation import linearise, trim
-    from hac.simulation.margins import margins
+    from hac.simulation.margins import Margins, margins
     from hac.simulation.result import Result
     from hac.simulation.scenario import Event, Plant, Scenario
     from hac.simulation.tuning import tune_process_variance
@@ -56,6 +56,7 @@ __all__ = [
     "IterativePlanner",
     "LinearController",
     "LogNormal",
+    "Margins",
     "Model",
     "Noise",
     "Normal",
@@ -122,7 +123,7 @@ _MODULES = {
     "scenarios.files": "load",
     "simulation.life": "Simulation run",
     "simulation.linearisation": "linearise trim",
-    "simulation.margins": "margins",
+    "simulation.margins": "Margins margins",
     "simulation.result": "Result",
     "simulation.scenario": "Event Plant Scenario",
     "simulation.tuning": "tune_process_variance",
