@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hac.adapters import adapt
     from hac.cases import reproduce
     from hac.controllers.equations import ControlLaw, EquationController
     from hac.controllers.linear import LinearController
@@ -77,6 +78,7 @@ __all__ = [
     "Study",
     "Uniform",
     "Weibull",
+    "adapt",
     "backtest",
     "compare_replacement",
     "fit",
@@ -97,6 +99,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "adapters": "adapt",
     "cases": "reproduce",
     "controllers.equations": "ControlLaw EquationController",
     "controllers.linear": "LinearController",
