@@ -58,13 +58,15 @@ def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innov
 
 
 class ExtendedFilter(GaussianFilter):
+    """With `variances`, an update stores the variance of each innovation after the innovations themselves."""
+
     update = staticmethod(update)
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, variances: bool = False) -> None:
         eq = system.equations
         self.system = system
         x, P = prior_moments(system)
-        functions = predicting(eq, system.method).address, correcting(eq).address
+        functions = predicting(eq, system.method).address, correcting(eq, variances).address
         self.data = Extended(
             x, P, added_variance(system), system.constants(), system.dt, eq.discrete, *functions
         )
@@ -85,7 +87,7 @@ def predicting(eq: Equations, method: str) -> Native:
 
 
 @functools.cache
-def correcting(eq: Equations) -> Native:
+def correcting(eq: Equations, variances: bool = False) -> Native:
     """The correction. It returns 1 if the estimate is no longer finite."""
     code, n, m = Code(), len(eq.states), len(eq.sensors)
     x, stored, scope = declare_arguments(code, eq)
@@ -97,6 +99,8 @@ def correcting(eq: Equations) -> Native:
     mean = vector([*scope.all(sensors), *(scope.values[name] for name in eq.states)])
     joint = np.block([[S, PH.T], [PH, P]])
     condition(code, mean, joint, m, y, gate, innovation)
+    if variances:
+        innovation.store(joint.diagonal()[:m], m)
     P = joint[m:, m:]
     P[np.diag_indices(n)] = [code.clip(variance, low=0.0) for variance in P.diagonal()]
     store_lower(stored, P)

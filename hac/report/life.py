@@ -3,6 +3,7 @@
 from functools import partial
 from pathlib import Path
 
+from hac.estimators.consistency import InnovationCheck
 from hac.files import to_csv, to_json, write_folder
 from hac.model.units import format_time
 from hac.report.life_plots import (
@@ -38,7 +39,7 @@ def report(result: Result) -> str:
         _estimates(result),
         _life(result),
         _totals(result),
-        _innovations(result),
+        innovation_section(result.innovations),
         Section(
             "Scenario",
             f"Seed {result.scenario.seed}. Running this file again gives the same result.",
@@ -95,8 +96,8 @@ def _totals(result: Result) -> Section:
     return Section("Totals", table=table if result.target_life else [row[:2] for row in table])
 
 
-def _innovations(result: Result) -> Section:
-    rows = [(name, c.count, c.size, c.bias, c.correlation) for name, c in result.innovations.items()]
+def innovation_section(checks: dict[str, InnovationCheck]) -> Section:
+    rows = [(name, c.count, c.size, c.bias, c.correlation) for name, c in checks.items()]
     text = (
         "A filter that fits has innovations of size 1, with no bias and no correlation. A size below 1 and a "
         "negative correlation mean that it is cautious; a size above 1 or a positive correlation, too sure."

@@ -43,11 +43,11 @@ def plot_reference(result: Result, channel: str, ax: Any) -> Any:
     if not np.allclose(demand[:-1], data[channel][:-1]):
         ax.plot(time, data[channel], color=PLANNED, linewidth=1.6, label="planned reference")
     ax.set_ylabel(label(name, result.units[channel]))
-    _mark_restarts(result, ax, size)
+    mark_restarts(result, ax, size)
     return finish(ax)
 
 
-def plot_signal(result: Result, name: str, ax: Any) -> Any:
+def plot_signal(result: Any, name: str, ax: Any) -> Any:
     """A quantity's true path, and its estimate with bounds."""
     data, size = result.trajectory, time_axis(ax, result.time, result.time_unit)
     time, shown = data["time"] / size, []
@@ -62,9 +62,9 @@ def plot_signal(result: Result, name: str, ax: Any) -> Any:
     if name in data:
         ax.plot(time, data[name], color=TRUTH, linewidth=1, label="true" if shown else None)
     if shown:
-        _frame(ax, np.concatenate([*shown, data.get(name, [])]), low, high)
+        frame(ax, np.concatenate([*shown, data.get(name, [])]), low, high)
     ax.set_ylabel(label(name, result.units.get(name) or result.units.get(f"{name}_hat", "")))
-    _mark_restarts(result, ax, size)
+    mark_restarts(result, ax, size)
     return finish(ax)
 
 
@@ -95,9 +95,9 @@ def plot_life(result: Result, ax: Any) -> Any:
         if life is not None:
             ax.axhline(life / size, color=TRUTH, linestyle=style, linewidth=1, label=name)
             shown.append([life / size])
-    _frame(ax, np.concatenate(shown), low, high)
+    frame(ax, np.concatenate(shown), low, high)
     ax.set_ylabel(label("end of life", display_unit(result.time, result.time_unit)[1]))
-    _mark_restarts(result, ax, size)
+    mark_restarts(result, ax, size)
     return finish(ax)
 
 
@@ -163,7 +163,7 @@ def _quantiles(predictions: tuple[Prediction, ...]) -> Any:
     return np.array([prediction.quantile([0.05, 0.5, 0.95]) for prediction in predictions]).T
 
 
-def _frame(ax: Any, lines: Any, low: Any, high: Any) -> None:
+def frame(ax: Any, lines: Any, low: Any, high: Any) -> None:
     """Fit the view to the lines and the usual width of the band, which a restart would dwarf."""
     lines, low, high = (values[np.isfinite(values)] for values in (lines, low, high))
     if len(lines) and len(low) and len(high):
@@ -172,7 +172,7 @@ def _frame(ax: Any, lines: Any, low: Any, high: Any) -> None:
             ax.set_ylim(bottom - 0.08 * (top - bottom), top + 0.08 * (top - bottom))
 
 
-def _mark_restarts(result: Result, ax: Any, size: float) -> None:
+def mark_restarts(result: Any, ax: Any, size: float) -> None:
     if result.restarts:
         times = np.array(result.restarts) / size
         ax.vlines(

@@ -48,6 +48,7 @@ class Advisor:
     def __init__(self, setup: Setup, seed: int, predict: bool = True) -> None:
         scenario, self._setup, self._seed = setup.scenario, setup, seed
         self.mission: Mission = setup.mission
+        self.controller, self.control = scenario.controller, setup.control
         self.planner: Planner = scenario.planner
         self.plan, self.spent = Plan(), 0.0
         self._followed: Schedule | None = None
@@ -118,8 +119,10 @@ class Advisor:
             self.next_plan = min(self.next_plan, time)
 
     def announce(self, section: str, name: str, value: Any, time: float) -> None:
-        """Take in a change to the estimator's knowledge or to the planner's settings."""
-        if section == "planner":
+        """Take in a change to the estimator's knowledge, or to the controller's or planner's settings."""
+        if section == "controller":
+            self._change_controller(name, value)
+        elif section == "planner":
             self.planner = self.planner._with(**{name: value})
             self.spent = 0.0 if name in ("target_life", "risk") else self.spent
         elif self.observer:
@@ -169,10 +172,7 @@ class Advisor:
             raise InputError("a prediction needs an estimator, and a model with failures()")
         if now.time >= self.horizon:
             raise InputError("predictor.horizon has passed: it counts from the start of the run")
-        predictor, rng = (
-            self._setup.scenario.predictor,
-            stream(self._seed, "predictor", len(self.predictions)),
-        )
+        predictor, rng = self._setup.scenario.predictor, self._stream("predictor", now)
         mission = self._futures(now, self.horizon, predictor.samples, rng)
         reference = self.planner._apply(plan, mission, now.time, self.horizon, self._standing(now.time))
         forecast = functools.partial(self._forecast, now, rng)
@@ -189,6 +189,19 @@ class Advisor:
                 f"{note.rstrip('.')} (in {len(times)} of {len(self.plans)} plans, first at {times[0]})."
             )
         return found
+
+    def _change_controller(self, name: str, value: Any) -> None:
+        self.controller = self.controller._with(**{name: value})
+        if name == "reference":
+            self.mission = self._setup.mission_from(self.controller)
+        else:
+            self.control = self._setup.control_from(self.controller)
+            if self.forecaster:
+                self.forecaster.control = self.control
+
+    def _stream(self, purpose: str, now: Present, *more: object) -> np.random.Generator:
+        """Random numbers that depend on the time alone, not on how many predictions came before."""
+        return stream(self._seed, purpose, round(now.time / self._setup.dt), *more)
 
     def _futures(self, now: Present, until: float, count: int, rng: np.random.Generator) -> Schedule:
         return self.mission._forecast(now.time, until, now.demand, count, self._setup.unit, rng)
@@ -216,7 +229,7 @@ class Advisor:
             inputs=now.inputs,
             reference=self._standing(now.time),
             futures=functools.partial(self._futures, now),
-            stream=functools.partial(stream, self._seed, "planner", len(self.plans)),
+            stream=functools.partial(self._stream, "planner", now),
         )
         with from_users_code(f"the planner at {format_time(now.time, self._setup.unit)}"):
             self.plan, self.spent = make_plan(outlook, self.plan, self.spent)

@@ -1,6 +1,7 @@
 """One life: compiled stretches of the loop, with events, predictions and plans in between."""
 
 import math
+import os
 import time as clock
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,9 +20,10 @@ from hac.simulation.plant_code import NOT_FINITE
 from hac.simulation.result import Result
 from hac.simulation.rig import Log, Rig
 from hac.simulation.scenario import Scenario
+from hac.simulation.sensor_log import sensor_log
 from hac.simulation.setup import Setup
 from hac.simulation.stability import instability
-from hac.simulation.trajectory import columns
+from hac.simulation.trajectory import columns, demand_at
 
 _STRETCH = 0.1  # seconds of wall time in compiled code, between chances for Ctrl-C and progress
 _CHECKS = 32  # checks of stability over a run, besides the early ones
@@ -43,7 +45,7 @@ class Life:
         self._changes = timeline(setup, self._draws)
         self.advisor = Advisor(setup, seed, detail)
         self.rig = Rig(setup, draw_plant(setup.plant, self._draws), seed, self.advisor.observer, log, detail)
-        self._controller, self._end = scenario.controller, setup.on_grid(setup.duration)
+        self._end = setup.on_grid(setup.duration)
         self._missions = [(0.0, setup.mission._realise(self._end, setup.unit, stream(seed, "mission")))]
         self._planned = self._missions[0][1]
         self._done: list[Change] = []
@@ -78,6 +80,10 @@ class Life:
             self.rig.inputs,
             self.rig.memory,
         )
+
+    def demand(self, times: Any) -> Any:
+        """What the mission asked for from each of these times on, by channel."""
+        return demand_at(self._missions, times + 1e-6 * self.setup.dt)
 
     def result(self) -> Result:
         rig, advisor, observer = self.rig, self.advisor, self.advisor.observer
@@ -202,17 +208,13 @@ class Life:
         return len(self._done) > before
 
     def _change_controller(self, change: Change) -> None:
-        setup, time = self.setup, self.rig.time
-        self._controller = self._controller._with(**{change.name: change.value})
+        time = self.rig.time
+        self.advisor.announce(change.section, change.name, change.value, time)
         if change.name == "reference":
-            self.advisor.mission = mission = setup.mission_from(self._controller)
             rng = stream(self.scenario.seed, "mission", len(self._missions))
-            self._missions.append((time, mission._realise(self._end, setup.unit, rng)))
+            self._missions.append((time, self.advisor.mission._realise(self._end, self.setup.unit, rng)))
         else:
-            self.rig.set_control(setup.control_from(self._controller))
-            if self.advisor.forecaster:
-                self.advisor.forecaster.control = self.rig.control
-        self.advisor.replan(time)
+            self.rig.set_control(self.advisor.control)
 
 
 class Simulation:
@@ -237,8 +239,26 @@ class Simulation:
         return self._life.result()
 
 
-def run(scenario: Scenario, *, seed: int | None = None) -> Result:
-    """Simulate one life, to the plant's failure or the end of the scenario's duration."""
-    life = Life(scenario, seed)
-    life.advance()
+def run(scenario: Scenario, *, seed: int | None = None, log: str | os.PathLike[str] | None = None) -> Result:
+    """Simulate one life, to the plant's failure or the end of the scenario's duration.
+
+    `log` names a CSV file for every reading and input, in the form that a `Monitor` reads.
+    """
+    return live(scenario, seed, log)
+
+
+def live(
+    scenario: Scenario,
+    seed: int | None,
+    log: str | os.PathLike[str] | None,
+    progress: Callable[[float], None] | None = None,
+) -> Result:
+    """`run`, with a function to be told the share done."""
+    with sensor_log(log) as writer:
+        life: Life = Life(
+            scenario,
+            seed,
+            log=writer and (lambda rows: writer.write(life.setup, rows, life.demand(rows[:, 0]))),
+        )
+        life.advance(progress=progress)
     return life.result()

@@ -8,6 +8,7 @@ import numpy as np
 from hac.estimators.observer import Observer
 from hac.missions.schedule import Schedule
 from hac.simulation.rig import Rig
+from hac.simulation.sensor_log import demand_names
 from hac.simulation.setup import Setup
 
 Columns = tuple[dict[str, Any], dict[str, str]]
@@ -18,9 +19,7 @@ def columns(setup: Setup, rig: Rig, missions: Sequence[tuple[float, Schedule]]) 
     """The trajectory. `missions` are the references that were asked for, each from its time on."""
     times, signals, z, summaries = rig.record()
     (inputs, sensors, channels), plant = setup.signals, rig.plant
-    demand = np.zeros((len(times), len(channels)))
-    for start, mission in missions:
-        demand[times >= start] = mission.on(times[times >= start]).values[0]
+    demand = demand_at(missions, times)
     followed = [plant.units.get(name, "") for name in rig.control.law.follows]
 
     data, units = {"time": times}, {"time": setup.unit}
@@ -28,7 +27,7 @@ def columns(setup: Setup, rig: Rig, missions: Sequence[tuple[float, Schedule]]) 
         (channels, signals[:, len(inputs) + len(sensors) :], followed),
         (inputs, signals, [plant.units[name] for name in inputs]),
         (plant.equations.states, z, [plant.units[name] for name in plant.equations.states]),
-        ([name.replace("reference", "demand", 1) for name in channels], demand, followed),
+        (demand_names(setup), demand, followed),
         (
             [f"{name}_measured" for name in sensors],
             signals[:, len(inputs) :],
@@ -41,6 +40,14 @@ def columns(setup: Setup, rig: Rig, missions: Sequence[tuple[float, Schedule]]) 
         data.setdefault("reference", np.full(len(times), np.nan))
     estimates, their_units = estimate_columns(rig.observer, summaries) if rig.observer else ({}, {})
     return data | estimates, units | their_units
+
+
+def demand_at(missions: Sequence[tuple[float, Schedule]], times: Any) -> Any:
+    """What was asked for at each time, by channel."""
+    demand = np.zeros((len(times), missions[0][1].values.shape[2]))
+    for start, mission in missions:
+        demand[times >= start] = mission.on(times[times >= start]).values[0]
+    return demand
 
 
 def estimate_columns(observer: Observer, summaries: Any) -> Columns:
