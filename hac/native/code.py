@@ -187,14 +187,14 @@ class Code:
         entries = vector(Value(self, name, False, 1) for name in self._fetch(out, result.size, False))
         return entries.reshape(rows, columns)
 
-    def compile(self, result: Any = 0.0) -> Native:
-        """Finish the function and load it."""
+    def compile(self, result: Any = 0.0, lanes: int = LANES) -> Native:
+        """Finish the function and load it. It computes `lanes` samples of a block, rounded up to whole vectors."""
         lines = [*self._declarations, f"define double @entry({', '.join(self._arguments)}) nounwind {{"]
         answer = self.operand(result, False)
         lines += ["head:", *self._head]
         if self._body:
             lines += ["br label %lanes", "lanes:", "%lane = phi i64 [0, %head], [%next, %lanes]", *self._body]
-            lines += [f"%next = add i64 %lane, {_WIDTH}", f"%more = icmp ult i64 %next, {LANES}"]
+            lines += [f"%next = add i64 %lane, {_WIDTH}", f"%more = icmp ult i64 %next, {lanes}"]
             lines += ["br i1 %more, label %lanes, label %done", "done:"]
         return link("\n".join([*lines, f"ret double {answer}", "}"]))
 
