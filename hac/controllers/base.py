@@ -124,6 +124,7 @@ class Controller(Part):
         "linear": "hac.controllers.linear:LinearController",
         "equations": "hac.controllers.equations:EquationController",
         "python": "hac.controllers.python:PythonController",
+        "loops": "hac.controllers.loops:Loops",
         "none": "hac.controllers.base:OpenLoop",
     }
 
