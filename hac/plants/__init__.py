@@ -17,6 +17,7 @@ PLANTS = {
     "creeping-blade": "hac.plants.creep:CreepingBlade",
     "fatigue-crack": "hac.plants.fatigue_crack:FatigueCrack",
     "torsion-bar": "hac.plants.torsion_bar:TorsionBar",
+    "friction-drives": "hac.plants.friction_drives:FrictionDrives",
 }
 
 
