@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from hac.estimators.ekf import EKF
     from hac.estimators.pf import PF
     from hac.estimators.supervisor import Restart
+    from hac.model.assembly import Assembly
     from hac.model.declare import Input, Model, Noise, Parameter, State
     from hac.model.distributions import Gamma, LogNormal, Normal, Uniform, Weibull
     from hac.model.traced import opaque, quantise
@@ -47,6 +48,7 @@ __all__ = [
     "EKF",
     "PF",
     "PI",
+    "Assembly",
     "ControlLaw",
     "EquationController",
     "Event",
@@ -113,6 +115,7 @@ _MODULES = {
     "estimators.ekf": "EKF",
     "estimators.pf": "PF",
     "estimators.supervisor": "Restart",
+    "model.assembly": "Assembly",
     "model.declare": "Input Model Noise Parameter State",
     "model.distributions": "Gamma LogNormal Normal Uniform Weibull",
     "model.traced": "opaque quantise",
