@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -59,6 +59,13 @@ class Plan:
     def at(self, time: Any) -> Any:
         """The offsets in force at each time."""
         return self.offsets[np.maximum(np.searchsorted(self.times, time, side="right") - 1, 0)]
+
+
+def blend(first: Plan, second: Plan) -> Callable[[float], Plan]:
+    """The plans on the straight line from the first, at 0, to the second, at 1."""
+    times = np.union1d(first.times, second.times)
+    start, end = first.at(times), second.at(times)
+    return lambda share: Plan(start + share * (end - start), times) if share else first
 
 
 @dataclass(frozen=True)
@@ -139,6 +146,9 @@ class Planner(Part):
     kinds: ClassVar[Mapping[str, str]] = {
         "offset": "hac.planners.offset:OffsetPlanner",
         "iterative": "hac.planners.iterative:IterativePlanner",
+        "mpc": "hac.planners.mpc:PredictivePlanner",
+        "randomised": "hac.planners.randomised:RandomisedPlanner",
+        "share": "hac.planners.share:SharePlanner",
         "none": "hac.planners.base:NoPlanner",
     }
 

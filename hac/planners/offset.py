@@ -31,7 +31,11 @@ class OffsetPlanner(Planner):
 
 
 def smallest_change(
-    situation: Situation, plan_for: Callable[[float], Plan], reach: tuple[float, float], guess: float = 0.0
+    situation: Situation,
+    plan_for: Callable[[float], Plan],
+    reach: tuple[float, float],
+    guess: float = 0.0,
+    draw: int = 0,
 ) -> Plan:
     """Of the plans `plan_for(θ)`, with θ within `reach`, the one nearest θ = 0 that meets the risk."""
     remaining = situation.target - situation.time
@@ -40,7 +44,7 @@ def smallest_change(
     def slack(theta: float) -> float:
         """The logarithm of the assured RUL over the needed one, which is nearly linear in θ."""
         if theta not in tried:
-            prediction = situation.predict(plan_for(theta))
+            prediction = situation.predict(plan_for(theta), draw=draw)
             life = min(assured_life(prediction, situation.risk), prediction.horizon)
             tried[theta] = math.log(max((life - situation.time) / remaining, 1e-9))
         return tried[theta]

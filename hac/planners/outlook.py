@@ -18,6 +18,7 @@ from hac.prognosis.predictor import MOST_SAMPLES, Predictor
 
 _GUARD = 2e-4  # how far past the target a planner aims, as a share of the target and of the time left
 _OVERSHOOT = 0.25  # how far past the target a planner looks, as a share of the time left
+_REMEMBERED = 32  # predictions, since searches come back to the same plans
 _COSTED = 256  # the futures of a random mission over which a cost is averaged
 
 
@@ -52,6 +53,13 @@ class Outlook:
     stream: Callable[[object], np.random.Generator]
     """The generator for a named draw."""
     _draws: dict[tuple[object, int], Draw] = field(default_factory=dict, init=False, repr=False)
+    _recent: dict[tuple[Any, ...], Prediction] = field(default_factory=dict, init=False, repr=False)
+
+    def under(self, planner: Planner) -> "Outlook":
+        """The same futures, with the limits of another planner."""
+        other = replace(self, planner=planner)
+        other._draws.update(self._draws)
+        return other
 
     @functools.cached_property
     def aim(self) -> float:
@@ -99,7 +107,13 @@ class Outlook:
         self, plan: Plan, name: object, count: int, at: Any = (), end: float | None = None
     ) -> Prediction:
         draw, end = self.draw(name, count), end or self.horizon
-        return draw.forecast.run(self.apply(plan, draw.mission, end), end, self.aim - self.time, at)
+        key = (plan.times.tobytes(), plan.offsets.tobytes(), name, count, end, *np.ravel(at))
+        if key not in self._recent:
+            if len(self._recent) >= _REMEMBERED or len(np.ravel(at)):
+                self._recent.clear()
+            reference = self.apply(plan, draw.mission, end)
+            self._recent[key] = draw.forecast.run(reference, end, self.aim - self.time, at)
+        return self._recent[key]
 
     def risk(self, plan: Plan, name: object, count: int) -> float:
         """The share of the samples that fail before the target."""

@@ -1,0 +1,46 @@
+"""Several controllers side by side."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from hac.controllers.base import Control, Controller, Law, own, reference
+from hac.errors import InputError, about
+from hac.model.equations import Equations, substitute
+from hac.settings import part
+
+
+class Loops(Controller):
+    """Independent loops, each with its own inputs. They take the channels of the reference in their order.
+
+    Attributes
+    ----------
+    loops
+        The controllers, of any kinds that compile. They have no `reference` or `every` of their own.
+    """
+
+    loops: tuple[Annotated[Controller, *part(Controller)], ...] = Field(min_length=1, max_length=1000)
+
+    def _control(self, plant: Equations, period: float) -> Control:
+        commands: dict[str, Any] = {}
+        updates, values, parameters, follows, exact = {}, {}, [], list[str](), True
+        for number, loop in enumerate(self.loops):
+            with about(f"loops.{number}"):
+                if loop.reference is not None or loop.every is not None:
+                    raise InputError("reference and every belong to the controller as a whole")
+                control = loop._with(reference=self.reference)._control(plant, period)
+                law = control.law
+                if not law.pure:
+                    raise InputError("a Python object cannot be one of several loops: let it drive them all")
+                if twice := (commands.keys() & law.commands.keys()) | set(follows) & set(law.follows):
+                    raise InputError(f"another loop has {min(twice)!r} already")
+            names = {name: f"{number}.{name}" for name in (*law.updates, *law.parameters)}
+            renamed = {own(old).name: own(new) for old, new in names.items()}
+            renamed |= {reference(i).name: reference(len(follows) + i) for i in range(len(law.follows))}
+            commands |= substitute(law.commands, renamed)
+            updates |= {names[name]: e for name, e in substitute(law.updates, renamed).items()}
+            values |= {new: control.values[old] for old, new in names.items()}
+            parameters += [names[name] for name in law.parameters]
+            follows += law.follows
+            exact &= law.exact
+        return Control(Law(commands, updates, tuple(parameters), tuple(follows), exact), values, period)

@@ -1,0 +1,117 @@
+"""Several plants as one model."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+from hac.errors import InputError
+from hac.model.declare import Model
+from hac.model.trace import declarations
+
+
+def _dynamics(model: type[Model]) -> str:
+    return "rates" if model.step is Model.step else "step"
+
+
+class _Slow:
+    """The parts' slow models together, if each has one. They know of no coupling, so any override hides them."""
+
+    def __get__(self, assembly: Any, owner: Any) -> Callable[..., dict[str, Any]]:
+        methods = (_dynamics(owner), "sensors", "failures")
+        coupled = any(getattr(owner, name) is not getattr(Assembly, name) for name in methods)
+        if coupled or not owner._parts or not all(hasattr(part, "slow") for part in owner._parts.values()):
+            raise AttributeError("slow")
+        tracked = {
+            name: list(inspect.signature(part().slow).parameters) for name, part in owner._parts.items()
+        }
+
+        def slow(*references: Any) -> dict[str, Any]:
+            given, rates = iter(references), {}
+            for name, part in assembly._each():
+                own = part.slow(*(next(given) for _ in tracked[name]))
+                rates |= {f"{name}_{key}": rate for key, rate in own.items()}
+            return rates
+
+        names = [f"{name}_{sensor}" for name, sensors in tracked.items() for sensor in sensors]
+        arguments = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in names]
+        vars(slow)["__signature__"] = inspect.Signature(arguments)
+        return slow
+
+
+class Assembly(Model):
+    """Plants that run side by side. Subclass it, and name each part's model:
+
+        class Axle(hac.Assembly):
+            left = Brake
+            right = Brake
+
+    Every quantity, sensor, failure mode and total of a part gets the part's name in front, as in `left_pad`.
+    The assembly fails when its first part does. A total that parts have in common is also added up under its
+    own name. To couple the parts, override a method and change what `super()` returns.
+    """
+
+    _parts: ClassVar[dict[str, type[Model]]] = {}
+    slow = _Slow()
+
+    def __init_subclass__(cls) -> None:
+        own = {
+            name: item
+            for name, item in vars(cls).items()
+            if inspect.isclass(item) and issubclass(item, Model)
+        }
+        for name, item in vars(cls).items():
+            if isinstance(item, Model):
+                raise InputError(
+                    f"{cls.__name__}.{name}: give the class {type(item).__name__}, without brackets"
+                )
+        if not own:
+            return
+        parts = cls._parts = cls._parts | own
+        declared = [(f"{name}_{key}", item) for name in own for key, item in declarations(own[name]).items()]
+        if len(dict(declared)) < len(declared):
+            raise InputError(f"two quantities of {cls.__name__} would have the same name: rename a part")
+        for key, item in declared:
+            if key not in vars(cls):
+                setattr(cls, key, item)
+
+        units, kinds = {part.time_unit for part in parts.values()}, set(map(_dynamics, parts.values()))
+        if len(units) > 1 or len(kinds) > 1:
+            raise InputError(
+                f"the parts of {cls.__name__} must have one time_unit, and all use rates() or all use step()"
+            )
+        cls.time_unit, dynamics = units.pop(), kinds.pop()
+        if "method" not in vars(cls):
+            methods = {part.method for part in parts.values()}
+            cls.method = next(method for method in ("implicit", "rk4", *methods) if method in methods)
+        unused = "rates" if dynamics == "step" else "step"
+        setattr(cls, unused, vars(cls).get(unused, getattr(Model, unused)))
+
+    def _each(self) -> Iterator[tuple[str, Any]]:
+        """Each part's name, and an instance of it that holds this model's quantities."""
+        for name, model in self._parts.items():
+            part = model()
+            vars(part).update({key: getattr(self, f"{name}_{key}") for key in declarations(model)})
+            part.time, part.dt = self.time, self.dt
+            yield name, part
+
+    def _joined(self, method: str) -> dict[str, Any]:
+        return {
+            f"{name}_{key}": x for name, part in self._each() for key, x in getattr(part, method)().items()
+        }
+
+    def rates(self) -> dict[str, Any]:
+        return self._joined("rates")
+
+    def step(self) -> dict[str, Any]:
+        return self._joined("step")
+
+    def sensors(self) -> dict[str, Any]:
+        return self._joined("sensors")
+
+    def failures(self) -> dict[str, Any]:
+        return self._joined("failures")
+
+    def totals(self) -> dict[str, Any]:
+        each = [part.totals() for _, part in self._each()]
+        sums = {key: sum(totals[key] for totals in each) for key in each[0] if all(key in t for t in each)}
+        return sums | self._joined("totals")

@@ -1,0 +1,86 @@
+"""The planner that moves load between the channels of a reference and keeps their total.
+
+    minimise Σ θ_i²   subject to   Σ θ_i = 0,   P(end of life < target) ≤ risk
+
+Each channel is first run alone, to find the most that it can carry to the target at its share of the risk.
+Within those capacities the load is spread as evenly as it can be. The result is then tried with all channels
+running together, so parts that act on each other are safe too.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hac.errors import InputError
+from hac.planners.base import Plan, Planner, Situation, blend, require_samples
+from hac.planners.offset import OffsetPlanner, smallest_change
+
+_SHED = "The parts could not carry the whole demand to the target life, so the planner lowered the total"
+
+
+class SharePlanner(Planner):
+    """Shifts load from weak parts to strong ones, and lowers the total only if it must.
+
+    The mission gives each channel its usual share of the demand. `low` and `high` hold for each channel,
+    and by default a channel may take anything from nothing to the whole demand.
+    """
+
+    def plan(self, situation: Situation) -> Plan:
+        if situation._outlook.extremes[0] < 0:
+            raise InputError("the share planner needs demands that are not negative")
+        if situation.is_safe(Plan()):
+            return Plan()
+        channels = range(situation.mission.values.shape[2])
+        shared = Plan(_levelled(np.array([self._capacity(situation, channel) for channel in channels])))
+        if situation.is_safe(shared):
+            return shared
+        lowered = smallest_change(situation, blend(shared, self._refuges(situation)[0]), (0.0, 1.0))
+        return replace(lowered, note=_SHED if lowered.offsets.sum() < 1e-9 * situation.reach[0] else "")
+
+    def _capacity(self, situation: Situation, channel: int) -> float:
+        """The greatest offset that one channel can bear while the others rest."""
+        outlook, channels = situation._outlook, situation.mission.values.shape[2]
+        high = channels * outlook.extremes[1] if self.high is None else self.high
+        unshared = OffsetPlanner(low=self.low, high=high, rate=self.rate)
+        alone = replace(situation, risk=situation.risk / channels, _outlook=outlook.under(unshared))
+        least, most = situation.reach[0], max(high - outlook.extremes[0], 0.0)
+
+        def loaded(relief: float) -> Plan:
+            return Plan(np.where(np.arange(channels) == channel, most - relief, least))
+
+        previous = np.broadcast_to(situation.previous.at(situation.time), channels)[channel]
+        return float(smallest_change(alone, loaded, (0.0, most - least), most - previous).offsets[0, channel])
+
+    def _check(self, samples: int, channels: int) -> None:
+        super()._check(samples, channels)
+        require_samples(samples, self.risk)
+        if channels < 2:
+            raise InputError("the share planner needs a reference with at least two channels")
+        if (self.low or 0.0) < 0:
+            raise InputError("the share planner needs a `low` that is not negative")
+
+    def _limits(self, demand: Any) -> tuple[Any, Any]:
+        low, high = super()._limits(demand)
+        return low, np.full_like(high, np.inf) if self.high is None else high
+
+    def _limited(self, demand: Any, offsets: Any) -> Any:
+        """What a limit cuts from one channel goes to the others, in proportion to the room that they have."""
+        (low, high), reference = self._limits(demand), super()._limited(demand, offsets)
+        total = np.maximum((demand + offsets).sum(axis=-1, keepdims=True), 0.0)
+        missing = total - reference.sum(axis=-1, keepdims=True)
+        room = np.where(missing > 0, np.minimum(high - reference, missing), reference - low)
+        share = missing / np.maximum(room.sum(axis=-1, keepdims=True), 1e-300)
+        return reference + room * np.clip(share, -1.0, 1.0)
+
+    def _refuges(self, situation: Situation) -> list[Plan]:
+        return [Plan(situation.reach[0])]
+
+
+def _levelled(capacities: Any) -> Any:
+    """The offsets min(capacity, ν) that add up to 0; if there are none, all overstep by the same amount."""
+    if capacities.sum() <= 0:
+        return capacities - capacities.mean()
+    ordered = np.sort(capacities)
+    levels = -(np.cumsum(ordered) - ordered) / np.arange(len(ordered), 0, -1)
+    return np.minimum(capacities, levels[np.argmax(levels <= ordered)])
