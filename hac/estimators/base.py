@@ -122,6 +122,7 @@ class Estimator(Part):
         "pf": "hac.estimators.pf:PF",
         "kf": "hac.estimators.kf:KF",
         "ukf": "hac.estimators.ukf:UKF",
+        "daum": "hac.estimators.daum:Daum",
         "none": "hac.estimators.base:NoEstimator",
     }
 
