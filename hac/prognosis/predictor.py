@@ -37,6 +37,7 @@ class Predictor(Part):
 
     kinds: ClassVar[Mapping[str, str]] = {
         "monte-carlo": "hac.prognosis.predictor:Predictor",
+        "unscented": "hac.prognosis.unscented:UnscentedPredictor",
     }
     default_kind: ClassVar[str | None] = "monte-carlo"
 
