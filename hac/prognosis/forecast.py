@@ -1,5 +1,6 @@
 """A model under its controller, ready to be run ahead from any set of states."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, Literal
@@ -96,6 +97,13 @@ class Forecast:
             self._laws[:, 4].any()
         )
         self._keys = new_keys(rng, count)
+
+    def quiet(self) -> "Forecast":
+        """The same states, with every noise at its mean."""
+        other = copy.copy(self)
+        other._laws, other.noisy = self._laws.copy(), False
+        other._laws[:, 4] = 0.0
+        return other
 
     def run(
         self, reference: Schedule, horizon: float, scale: float | None = None, at: Any = ()

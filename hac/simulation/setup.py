@@ -41,6 +41,12 @@ class Setup:
         self.signals = (eq.inputs, tuple(eq.sensors), tuple(reference_names(self.control.law)))
         """The names in a row of signals: inputs, sensors, and channels of the reference."""
 
+        columns = {*self.signals[2], *(name.replace("reference", "demand", 1) for name in self.signals[2])}
+        if taken := columns & {*eq.states, *(set(eq.inputs) - set(self.control.law.follows))}:
+            raise InputError(
+                f"{self.plant.name} declares {min(taken)!r}, the name of a column of results. Rename it."
+            )
+
         self.reading_period = self.samples("estimator.every", scenario.estimator.every)
         self.model: System | None = None
         """The estimator's model, with its prior."""
