@@ -6,6 +6,8 @@ locally, and one that kills its process cannot take the Dask worker, or other pe
 
 import contextlib
 import itertools
+import math
+import queue
 import threading
 import time
 import uuid
@@ -39,35 +41,43 @@ def on_cluster(packed: bytes, tasks: Iterator[Task], scheduler: Any) -> Generato
 
 
 def _gather(client: Any, study: str, packed: bytes, tasks: Iterator[Task]) -> Iterator[Record]:
-    from distributed import KilledWorker, wait
-
-    def submit(task: Task) -> Any:
-        return client.submit(_live, study, parcel, task, pure=False)
+    from distributed import KilledWorker
 
     # A task, unlike scattered data, is computed again if the workers that hold it are lost.
     parcel = client.submit(bytes, packed, key=f"hac-scenarios-{study}")
     busy: dict[Any, Task] = {}
-    threads, counted = -1, -float("inf")
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def submit(task: Task) -> None:
+        future = client.submit(_live, study, parcel, task, pure=False)
+        busy[future] = task
+        future.add_done_callback(finished.put)
+
+    threads, counted = -1, -math.inf
     try:
         while True:
             if time.monotonic() - counted > _RECOUNT:
                 before, threads, counted = threads, _threads(client), time.monotonic()
                 if before and not threads:
                     warnings.warn("the scheduler has no workers; waiting for one to join", stacklevel=1)
-            room = max(_QUEUED * max(threads, 1) - len(busy), 0)
-            busy |= {submit(task): task for task in itertools.islice(tasks, room)}
+            for task in itertools.islice(tasks, max(_QUEUED * max(threads, 1) - len(busy), 0)):
+                submit(task)
             if not busy:
                 return
-            with contextlib.suppress(TimeoutError):
-                wait(list(busy), timeout=_RECOUNT, return_when="FIRST_COMPLETED")
-            for future in [future for future in busy if future.done()]:
-                task = busy.pop(future)
-                try:
-                    record = future.result()
-                except KilledWorker:  # lives run in other processes, so this one was only a bystander
-                    busy[submit(task)] = task
-                else:
-                    yield record
+            try:
+                future = finished.get(timeout=0.2)
+            except queue.Empty:
+                continue
+            task = busy.pop(future)
+            try:
+                record = future.result()
+            except KilledWorker:  # lives run in other processes, so this one was only a bystander
+                if parcel.status == "error":
+                    parcel.retry()
+                submit(task)
+            else:
+                yield record
+            future.release()
     finally:
         for future in (parcel, *busy):
             future.release()

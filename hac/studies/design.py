@@ -19,7 +19,7 @@ from hac.scenarios.files import load
 from hac.settings import Part, dump_part
 from hac.simulation.scenario import Scenario
 from hac.studies.fingerprint import fingerprint
-from hac.studies.parcel import contents
+from hac.studies.parcel import contents, versions
 
 MOST_SETTINGS, MOST_LIVES = 1000, 1_000_000
 
@@ -43,10 +43,8 @@ class Design:
     @functools.cached_property
     def identity(self) -> str:
         """A digest of all that decides a life. The number of runs is left out, so a study can be extended."""
-        from importlib.metadata import version
-
         tables = [contents(scenario._with(title="")) for scenario in self.scenarios]
-        return fingerprint([version("health-aware-control"), tables])
+        return fingerprint([versions(), tables])
 
 
 def design(

@@ -31,7 +31,7 @@ def check_study_folder(folder: Path, identity: str) -> None:
         raise InputError(f"{folder / NAME} was not written by hac. Choose another output folder.") from None
     if version != FORMAT or study != identity:
         raise InputError(
-            f"{folder} holds a different study: its scenario, sweep, seed, code, data files or version of hac "
+            f"{folder} holds a different study: its scenario, sweep, seed, code, data files or versions "
             "differ from this one's. Choose another output folder, or delete that one."
         )
 

@@ -7,9 +7,10 @@ their bytes. Cloudpickle carries them from the user's process to their workers; 
 import contextlib
 import sys
 import sysconfig
-import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,22 @@ from hac.errors import InputError
 from hac.locate import find, name_of, split_source
 from hac.scenarios.tables import to_tables
 from hac.simulation.scenario import Scenario
+from hac.simulation.setup import Setup
 
 
 @dataclass(frozen=True)
 class Attachment:
     """A data file that a scenario names."""
 
-    suffix: str
+    name: str
     content: bytes = field(repr=False)
+
+
+def versions() -> str:
+    """What a study and its workers must share, for its code to load and its lives to be the same."""
+    return (
+        f"hac {version('health-aware-control')} on Python {sys.version_info.major}.{sys.version_info.minor}"
+    )
 
 
 def is_users(name: str | None) -> bool:
@@ -55,11 +64,11 @@ def pack(scenarios: Sequence[Scenario]) -> bytes:
 
     try:
         with _by_value():
-            return bytes(cloudpickle.dumps([_mapped(contents(s), shared) for s in scenarios]))
+            return _sealed([_mapped(contents(s), shared) for s in scenarios])
     except Exception as error:
         # Such as a handle to a compiled library. Workers that see the user's files can load those themselves.
         with contextlib.suppress(Exception):
-            return bytes(cloudpickle.dumps([_mapped(to_tables(s), _named) for s in scenarios]))
+            return _sealed([_mapped(to_tables(s), _named) for s in scenarios])
         raise InputError(
             f"the scenario cannot be sent to the workers ({error}). Move its classes to a file, and name "
             'them as "FILE.py:CLASS".'
@@ -70,9 +79,16 @@ class Parcel:
     """The scenarios at the receiving end. Their data files are put in `folder`."""
 
     def __init__(self, packed: bytes, folder: Path) -> None:
+        sender, _, packed = packed.partition(b"\n")
+        if sender.decode() != versions():
+            raise InputError(f"it has {versions()}, but the study was started with {sender.decode()}")
         self._folder = folder
         self._paths: dict[Attachment, str] = {}
         self._tables = _mapped(cloudpickle.loads(packed), self._stored)
+        # What reading the files has to say, the study has said already, and it is no part of any life.
+        with warnings.catch_warnings(action="ignore"):
+            for setting in range(len(self._tables)):
+                Setup(self.scenario(setting))
 
     def scenario(self, setting: int) -> Scenario:
         """A new instance at each call, so that no part can carry anything from one life to the next."""
@@ -82,11 +98,16 @@ class Parcel:
         if not isinstance(value, Attachment):
             return value
         if value not in self._paths:
-            path = self._folder / (uuid.uuid4().hex + value.suffix)
+            path = self._folder / str(len(self._paths)) / value.name
             self._folder.mkdir(mode=0o700, exist_ok=True)
+            path.parent.mkdir(exist_ok=True)
             path.write_bytes(value.content)
             self._paths[value] = str(path)
         return self._paths[value]
+
+
+def _sealed(tables: list[Any]) -> bytes:
+    return b"%s\n%s" % (versions().encode(), cloudpickle.dumps(tables))
 
 
 def _mapped(value: Any, change: Callable[[str, Any], Any], key: str = "") -> Any:
@@ -99,7 +120,7 @@ def _opened(key: str, value: Any) -> Any:
     if key != "title" and isinstance(value, str) and split_source(value):
         return find(value, {}, key)
     if key == "file" and isinstance(value, str | Path):
-        return Attachment(Path(value).suffix, Path(value).read_bytes())
+        return Attachment(Path(value).name, Path(value).read_bytes())
     return value
 
 

@@ -125,7 +125,6 @@ def _serve(folder: Path) -> None:
         from hac.studies.parcel import Parcel
 
         parcel = Parcel(inbox.get(), folder)
-        parcel.scenario(0)
     except Exception as error:
         answer({"error": _words(error)})
         return
