@@ -22,7 +22,7 @@ from hac.simulation.rig import Log, Rig
 from hac.simulation.scenario import Scenario
 from hac.simulation.sensor_log import sensor_log
 from hac.simulation.setup import Setup
-from hac.simulation.stability import instability
+from hac.simulation.stability import unstable_loop, unstable_step
 from hac.simulation.trajectory import columns, demand_at
 
 _STRETCH = 0.1  # seconds of wall time in compiled code, between chances for Ctrl-C and progress
@@ -51,6 +51,7 @@ class Life:
         self._done: list[Change] = []
         self._totals_at_target: dict[str, float] | None = None
         self._unstable: str | None = None
+        self._started_stable = False
         self._warnings: list[str] = []
         self._next_check, self._stretch = 0, 16
         self.failure: str | None = None
@@ -153,16 +154,21 @@ class Life:
         return outcome
 
     def _check_stability(self, ended: bool = False) -> None:
-        """An instability seen once, as on the steep part of a friction law, is a warning. Twice running, an error."""
+        """An instability that the step causes is an error once it is seen twice running, or at the end.
+
+        Seen once, as on the steep part of a friction law, it is a warning. So is a loop that starts stable
+        and wears into instability, since the real one would too.
+        """
         rig, setup = self.rig, self.setup
-        problem = instability(
-            rig.plant, rig.control.law, setup.control_period, rig.values(), self._end / setup.dt
-        )
-        if (problem and self._unstable) or (ended and (problem or self._unstable)):
-            raise InputError(self._unstable or problem)
-        self._unstable = problem
-        if problem and not self._warnings:
-            self._warnings.append(f"For a short while around {format_time(rig.time, setup.unit)}, {problem}")
+        values, steps = rig.values(), self._end / setup.dt
+        problem = unstable_step(rig.plant, values, steps)
+        loop = None if problem else unstable_loop(rig.plant, rig.control.law, setup.control_period, values)
+        fatal = problem or (None if self._started_stable else loop)
+        if (fatal and self._unstable) or (ended and (fatal or self._unstable)):
+            raise InputError(self._unstable or fatal)
+        self._unstable, self._started_stable = fatal, self._started_stable or (rig.sample > 0 and not loop)
+        if (problem or loop) and not self._warnings:
+            self._warnings.append(f"Around {format_time(rig.time, setup.unit)}, {problem or loop}")
 
     def _settle(self, status: int, flags: int) -> None:
         """Do all that is due at the present time."""

@@ -20,33 +20,42 @@ _ORDER = {"euler": 1, "rk4": 4}
 _NOTICEABLE = 1e-4  # growth per period of the controller, above the rounding of repeated eigenvalues
 
 
-def instability(plant: System, law: Law, period: int, values: dict[str, float], steps: float) -> str | None:
-    """Why the simulation is unstable at these values although the plant is not; None if it is sound."""
-    eq, dt, n = plant.equations, plant.dt, len(plant.equations.states)
-    driven = tuple(limited_commands(eq, law))
+def unstable_step(plant: System, values: dict[str, float], steps: float) -> str | None:
+    """A message if the method, over so many steps, would grow a motion that the plant does not."""
+    eq, dt = plant.equations, plant.dt
+    if eq.discrete or plant.method not in _ORDER:
+        return None
+    slopes = evaluator(tuple(eq.dynamics.values()), eq.states)(values)
+    poles = np.linalg.eigvals(slopes) if np.isfinite(slopes).all() else np.zeros(1)
+
+    def sound(h: float) -> bool:
+        return not _spurious_growth(poles * h, _ORDER[plant.method]) > h / dt / steps
+
+    if sound(dt):
+        return None
+    longest = next(filter(sound, dt * 0.9 ** np.arange(400)), 0.0)
+    return (
+        f"dt = {dt:g} {plant.time_unit} is too long a step for {plant.name}: the {plant.method} method is "
+        f'unstable there. Use a dt below {longest:.2g}, or set plant.method = "implicit".'
+    )
+
+
+def unstable_loop(plant: System, law: Law, period: int, values: dict[str, float]) -> str | None:
+    """A message if the loop is unstable only because its controller runs every `period` steps."""
+    eq, driven = plant.equations, tuple(limited_commands(plant.equations, law))
+    if eq.discrete or not law.pure or not law.sensors or not driven:
+        return None
     slopes = evaluator(tuple(eq.dynamics.values()), (*eq.states, *driven))(values)
-    if eq.discrete or not np.isfinite(slopes).all():
-        return None
-    poles = np.linalg.eigvals(slopes[:, :n])
-    if plant.method in _ORDER and _spurious_growth(poles * dt, _ORDER[plant.method]) > 1 / steps:
-        shorter = (
-            h
-            for h in dt * 0.9 ** np.arange(400)
-            if _spurious_growth(poles * h, _ORDER[plant.method]) <= h / dt / steps
-        )
-        return (
-            f"dt = {dt:g} {plant.time_unit} is too long a step for {plant.name}: the {plant.method} method is "
-            f'unstable there. Use a dt below {next(shorter, 0.0):.2g}, or set plant.method = "implicit".'
-        )
-    if not law.pure or not law.sensors or not driven:
-        return None
     gains = evaluator(_feedback(eq, law), (*eq.states, *state_names(law)))(values)
-    if np.isfinite(gains).all() and _loop_growth(slopes, gains, dt * period) > _NOTICEABLE:
-        return (
-            f"the closed loop is unstable when the controller runs every {dt * period:g} {plant.time_unit}, "
-            "though it would be stable in continuous time. Use a shorter dt or controller.every, or lower gains."
-        )
-    return None
+    if (
+        not np.isfinite(slopes.sum() + gains.sum())
+        or _loop_growth(slopes, gains, plant.dt * period) <= _NOTICEABLE
+    ):
+        return None
+    return (
+        f"the closed loop is unstable when the controller runs every {plant.dt * period:g} {plant.time_unit}, "
+        "though it would be stable in continuous time. Use a shorter dt or controller.every, or lower gains."
+    )
 
 
 def _spurious_growth(z: Any, order: int) -> float:
