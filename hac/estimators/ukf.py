@@ -8,7 +8,7 @@ Each noise has a pair of sigma points of its own, so it need not be additive. Th
 every transform, which makes this the Kalman filter on a linear model. If a negative weight leaves P
 indefinite, that transform is redone in the modified form (see `unscented`).
 
-A transform is two generated functions: one maps a block of points, and the other sums up their images.
+In each transform one generated function maps a block of points, and another takes their images' moments.
 """
 
 import functools
@@ -39,6 +39,7 @@ from hac.model.system import System
 from hac.native.code import LANES, Array, Code, aligned_zeros, total, vector
 from hac.native.kernel import call, kernel
 from hac.native.link import Native
+from hac.native.scatter import scatter
 
 _INDEFINITE, _NOT_FINITE = 1.0, 2.0
 
@@ -64,8 +65,10 @@ class Unscented(NamedTuple):
     directions: Any
     """Blocks of unit sigma points, with a row for each state and then each noise."""
     images: Any
-    """Blocks of their images. Row 0 counts the states of a point that were held at a limit."""
+    """Blocks of their images. The last row is above 0 for a point that met a limit."""
+    sums: Any
     step: int
+    scatter: int
     predict: int
     sense: int
     correct: int
@@ -76,8 +79,9 @@ def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innov
     count, h = substeps(time, elapsed, f.dt, f.discrete)
     for k in range(count):
         c = _map(f, f.step, u, time - (count - k) * h, h)
-        if call(f.predict, f.images, f.x, f.P, f.L, c, f.weight, f.Q, h) and f.weight < 0:
-            call(f.predict, f.images, f.x, f.P, f.L, c, 0.0, f.Q, h)
+        call(f.scatter, f.images, f.sums)
+        if call(f.predict, f.images, f.sums, f.x, f.P, f.L, c, f.weight, f.Q, h) and f.weight < 0:
+            call(f.predict, f.images, f.sums, f.x, f.P, f.L, c, 0.0, f.Q, h)
     c = _map(f, f.sense, u, time, h)
     status = call(f.correct, f.images, f.x, f.P, f.L, c, f.weight, y, gate, innovation)
     if status == _INDEFINITE:
@@ -105,7 +109,7 @@ def _meets_limit(images: Any) -> bool:
     held = 0.0
     for b in range(len(images)):
         for lane in range(LANES):
-            held += images[b, 0, lane]
+            held += images[b, -1, lane]
     return held > 0
 
 
@@ -121,7 +125,8 @@ class UnscentedFilter(GaussianFilter):
         unit = np.pad(unscented.directions(pairs), [(0, 0), (0, blocks * LANES - 2 * pairs - 1)])
         directions = aligned_zeros(blocks, pairs, LANES)
         directions[:] = unit.reshape(pairs, blocks, LANES).swapaxes(0, 1)
-        functions = _step(eq, system.method), _predict(eq), _sense(eq), _correct(eq)
+        summing = scatter(len(x), 2 * (len(x) + len(eq.process_noises)) + 1, _rows(eq))
+        functions = _step(eq, system.method), summing, _predict(eq), _sense(eq), _correct(eq)
         self.data = Unscented(
             x,
             P,
@@ -134,6 +139,7 @@ class UnscentedFilter(GaussianFilter):
             weight,
             directions,
             aligned_zeros(blocks, _rows(eq), LANES),
+            np.zeros((len(x) + 1, len(x))),
             *(function.address for function in functions),
         )
 
@@ -155,6 +161,7 @@ class _Points:
 
     def __init__(self, eq: Equations, noises: tuple[str, ...], white: bool) -> None:
         self.code = code = Code()
+        self._last = _rows(eq) - 1
         n, self._pairs = len(eq.states), len(eq.states) + len(noises)
         _, L, scope = declare_arguments(code, eq)
         self.h, spread = code.number(True), code.number(True)
@@ -172,7 +179,8 @@ class _Points:
         self.held = total(abs(limited - x)[[eq.limit(name) != (None, None) for name in eq.states]])
 
     def compile(self, images: Any, held: Any) -> Native:
-        self._images.store([held, *images])
+        self._images.store(images)
+        self._images[self._last] = held
         return self.code.compile(lanes=min(2 * self._pairs + 1, LANES))
 
 
@@ -201,10 +209,10 @@ def _is_linear(eq: Equations, formula: Any) -> bool:
     return is_affine(formula, (*eq.states, *eq.noises))
 
 
-def _load_images(images: Array, eq: Equations, rows: int, pairs: int) -> Any:
-    Y = np.zeros((rows, 2 * pairs + 1), object)
+def _load_images(images: Array, eq: Equations, rows: int, count: int) -> Any:
+    Y = np.zeros((rows, count), object)
     for i, k in np.ndindex(Y.shape):
-        Y[i, k] = images[(k // LANES * _rows(eq) + 1 + i) * LANES + k % LANES]
+        Y[i, k] = images[(k // LANES * _rows(eq) + i) * LANES + k % LANES]
     return Y
 
 
@@ -212,10 +220,12 @@ def _load_images(images: Array, eq: Equations, rows: int, pairs: int) -> Any:
 def _predict(eq: Equations) -> Native:
     """The function returns 1 if P came out indefinite."""
     code, n = Code(), len(eq.states)
-    images, x, stored, factor = (code.array() for _ in range(4))
+    images, sums, x, stored, factor = (code.array() for _ in range(5))
     spread, weight, Q, h = code.number(True), code.number(True), code.array(True), code.number(True)
-    Y = _load_images(images, eq, n, n + len(eq.process_noises))
-    mean, P = unscented.moments(Y[:, 0], *unscented.differences(Y, spread), spread, weight, code.product)
+    each = 0.5 / (spread * spread)
+    shift = sums.load(n, n * n) * each
+    mean = _load_images(images, eq, n, 1)[:, 0] + shift
+    P = load_symmetric(sums, n) * each + np.outer(shift * weight, shift)
     P += np.diag(Q.load(n) * h)
     L, indefinite = cholesky(code, P)
     x.store(within_limits(code, eq, mean))
@@ -233,7 +243,7 @@ def _correct(eq: Equations) -> Native:
     y, gate, innovation = code.array(True), code.array(True), code.array()
     before = x.load(n), load_symmetric(stored, n), np.tril(load_symmetric(factor, n))
 
-    Y = _load_images(images, eq, m, n + len(eq.sensor_noises))
+    Y = _load_images(images, eq, m, 2 * (n + len(eq.sensor_noises)) + 1)
     d, s = unscented.differences(Y, spread)
     for j, formula in enumerate(eq.sensors.values()):
         # L is triangular, so a pair of points moves no state that comes before its own.
