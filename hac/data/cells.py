@@ -203,10 +203,10 @@ def _moment(cell: str, day_first: bool) -> datetime:
 
 
 def parse_labels(cells: Sequence[str]) -> list[str]:
-    """Names without their padding. A whole number is the same name however it is written: 7, 7.0."""
+    """Names with plain single spaces. A whole number is the same name however it is written: 7, 7.0."""
     names = {}
     for cell in set(cells):
-        name = unicodedata.normalize("NFC", cell).strip()
+        name = " ".join(unicodedata.normalize("NFC", cell).replace("\u200b", "").split())
         if _WHOLE.fullmatch(name) and (value := float(name.replace(",", "."))).is_integer():
             name = str(int(value))
         names[cell] = name

@@ -38,15 +38,27 @@ class Candidate:
 
 
 def best_form(options: Options, law: str, units: Sequence[History]) -> Mode:
-    """Try each detail in turn, and keep a change if it makes the data clearly likelier."""
+    """Change one detail at a time, for as long as that makes the data clearly likelier."""
+
+    def merit(mode: Mode) -> float:
+        unusual = [
+            name for name in options.details if getattr(mode.form, name) != getattr(options.base, name)
+        ]
+        # A few large steps late in life look like noise that grows, so that needs more proof.
+        return mode.log_likelihood - sum(_MARGIN * (3 if name == "sensor" else 1) for name in unusual)
+
     best = Posterior(replace(options.base, law=law), units).mode()
-    for name, values in options.details.items():
-        for value in values[1:]:
-            near = None if name == "origin" else best
-            other = Posterior(replace(best.form, **{name: value}), units).mode(near)
-            # A few large steps late in life look like noise that grows, so that needs more proof.
-            if other.log_likelihood > best.log_likelihood + _MARGIN * (3 if name == "sensor" else 1):
-                best = other
+    tried = {best.form}
+    for _ in range(2):  # a detail may have won only by making up for another that was still wrong
+        for name, values in options.details.items():
+            for value in values:
+                if (form := replace(best.form, **{name: value})) not in tried:
+                    tried.add(form)
+                    best = max(
+                        best, Posterior(form, units).mode(None if name == "origin" else best), key=merit
+                    )
+        if not options.base.load_law:
+            break
     return best
 
 

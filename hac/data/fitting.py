@@ -108,6 +108,8 @@ def allowed(
             f"a fit needs two or more units that were each read at two or more times, to learn how units "
             f"differ. Of the {len(units)} in column {columns.unit!r}, {len(longer)} are."
         )
+    if single := [repr(unit.name) for unit in units if len(unit.read) == 1]:
+        warn(f"unit {listed(single)}: only one reading. Is the name misspelt?")
     sign = _direction(longer, columns, threshold)
     signal = np.concatenate([unit.signal[unit.read] for unit in units])
     laws: tuple[str, ...] = LAWS if law is None else (law,)

@@ -203,6 +203,8 @@ def _weigh(form: Switches, p: np.ndarray, data: Packed, unit: int, work: np.ndar
         log, rate = _over_rates(form, p, best, precision)
         if sweep < passes - 1:
             _smooth(form, p, rate, work[:n])
+    step = clock(form, p, age) - before  # the last rows may have no reading
+    b, P = b + step, P + p[PROCESS] ** 2 * step
     return Evidence(log - 0.5 * misfit, best, precision, a, b, P, age, math.sqrt(surprise), surprise_at)
 
 

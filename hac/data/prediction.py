@@ -2,7 +2,8 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,11 +37,15 @@ class UnitLife:
     time: float
     load: float | None
     samples: np.ndarray = field(repr=False)
+    warnings: tuple[str, ...] = ()
 
     @property
     def rul(self) -> dict[str, float]:
         """The 5, 50 and 95 % quantiles."""
         return {name: float(metrics.quantile(self.samples, level)) for name, level in LEVELS.items()}
+
+    def _facts(self) -> dict[str, Any]:
+        return {"unit": self.unit, "time": self.time} | ({} if self.load is None else {"load": self.load})
 
 
 @dataclass(frozen=True)
@@ -52,20 +57,19 @@ class UnitLives:
     def __getitem__(self, unit: object) -> UnitLife:
         return {life.unit: life for life in self.units}[str(unit)]
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[UnitLife]:
         return iter(self.units)
 
     def summary(self) -> dict[str, Any]:
         """What `hac predict --json` prints."""
-        rows = [{"unit": life.unit, "time": life.time, "load": life.load, "rul": life.rul} for life in self]
-        return {"format": 1, "units": [{k: v for k, v in row.items() if v is not None} for row in rows]}
+        rows = [life._facts() | {"rul": life.rul, "warnings": list(life.warnings)} for life in self]
+        return {"format": 1, "units": rows}
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each unit, with the quantiles of its remaining life."""
         import pandas as pd
 
-        rows = [{k: v for k, v in row.items() if k != "rul"} | row["rul"] for row in self.summary()["units"]]
-        return pd.DataFrame(rows).set_index("unit")
+        return pd.DataFrame([life._facts() | life.rul for life in self]).set_index("unit")
 
     def _repr_html_(self) -> str:
         return str(self.to_pandas().to_html())
@@ -95,7 +99,10 @@ def predict(
     if law.form.load_law:
         _check_loads(law, np.concatenate([*(unit.load for unit in units), [] if load is None else [load]]))
     doubts: dict[str, list[str]] = {}
-    lives = tuple(_life(law, unit.thinned(_MOST_READINGS), load, generator(seed), doubts) for unit in units)
+    lives = tuple(_life(law, unit.thinned(_MOST_READINGS), load, generator(seed)) for unit in units)
+    for life in lives:
+        for doubt in life.warnings:
+            doubts.setdefault(doubt, []).append(repr(life.unit))
     for doubt, names in doubts.items():
         warn(f"unit {listed(names)}: {doubt}")
     return UnitLives(lives)
@@ -109,43 +116,80 @@ def _check_loads(law: FittedLaw, loads: np.ndarray) -> None:
         warn(f"a load of {beyond[-1]:g} is outside those that were fitted, {low:g} to {high:g}")
 
 
-def _life(
-    law: FittedLaw, unit: History, load: float | None, rng: np.random.Generator, doubts: dict[str, list[str]]
-) -> UnitLife:
-    form = law.form
-    draws, evidence, odd = forecast.examine(form, law.draws, unit)
-    each = max(_SAMPLES // len(draws), 1)
-    states = forecast.sample_states(form, draws, evidence, law.drift, each, rng)
-    samples = forecast.remaining_age(form, states, rng)
-    if form.load_law:
-        load = _steady_load(law, unit) if load is None else load
-        pace = np.repeat([kernels.load_factor(form.switches, p, float(load)) for p in draws], each)
-        with np.errstate(divide="ignore"):
-            samples = np.divide(samples, pace, where=samples > 0, out=samples)
-    past = form.sign * (unit.signal[-1] - form.threshold) >= 0
-    if np.isnan(samples).any() and not past:
+def _life(law: FittedLaw, unit: History, load: float | None, rng: np.random.Generator) -> UnitLife:
+    form, doubts = law.form, []
+    if form.load_law and load is None:
+        load = _steady_load(law, unit)
+    time = float(unit.time[-1] - (unit.time[0] if law.columns.dated else 0))
+    beyond = form.sign * (unit.signal - form.threshold) >= 0
+    surprise, at = _surprise(law, unit)
+    wild = f"is over {WILD:g} standard deviations off the law"
+    if beyond[-1]:
+        doubts.append("the last reading is past the threshold, so no life is left")
+        if surprise > WILD and beyond.sum() == 1:
+            doubts.append(f"that reading {wild}: check it")
+        return UnitLife(unit.name, time, load, np.zeros(_SAMPLES), tuple(doubts))
+
+    accounts = [unit]
+    if surprise > WILD:
+        culprit = _culprit(law, unit, at)
+        if culprit is None:
+            doubts.append(
+                f"the reading in row {unit.rows[at]} {wild}, and it is not alone: do not trust the life"
+            )
+        elif culprit < len(unit.time) - 1:
+            accounts = [_without(unit, culprit)]
+            doubts.append(f"the reading in row {unit.rows[culprit]} {wild}, and is left out")
+        else:
+            # Only the next reading can tell a jump from a mistake.
+            accounts.append(_without(unit, culprit))
+            doubts.append(f"the last reading {wild}. The interval allows for a real jump and for a mistake.")
+    parts = [_samples(law, account, load, _SAMPLES // len(accounts), rng) for account in accounts]
+    samples = np.concatenate([samples for samples, _ in parts])
+    if np.isnan(samples).any():
         raise InputError(f"unit {unit.name!r}: the {law.law} law cannot explain its readings")
-
-    def doubt(text: str, detail: str = "") -> None:
-        doubts.setdefault(text, []).append(repr(unit.name) + detail)
-
-    if past:
-        samples = np.zeros_like(samples)
-        doubt("the last reading is past the threshold, so no life is left")
-    elif (form.sign * (unit.signal - form.threshold) >= 0).any():
-        doubt("an earlier reading was past the threshold. The life is to the next crossing.")
-    if not past and odd:
-        doubt("the first reading is unlike those of the fitted units. Is it new, and in the same units?")
-    if not past and np.median(evidence.surprise) > WILD:
-        row = unit.rows[int(np.sort(evidence.surprise_at)[len(draws) // 2])]
-        doubt(
-            f"a reading is over {WILD:g} standard deviations off the law: do not trust the life",
-            f" (row {row})",
+    if any(odd for _, odd in parts):
+        doubts.append(
+            "the first reading is unlike those of the fitted units. Is it new, and in the same units?"
         )
-    if not past and _frozen(law, unit):
-        doubt("the last readings are all the same, as from a frozen sensor: do not trust the life")
-    time = unit.time[-1] - (unit.time[0] if law.columns.dated else 0)
-    return UnitLife(unit.name, float(time), load, samples)
+    if (form.sign * (accounts[0].signal - form.threshold) >= 0).any():
+        doubts.append("an earlier reading was past the threshold. The life is to the next crossing.")
+    if _frozen(law, unit):
+        doubts.append("the last readings are all the same, as from a frozen sensor: do not trust the life")
+    return UnitLife(unit.name, time, load, samples, tuple(doubts))
+
+
+def _samples(
+    law: FittedLaw, unit: History, load: float | None, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, bool]:
+    """Remaining lives, and whether the unit starts unlike the fitted ones."""
+    draws, evidence, odd = forecast.examine(law.form, law.draws, unit)
+    each = max(count // len(draws), 1)
+    states = forecast.sample_states(law.form, draws, evidence, law.drift, each, rng)
+    samples = forecast.remaining_age(law.form, states, rng)
+    if load is not None:
+        pace = np.repeat([kernels.load_factor(law.form.switches, p, float(load)) for p in draws], each)
+        with np.errstate(divide="ignore"):
+            np.divide(samples, pace, where=samples > 0, out=samples)
+    return samples, odd
+
+
+def _surprise(law: FittedLaw, unit: History) -> tuple[float, int]:
+    """The largest innovation in standard deviations, and the index of its row."""
+    evidence = forecast.examine(law.form, law.draws[:15], unit)[1]
+    middle = np.argsort(evidence.surprise)[len(law.draws[:15]) // 2]
+    return float(np.asarray(evidence.surprise)[middle]), int(np.asarray(evidence.surprise_at)[middle])
+
+
+def _culprit(law: FittedLaw, unit: History, at: int) -> int | None:
+    """The one reading without which the rest fit the law. It may have shown only a reading or two later."""
+    suspects = unit.read[(unit.read <= at) & (len(unit.read) > 2)][-3:]
+    left = {int(index): _surprise(law, _without(unit, index))[0] for index in suspects}
+    return min((index for index in left if left[index] < WILD - 2), key=left.__getitem__, default=None)
+
+
+def _without(unit: History, index: int) -> History:
+    return replace(unit, signal=np.where(np.arange(len(unit.time)) == index, np.nan, unit.signal))
 
 
 def _steady_load(law: FittedLaw, unit: History) -> float:

@@ -40,7 +40,11 @@ def decode_lines(
                 if not page:
                     page = max(_CODE_PAGES, key=lambda page: _hits(raw, page, words))
                     notes.append(f"{name} is not UTF-8, and was read in the Windows code page {page}")
-                text = raw.decode(page, "backslashreplace")
+                text = (
+                    _UNDECODED.sub(_western, text)
+                    if page == "cp1252"
+                    else raw.decode(page, "backslashreplace")
+                )
             text = text.replace("\ufeff", "")
         yield text.split("\n")
 
@@ -71,6 +75,11 @@ def _encoding(head: bytes) -> str:
     if zeros == [False, True, False, True]:
         return "utf-16-le"
     return "utf-16-be" if zeros == [True, False, True, False] else "utf-8"
+
+
+def _western(stray: re.Match[str]) -> str:
+    """One byte at a time, so that a stray byte in a UTF-8 file spoils nothing around it."""
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
 
 
 def _hits(raw: bytes, page: str, words: Sequence[str]) -> int:
