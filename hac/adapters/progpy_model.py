@@ -104,7 +104,8 @@ def _adjustable(model: Any, inputs: dict[str, float]) -> dict[str, tuple[str, ..
         for key, derivations in model.parameters.callbacks.items():
             for derive in derivations if key in model.parameters else ():
                 tied |= derive(_copy(model).parameters).keys()
-    places, start = {}, _initial(model, inputs)
+    places: dict[str, tuple[str, ...]] = {}
+    start = _initial(model, inputs)
     for key, value in model.parameters.data.items():
         entries = {(key, k): v for k, v in value.items()} if isinstance(value, dict) else {(key,): value}
         for place, number in entries.items():

@@ -1,9 +1,10 @@
-"""Another library's function as formulas: traced where that provably does no harm, and else called back.
+"""Another library's function as formulas: traced where the trace checks out, and else called back.
 
 Code that was not written for tracing can take another path on symbols than on numbers, by testing a type or
 swallowing an error. So a trace counts only if it matches the function at points far and near.
 """
 
+import functools
 import math
 import threading
 import warnings
@@ -52,7 +53,9 @@ class Translation:
         if self.traced is not None:
             return list(self.traced)
         f = self.function
-        return external(_on_numbers(f), f.label, [symbol(name) for name in f.names], f.size)
+        # Stages, padded samples and one-sided slopes ask for the same point again and again.
+        call = functools.lru_cache(maxsize=256)(_on_numbers(f))
+        return external(call, f.label, [symbol(name) for name in f.names], f.size)
 
 
 def translate(function: Function, centre: dict[str, float], limits: dict[str, Any]) -> Translation:
@@ -155,7 +158,9 @@ def _samples(function: Function, centre: dict[str, float], limits: dict[str, Any
                 "draw no random numbers, since filters and predictors call it many times a step."
             )
         if np.isfinite([results, *nudged]).all():
-            samples.append((point, results, 1e-11 * abs(results) + 20 * abs(nudged - results).max(axis=0)))
+            samples.append(
+                (point, results, 1e-11 * abs(results) + 20 * abs(np.array(nudged) - results).max(axis=0))
+            )
     if not samples:
         with from_users_code(function.label):
             _on_numbers(function, strict=True)(*middle)

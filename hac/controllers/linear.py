@@ -60,8 +60,8 @@ class LinearController(Controller):
 
     @model_validator(mode="after")
     def _take_period(self) -> Self:
-        """A discrete system brings its own period."""
-        if self.every is None and isinstance(self.system.get("dt"), float):
+        """A discrete system brings its own period, unless it is part of a controller that has the reference."""
+        if self.every is None and self.reference is not None and isinstance(self.system.get("dt"), float):
             vars(self)["every"] = self.system["dt"]
         return self
 
@@ -109,7 +109,9 @@ class LinearController(Controller):
         if dt is None:
             system = discretise(system, period, self.method)
         elif dt is not True and not math.isclose(dt, period, rel_tol=1e-6):
-            raise InputError(f"the system is sampled every {dt:g}, but the controller runs every {period:g}")
+            raise InputError(
+                f"the system is sampled every {dt:g}, but the controller runs every {period:g}: set every"
+            )
         # The gain goes in before the state, so that an event that changes it does not make an integral jump.
         return system._replace(B=system.B * self.gain, D=system.D * self.gain)
 

@@ -110,7 +110,7 @@ def _margin(response: Callable[[Any], Any], angles: Any, period: float) -> Margi
     def zeros(part: Callable[[Any], Any]) -> Any:
         spans = np.flatnonzero(np.diff(np.sign(part(L[:-1]))) != 0)
         return np.array(
-            [brentq(lambda a: part(response(a))[0], *angles[k : k + 2], xtol=1e-16) for k in spans]
+            [brentq(lambda a: part(response(a))[0], angles[k], angles[k + 1], xtol=1e-16) for k in spans]
         )
 
     unity = zeros(lambda x: np.abs(x) - 1)

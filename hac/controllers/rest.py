@@ -40,6 +40,23 @@ def solve(gaps: Mapping[str, Any], unknowns: Sequence[str], values: dict[str, fl
         sizes = np.abs(slopes(at(x))) @ (np.abs(x) + 1e-6 * np.abs(x).max(initial=0.0))
         return ~(np.abs(value(at(x))) <= 1e-9 * sizes)
 
+    def improved(start: Any) -> Any:
+        size = np.abs(slopes(at(start))) @ np.where(start == 0, 1.0, np.abs(start))
+        if not np.isfinite(value(at(start)) + size).all():
+            return start
+        size[size == 0] = 1.0
+        with np.errstate(all="ignore"):
+            return least_squares(
+                lambda x: value(at(x)) / size,
+                start,
+                lambda x: np.nan_to_num(slopes(at(x))) / size[:, None],
+                x_scale="jac",
+                max_nfev=100,
+                xtol=1e-15,
+                ftol=1e-15,
+                gtol=None,
+            ).x
+
     given = np.array([values[name] for name in names], float)
     best = still_open(given)
     if not best.any():
@@ -47,19 +64,7 @@ def solve(gaps: Mapping[str, Any], unknowns: Sequence[str], values: dict[str, fl
     # At zero, where most states start, roots and squares have no useful slope.
     for x in (given, np.where(given == 0, 1.0, given)) if names else ():
         for _ in range(3):
-            size = np.abs(slopes(at(x))) @ np.where(x == 0, 1.0, np.abs(x))
-            if not np.isfinite(value(at(x)) + size).all():
-                break
-            size[size == 0] = 1.0
-            with np.errstate(all="ignore"):
-                x = least_squares(
-                    lambda x, size=size: value(at(x)) / size,
-                    x,
-                    lambda x, size=size: np.nan_to_num(slopes(at(x))) / size[:, None],
-                    x_scale="jac",
-                    max_nfev=100,
-                    **{"xtol": 1e-15, "ftol": 1e-15, "gtol": None},
-                ).x
+            x = improved(x)
             for candidate in (x, np.where(np.abs(x) < 1e-12, 0.0, x)):
                 if not still_open(candidate).any():
                     return at(candidate)

@@ -64,7 +64,7 @@ def limited(
         each("low", low or [-math.inf], list(wanted)),
         each("high", high or [math.inf], list(wanted)),
     )
-    commands, values = {}, {}
+    commands, values = {}, dict[str, float]()
     for name, least, most in zip(wanted, lows, highs, strict=True):
         floor, ceiling = plant.limit(name)
         least, most = (

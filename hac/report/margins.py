@@ -32,7 +32,7 @@ def plot_margins(margins: Margins, what: str | None = None, ax: Any = None) -> A
     unstable = ~margins.stable & ~np.isnan(margins.modulus_margin[:, 0])
     if unstable.any():
         edges = np.concatenate([time[:1], (time[1:] + time[:-1]) / 2, time[-1:]])
-        for k in np.flatnonzero(unstable):
+        for k in np.flatnonzero(unstable).tolist():
             first = "unstable" if k == np.argmax(unstable) else None
             ax.axvspan(edges[k], edges[k + 1], color=style.ALERT, alpha=0.15, linewidth=0, label=first)
     ax.axhline(0, color=style.FAINT, linewidth=0.8)
