@@ -80,6 +80,9 @@ class _KernelCache(caching.NullCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        # Read the sources now: by the first call they may have been edited, or upgraded, under this process.
+        _digest(function.__code__.co_filename)
+        _digest(__file__)
 
     def _name(self, signature: Any) -> str:
         ingredients = sorted(set(_ingredients(self._function, set())))
