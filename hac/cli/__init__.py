@@ -10,6 +10,8 @@ import typer
 from hac.cli import cases, data, scenarios, study
 from hac.errors import InputError
 
+_TYPER_INTERRUPTED = 130
+
 app = typer.Typer(
     help="Health-aware control: estimate a machine's wear, predict its life, and control it to last.",
     no_args_is_help=True,
@@ -33,7 +35,8 @@ def main() -> None:
         if hasattr(output, "reconfigure"):
             output.reconfigure(errors="backslashreplace")
     try:
-        sys.exit(app(standalone_mode=False) and _interrupted())
+        if app(standalone_mode=False) == _TYPER_INTERRUPTED:
+            _interrupted()
     except InputError as error:
         _fail(str(error), 2)
     except (KeyboardInterrupt, typer.Abort):

@@ -47,8 +47,6 @@ def read(name: str, folder: Path, within: tuple[Path, ...] = ()) -> dict[str, An
         if not isinstance(base, str | None):
             raise InputError(f"base should be the name of a scenario or a file, not {base!r}")
         under = {} if base is None else read(base, path.parent, (*within, path.resolve()))
-    if _changes_plant(under, tables):
-        del under["plant"]
     under.pop("title", None)
     return merge(under, _anchor(tables, path.parent))
 
@@ -65,15 +63,6 @@ def parse_value(text: str) -> Any:
     except (ValueError, RecursionError):
         return text.strip()
     return value
-
-
-def _changes_plant(under: Mapping[str, Any], over: Mapping[str, Any]) -> bool:
-    old, new = under.get("plant"), over.get("plant")
-    return (
-        isinstance(old, dict)
-        and isinstance(new, dict)
-        and new.get("model", old.get("model")) != old.get("model")
-    )
 
 
 def _anchor(value: Any, folder: Path, key: str = "") -> Any:
