@@ -16,9 +16,20 @@ _MILLION = """
 import hac
 hac.Simulation(hac.load("friction-drive-estimation", {"predictor.samples": 10**6, "predictor.start": 9})).predict()
 """
-_NEW_PLANT = "import time; from benchmarks.chain import first_run; first_run(2); t = time.perf_counter(); first_run({}); print(time.perf_counter() - t)"
+_NEW_PLANT = """
+import time
+from benchmarks.chain import first_run
+first_run(2)
+started = time.perf_counter()
+first_run({})
+print(time.perf_counter() - started)
+"""
 # A process inherits its parent's peak memory, so a small one stands between.
-_MEASURE = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def figures() -> Iterator[tuple[str, str]]:
