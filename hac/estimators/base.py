@@ -123,6 +123,7 @@ class Estimator(Part):
         "kf": "hac.estimators.kf:KF",
         "ukf": "hac.estimators.ukf:UKF",
         "daum": "hac.estimators.daum:Daum",
+        "imm": "hac.estimators.imm:IMM",
         "none": "hac.estimators.base:NoEstimator",
     }
 
