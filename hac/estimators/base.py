@@ -124,6 +124,7 @@ class Estimator(Part):
         "ukf": "hac.estimators.ukf:UKF",
         "daum": "hac.estimators.daum:Daum",
         "imm": "hac.estimators.imm:IMM",
+        "swarms": "hac.estimators.detectors:Swarms",
         "none": "hac.estimators.base:NoEstimator",
     }
 
