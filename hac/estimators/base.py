@@ -125,6 +125,7 @@ class Estimator(Part):
         "daum": "hac.estimators.daum:Daum",
         "imm": "hac.estimators.imm:IMM",
         "swarms": "hac.estimators.detectors:Swarms",
+        "z-test": "hac.estimators.detectors:ZTest",
         "none": "hac.estimators.base:NoEstimator",
     }
 
