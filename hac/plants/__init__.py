@@ -18,6 +18,7 @@ PLANTS = {
     "fatigue-crack": "hac.plants.fatigue_crack:FatigueCrack",
     "torsion-bar": "hac.plants.torsion_bar:TorsionBar",
     "friction-drives": "hac.plants.friction_drives:FrictionDrives",
+    "crack-onset": "hac.plants.crack_onset:CrackOnset",
 }
 
 
