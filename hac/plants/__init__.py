@@ -19,6 +19,7 @@ PLANTS = {
     "torsion-bar": "hac.plants.torsion_bar:TorsionBar",
     "friction-drives": "hac.plants.friction_drives:FrictionDrives",
     "crack-onset": "hac.plants.crack_onset:CrackOnset",
+    "crack-phases": "hac.plants.crack_onset:CrackPhases",
 }
 
 
