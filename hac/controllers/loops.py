@@ -23,7 +23,9 @@ class Loops(Controller):
 
     def _control(self, plant: Equations, period: float) -> Control:
         commands: dict[str, Any] = {}
-        updates, values, parameters, follows, exact = {}, {}, [], list[str](), True
+        updates: dict[str, Any] = {}
+        values: dict[str, float] = {}
+        parameters, follows, exact = [], list[str](), True
         for number, loop in enumerate(self.loops):
             with about(f"loops.{number}"):
                 if loop.reference is not None or loop.every is not None:

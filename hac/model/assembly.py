@@ -26,7 +26,7 @@ class _Slow:
         }
 
         def slow(*references: Any) -> dict[str, Any]:
-            given, rates = iter(references), {}
+            given, rates = iter(references), dict[str, Any]()
             for name, part in assembly._each():
                 own = part.slow(*(next(given) for _ in tracked[name]))
                 rates |= {f"{name}_{key}": rate for key, rate in own.items()}

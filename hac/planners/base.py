@@ -68,6 +68,17 @@ def blend(first: Plan, second: Plan) -> Callable[[float], Plan]:
     return lambda share: Plan(start + share * (end - start), times) if share else first
 
 
+def followed(plan: Plan, time: float, sequel: Plan) -> Plan:
+    """One plan until `time`, and another from then on."""
+    before = np.append(0.0, plan.times[(plan.times > 0) & (plan.times < time)])
+    after = np.append(time, sequel.times[sequel.times > time])
+    channels = max(plan.offsets.shape[1], sequel.offsets.shape[1])
+    rows = [
+        np.broadcast_to(p.at(times), (len(times), channels)) for p, times in ((plan, before), (sequel, after))
+    ]
+    return Plan(np.vstack(rows), np.append(before, after))
+
+
 @dataclass(frozen=True)
 class Situation:
     """All that a planner may know when it plans. Times count from the start of the run.

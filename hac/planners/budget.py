@@ -20,7 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from hac.errors import InputError
-from hac.planners.base import Plan, Situation, least_samples
+from hac.planners.base import Plan, Situation, followed, least_samples
 from hac.planners.outlook import Outlook
 
 _GROWTH = 4  # the most by which the samples are multiplied, to show a risk that has become small
@@ -61,7 +61,7 @@ def make_plan(outlook: Outlook, previous: Plan, spent: float) -> tuple[Plan, flo
     if not spent and not plan.feasible:
         return plan, spent  # nothing can be promised yet, so the account opens with a later plan
 
-    sequels = [_followed(plan, outlook.next_time, refuge) for refuge in refuges]
+    sequels = [followed(plan, outlook.next_time, refuge) for refuge in refuges]
     charge = _least_risk(outlook, [*sequels, plan], _AUDIT, samples)
     if spent and charge:
         charge -= _least_risk(outlook, [*refuges, previous], _AUDIT, samples)
@@ -73,14 +73,3 @@ def _least_risk(outlook: Outlook, plans: list[Plan], draw: object, samples: int)
     for plan in plans:
         least = least and min(least, outlook.risk(plan, draw, samples))
     return least
-
-
-def _followed(plan: Plan, time: float, sequel: Plan) -> Plan:
-    """One plan until `time`, and another from then on."""
-    before = np.append(0.0, plan.times[(plan.times > 0) & (plan.times < time)])
-    after = np.append(time, sequel.times[sequel.times > time])
-    channels = max(plan.offsets.shape[1], sequel.offsets.shape[1])
-    rows = [
-        np.broadcast_to(p.at(times), (len(times), channels)) for p, times in ((plan, before), (sequel, after))
-    ]
-    return Plan(np.vstack(rows), np.append(before, after))

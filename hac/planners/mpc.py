@@ -13,15 +13,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, StrictBool
 
 from hac.planners import convex
-from hac.planners.base import Plan, Planner, Situation, assured_life, blend, require_samples
+from hac.planners.base import Plan, Planner, Situation, assured_life, blend, followed, require_samples
 from hac.planners.offset import smallest_change
 from hac.planners.stretches import Stretches
 from hac.settings import Whole
 
 _CONVERGED = 2e-3  # the share by which the cost must move for another round to be worth it
+_NEGLIGIBLE = 0.02
 _CHECKS = 4
 
 _INFEASIBLE = "The mpc problem was infeasible, so the planner fell back on the safest reference allowed"
@@ -40,10 +41,14 @@ class PredictivePlanner(Planner):
         How many offsets to decide on for each channel. Stretches that are alike share one.
     iterations
         The most convex problems to solve for one plan.
+    defer
+        Whether, early in life, to put the margin for uncertainty after the next planning time. The plan is
+        as safe either way. Turn it off for a plant of whose wear the sensors tell nothing.
     """
 
     pieces: Whole = Field(24, ge=1, le=500)
     iterations: Whole = Field(6, ge=1, le=100)
+    defer: StrictBool = True
 
     def plan(self, situation: Situation) -> Plan:
         refuges = self._refuges(situation)
@@ -100,7 +105,8 @@ class PredictivePlanner(Planner):
             if abs(cells.cost(cells.offsets(plan)) - cost) <= _CONVERGED * cost:
                 break
         best = min(found, key=situation.cost)
-        return replace(min([best, *_simple_rivals(situation, cells, best)], key=situation.cost), note=note)
+        best = min([best, *_simple_rivals(situation, cells, best)], key=situation.cost)
+        return replace(_deferred(situation, best, refuge) if self.defer else best, note=note)
 
 
 def _gentlest(cells: Stretches) -> Plan:
@@ -115,6 +121,26 @@ def _scaled(situation: Situation, shape: Plan, refuge: Plan) -> Plan:
     """The first safe plan on the way from no change, through `shape`, to the refuge."""
     towards, beyond = blend(Plan(), shape), blend(shape, refuge)
     return smallest_change(situation, lambda x: towards(x) if x <= 1 else beyond(x - 1), (0.0, 2.0), 1.0)
+
+
+def _deferred(situation: Situation, plan: Plan, refuge: Plan) -> Plan:
+    """A plan that is just as safe, with the margin for uncertainty moved past the next planning time.
+
+    By then more is known, and most of the margin turns out not to be needed. Were nothing learnt, it would
+    all fall due at the end. So the share that is put off falls quickly as life goes on.
+    """
+    towards = blend(Plan(), plan)
+    eased = towards(1 - _NEGLIGIBLE)
+    median = replace(situation, risk=0.5)
+    share = (1 - situation.next_time / situation.target) ** 4
+    if share < _NEGLIGIBLE or situation.risk >= 0.5 or not median.is_safe(eased):
+        return plan
+    bold = smallest_change(median, towards, (0.0, 1 - _NEGLIGIBLE), 1 - _NEGLIGIBLE)
+    head, later = blend(plan, bold)(share), blend(plan, refuge)
+    found = smallest_change(
+        situation, lambda x: followed(head, situation.next_time, later(x)), (0.0, 1.0), 0.02
+    )
+    return found if found.feasible else plan
 
 
 def _simple_rivals(situation: Situation, cells: Stretches, best: Plan) -> list[Plan]:
@@ -137,5 +163,5 @@ def _simple_rivals(situation: Situation, cells: Stretches, best: Plan) -> list[P
             return None
         return smallest_change(situation, lambda share: cells.plan(family(share)), (0.0, even), 0.97 * even)
 
-    rivals = map(rival, [ceiling, *(functools.partial(constant, end) for end in situation.reach if end)])
+    rivals = [rival(ceiling), *(rival(functools.partial(constant, end)) for end in situation.reach if end)]
     return [plan for plan in rivals if plan and plan.feasible]
