@@ -1,12 +1,13 @@
 """`hac list`, `hac show` and `hac run`."""
 
 import tomllib
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, folder_for, load_scenario, warn, working
-from hac.errors import unknown
+from hac.errors import InputError, unknown
 from hac.scenarios import built_in
 
 
@@ -25,21 +26,29 @@ def show(name: Annotated[str, typer.Argument(help="A built-in scenario.")]) -> N
 
 
 def run(
-    scenario: ScenarioName, changes: Changes = None, seed: Seed = None, out: Out = None, json: Json = False
+    scenario: ScenarioName,
+    changes: Changes = None,
+    seed: Seed = None,
+    out: Out = None,
+    log: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write every reading and input as CSV, for hac monitor."),
+    ] = None,
+    json: Json = False,
 ) -> None:
     """Simulate one life, and write its results and report."""
     folder = folder_for(out, scenario)
     with working("Simulating") as progress:
         from hac.files import check_folder, to_json
         from hac.report.life import FILES, save_result
-        from hac.simulation.life import Life
+        from hac.simulation.life import live
         from hac.simulation.result import sentences
 
         settings = load_scenario(scenario, changes, seed)
         check_folder(folder, FILES)
-        life = Life(settings)
-        life.advance(progress=progress)
-        result = life.result()
+        if log and log.resolve() in [(folder / name).resolve() for name in FILES]:
+            raise InputError(f"--log cannot be {log}, which is one of the run's results")
+        result = live(settings, None, log, progress)
         save_result(result, folder)
     warn(result.warnings)
     if json:

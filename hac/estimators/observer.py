@@ -15,17 +15,21 @@ from hac.estimators.supervisor import Cusum, Supervisor, close_block, count_inno
 from hac.model.equations import names_in
 from hac.model.units import format_time
 from hac.native.kernel import kernel
+from hac.native.lower import evaluator
 
 RESTART = 4
 """The flag by which the supervisor calls for a restart."""
 
 _PATIENCE = 3  # wild readings in a row, after which it is the estimate that must be wrong
-_PREVIOUS, _REPEATS, _STREAK, _WILD, _FROZEN, _FROZEN_AT, _DOUBTED = range(7)
+_SCREEN = ("previous", "repeats", "streak", "wild", "frozen", "frozen_at", "doubted", "all_repeats")
+_PREVIOUS, _REPEATS, _STREAK, _WILD, _FROZEN, _FROZEN_AT, _DOUBTED, _ALL_REPEATS = range(len(_SCREEN))
+_TALLY = ("count", "sum", "squares", "products", "last")
+_UNLIKELY = 1e-4
 
 
 class Watch(NamedTuple):
     input_at: Any
-    """Where each input of the filter is among the signals, or -1 if it keeps its value."""
+    """Where each input of the filter is among the signals, or -1. It keeps its value while it has no other."""
     sensor_at: Any
     u: Any
     y: Any
@@ -45,7 +49,7 @@ def observing(update: Any) -> Any:
     @kernel
     def observe(data: Any, watch: Any, signals: Any, time: float, elapsed: float) -> int:
         for i in range(len(watch.u)):
-            if watch.input_at[i] >= 0:
+            if watch.input_at[i] >= 0 and not math.isnan(signals[watch.input_at[i]]):
                 watch.u[i] = signals[watch.input_at[i]]
         for j in range(len(watch.y)):
             watch.y[j] = _unless_frozen(watch, j, signals[watch.sensor_at[j]], time)
@@ -64,6 +68,7 @@ def _unless_frozen(watch: Any, j: int, reading: float, time: float) -> float:
     screen = watch.screen
     if reading == screen[j, _PREVIOUS]:
         screen[j, _REPEATS] += 1.0
+        screen[j, _ALL_REPEATS] += 1.0
         if screen[j, _REPEATS] >= watch.frozen[j]:
             if screen[j, _FROZEN] == 0:
                 screen[j, _FROZEN_AT] = time
@@ -125,20 +130,54 @@ class Observer:
             frozen=np.array(
                 [self._noisy(name) * settings.frozen or math.inf for name in estimate.sensors], float
             ),
-            screen=np.zeros((m, 7)),
-            tally=np.zeros((m, 5)),
+            screen=np.zeros((m, len(_SCREEN))),
+            tally=np.zeros((m, len(_TALLY))),
             cusum=supervisor._start(system, m, duration),
         )
+        self.watch.screen[:, _PREVIOUS] = math.nan
         self.observe = observing(estimate.update)
 
     def _noisy(self, sensor: str) -> bool:
-        """Whether a working sensor never repeats itself: it has noise, and no rounding."""
+        """Whether a working sensor seldom repeats itself: it has noise, of half a step if it is rounded."""
         system = self.filter.system
         if sensor not in system.equations.sensors:
             return False
-        noises = names_in([system.equations.sensors[sensor]]) & system.noises.keys()
-        return any(system.noises[n].std > 0 for n in noises) and not any(
-            n.startswith("rounding.") for n in noises
+        eq = system.equations
+        noises = tuple(sorted(names_in([eq.sensors[sensor]]) & system.noises.keys()))
+        std = np.array([system.noises[name].std for name in noises])
+        rounding = np.array([name.startswith("rounding.") for name in noises], bool)
+        if not rounding.any():
+            return bool(std.any())
+        names = (*eq.states, *eq.inputs, *eq.constants, *noises, "time")
+        values = (*system.means((*eq.states, *eq.inputs)), *system.constants(), *0 * std, 0.0)
+        variance = (
+            evaluator((eq.sensors[sensor],), noises)(dict(zip(names, values, strict=True)))[0] * std
+        ) ** 2
+        return bool(variance[~rounding].sum() >= 3 * variance[rounding].sum() > 0)
+
+    def snapshot(self) -> dict[str, Any]:
+        """Views of all that changes besides the filter, by name."""
+        watch = self.watch
+        return {
+            "u": watch.u,
+            "gate": watch.gate,
+            "screen": dict(zip(_SCREEN, watch.screen.T, strict=True)),
+            "tally": dict(zip(_TALLY, watch.tally.T, strict=True)),
+            "supervisor": watch.cusum,
+        }
+
+    def _seems_stuck(self, j: int) -> bool:
+        """Whether a sensor's last readings repeat more than its own past makes likely.
+
+        A log of a few dozen inspections never reaches the count at which a sensor is ignored.
+        """
+        row = self.watch.screen[j]
+        earlier = max(
+            self.watch.tally[j, consistency.COUNT] + row[_WILD] + row[_DOUBTED] - row[_REPEATS], 0.0
+        )
+        chance = min((row[_ALL_REPEATS] - row[_REPEATS] + 1) / (earlier + 2), 1.0)
+        return bool(
+            self.watch.frozen[j] < math.inf and row[_REPEATS] >= 3 and chance ** row[_REPEATS] < _UNLIKELY
         )
 
     def restart(self) -> None:
@@ -151,7 +190,7 @@ class Observer:
 
     def warnings(self) -> list[str]:
         found = self.filter.warnings()
-        for name, row in zip(self.filter.sensors, self.watch.screen, strict=True):
+        for j, (name, row) in enumerate(zip(self.filter.sensors, self.watch.screen, strict=True)):
             beyond = f"more than {self.watch.outliers:g} standard deviations from the filter's prediction"
             if row[_DOUBTED]:
                 found.append(
@@ -165,6 +204,11 @@ class Observer:
                 found.append(
                     f"Sensor {name} froze by {since}: {row[_FROZEN]:.0f} repeated readings were ignored, so the "
                     "estimate and the predicted life went on without it."
+                )
+            elif self._seems_stuck(j):
+                found.append(
+                    f"The last {row[_REPEATS] + 1:.0f} readings of sensor {name} are the same, though it is noisy. If "
+                    "it has frozen, the estimate and the predicted life are wrong."
                 )
         for name, check in self.checks().items():
             if check.size > 1.5 and not check.size_ok:

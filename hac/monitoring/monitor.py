@@ -1,0 +1,322 @@
+"""The health-aware layer of a scenario, fed from a machine instead of a simulated plant."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hac.data.table import Source
+from hac.errors import InputError, about
+from hac.missions.base import Constant
+from hac.monitoring import state as state_file
+from hac.monitoring.advisor import LogAdvisor
+from hac.monitoring.assessment import Assessment
+from hac.monitoring.feed import Feed
+from hac.monitoring.intake import SETTLED, SIGNALS, TIME, Intake
+from hac.monitoring.logs import Clock, moment, places, read_log, sample_row
+from hac.monitoring.resume import new_rows, saving
+from hac.planners.base import Plan
+from hac.prognosis.prediction import Prediction
+from hac.settings import instant
+from hac.simulation.scenario import Scenario
+from hac.simulation.sensor_log import MEASURED, demand_names
+from hac.simulation.setup import Setup
+from hac.simulation.trajectory import estimate_columns
+
+_LAST_ROWS, _OFF_COURSE = 20, 0.05
+
+
+class Monitor:
+    """Runs a scenario's estimator, supervisor, predictor and planner on measurements.
+
+    Parameters
+    ----------
+    scenario
+        The machine's model, controller and mission. Its events in the plant and the sensors are not used.
+    seed
+        In place of the scenario's.
+    state
+        A file to carry on from, if it exists, and to save to. `read` saves as it goes; after `update`,
+        call `save`.
+    origin
+        The time or date, on the log's own clock, at which the plant was in its initial state, or "first"
+        for the first row. By default 0 for numbers, and the first row for dates.
+    time_unit
+        The unit of times that are numbers, if it is not the plant's.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        *,
+        seed: int | None = None,
+        state: str | os.PathLike[str] | None = None,
+        origin: Any = None,
+        time_unit: str | None = None,
+    ) -> None:
+        if not isinstance(scenario, Scenario):
+            raise InputError(f"a Monitor takes a Scenario, such as hac.load(...) gives, not {scenario!r}")
+        self._setup = setup = Setup(scenario if seed is None else scenario._with(seed=seed))
+        self._advisor = advisor = LogAdvisor(setup)
+        assert advisor.observer
+        self._observer = advisor.observer
+        self._intake = Intake(setup, self._observer, advisor.reach)
+        self._feed = Feed(self._observer, self._intake.width)
+        self._clock, self._places = Clock(setup.unit, origin, time_unit), places(self._intake)
+        self._path = None if state is None else Path(state).absolute()
+        self._whole, self._unsaved = True, False
+        if self._path:
+            self._described = state_file.describe(setup)
+            self._fresh = {name: state_file.digest(array) for name, array in self._arrays().items()}
+        if self._path and self._path.exists():
+            with about(f"the state {state}"):
+                self._restore(self._path)
+        else:
+            advisor.move_to(0.0)
+
+    @property
+    def time(self) -> float:
+        """The time of the last sample, in the plant's unit and from its initial state."""
+        return self._intake.time
+
+    @property
+    def time_unit(self) -> str:
+        """The plant's unit of time."""
+        return self._setup.unit
+
+    @property
+    def estimate(self) -> dict[str, float]:
+        """The mean of each state."""
+        states = self._observer.filter.system.equations.states
+        return dict(zip(states, self._feed.summary().tolist(), strict=False))
+
+    @property
+    def reference(self) -> Any:
+        """The reference to follow now: a number, an array if it has several channels, or None if none."""
+        advised = self._advisor.advised(self._advisor.demand(self._intake.memory.held))
+        return None if not len(advised) else float(advised[0]) if len(advised) == 1 else advised
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What to know before trusting the figures."""
+        return (*self._advisor.warnings(), *self._intake.warnings(), *self._mission_warnings())
+
+    def update(
+        self, time: Any, values: Mapping[str, float | None] | None = None, /, **more: float | None
+    ) -> Any:
+        """Take one sample, and return the advised reference.
+
+        Give readings and inputs by name. A sensor that is left out was not read, and an input keeps its
+        last value. An input holds from this time on; NAME_before gives what acted up to this time.
+        """
+        row = sample_row(self._intake, self._places, dict({} if values is None else values, **more))
+        number, dated = moment(time)
+        offered = np.isfinite(row[0, 1:]).reshape(2, -1).any(axis=0)
+        if not self._intake.rows and (lacking := self._intake.lacking(offered)):
+            raise InputError(f"the first sample must give {lacking[0]!r}, an input that the estimator needs")
+        row[:, 0] = self._clock.convert(np.array([number]), dated)
+        if self._take(row, lambda _: "this sample"):
+            warnings.warn("a sample that repeats an earlier one was left out", stacklevel=2)
+        return self.reference
+
+    def read(
+        self,
+        log: Source,
+        *,
+        columns: Mapping[str, str] | None = None,
+        decimal: str | None = None,
+        on_advice: Callable[[dict[str, float]], None] | None = None,
+    ) -> Assessment:
+        """Take the rows of a log that are new to this monitor, and return its assessment.
+
+        `log` is a path, "-" for standard input, an open file or a DataFrame. `columns` gives its headings
+        where they are not the scenario's names, as {"time": "Stamp", "w2": "Wheel speed"}. `on_advice` is
+        called at each plan or prediction with its row of advice.csv.
+        """
+        chunks = read_log(log, self._intake, self._clock, columns, decimal)
+        keeper = saving(self._save_changes) if self._path else contextlib.nullcontext(contextlib.nullcontext)
+        repeats, source = 0, "the log"
+        with keeper as changing:
+            for rows in new_rows(chunks, self._intake, self._setup.unit):
+                with changing():
+                    repeats, source = repeats + self._take(rows.values, rows.where, on_advice), rows.source
+        if repeats:
+            warnings.warn(f"{source}: left out {repeats:,} row(s) that repeat an earlier one", stacklevel=2)
+        if not self._intake.rows:
+            raise InputError(
+                f"{source} has no value of {self._intake.lacking()[0]!r}, which the estimator needs"
+            )
+        return self.result()
+
+    def predict(self, *, at: Sequence[float | str] = ()) -> Prediction:
+        """The end of life if the advice is followed, with each sample's states at the times `at`."""
+        self._require_whole()
+        if not self._observer.filter.ready:
+            raise InputError("the estimator has no estimate to predict from yet")
+        times = np.array([self._setup.time("at", instant(time)) for time in at])
+        return self._advisor.predict(
+            self._advisor.present(self._intake.memory.held), self._advisor.plan, times
+        )
+
+    def result(self) -> Assessment:
+        """All that is known now. Asking changes nothing."""
+        self._require_whole()
+        setup, advisor, observer = self._setup, self._advisor, self._observer
+        now, planned, unplanned = advisor.present(self._intake.memory.held), None, None
+        if advisor.forecaster and observer.filter.ready:
+            planned = advisor.predict(now, advisor.plan)
+            unplanned = advisor.predict(now, Plan()) if advisor.plan.offsets.any() else planned
+        trajectory, units = self._trajectory()
+        states, summary = observer.filter.system.equations.states, self._feed.summary()
+        advice = np.array(advisor.advice).reshape(-1, len(advisor.advice_columns))
+        return Assessment(
+            scenario=setup.scenario,
+            time=self.time,
+            time_unit=setup.unit,
+            rows=self._intake.rows,
+            estimate={
+                name: {
+                    "mean": float(summary[i]),
+                    "std": float(np.sqrt(np.maximum(summary[len(states) + i], 0.0))),
+                }
+                | {bound: float(trajectory[f"{name}_{bound}"][-1]) for bound in ("low", "high")}
+                for i, name in enumerate(states)
+            },
+            prediction=planned,
+            unplanned=unplanned,
+            reference=dict(zip(setup.signals[2], advisor.advised(now.demand).tolist(), strict=True)),
+            demand=dict(zip(setup.signals[2], now.demand.tolist(), strict=True)),
+            plan=advisor.plan,
+            target_life=advisor.target,
+            detected_at=min([*advisor.alarms, *advisor.restarts], default=None),
+            restarts=tuple(advisor.restarts),
+            advice=dict(zip(advisor.advice_columns, advice.T, strict=True)),
+            trajectory=trajectory,
+            units=units,
+            innovations=observer.checks(),
+            findings=observer.filter.findings(),
+            warnings=self.warnings,
+        )
+
+    def save(self) -> None:
+        """Write the state file in one step, so that a crash leaves the last one whole."""
+        if self._path is None:
+            raise InputError("this monitor has no state file: make it with Monitor(scenario, state=FILE)")
+        self._require_whole()
+        advisor, clock = self._advisor, self._clock
+        header = {
+            "scenario": self._described,
+            "events": state_file.describe_changes(advisor.changes[: advisor.done]),
+            "clock": {"origin": clock.origin, "dated": clock.dated, "scale": clock.scale},
+            "advisor": advisor.snapshot(),
+        }
+        changed = {name: a for name, a in self._arrays().items() if state_file.digest(a) != self._fresh[name]}
+        state_file.write_state(self._path, header, changed)
+        self._unsaved = False
+
+    def _save_changes(self) -> None:
+        if self._whole and self._unsaved and self._intake.rows:
+            self.save()
+
+    def _restore(self, path: Path) -> None:
+        header, saved = state_file.read_state(path)
+        advisor, arrays = self._advisor, self._arrays()
+        with state_file.damage_refused():
+            state_file.check_same(header["scenario"], self._described)
+            self._clock.resume(**{key: header["clock"][key] for key in ("origin", "dated", "scale")})
+            initial = {name: array.copy() for name, array in arrays.items()}
+            advisor.restore(header["advisor"])
+            past = state_file.describe_changes(advisor.changes[: advisor.done])
+            state_file.check_same({"the events so far": header["events"]}, {"the events so far": past})
+            state_file.put_back(initial | saved, arrays)
+
+    def _arrays(self) -> dict[str, Any]:
+        parts = {"filter": self._observer.filter.data, "observer": self._observer.snapshot()}
+        parts |= {"log": self._intake.snapshot(), "record": self._feed.snapshot()}
+        return {
+            key: a for name, part in parts.items() for key, a in state_file.named_arrays(part, name).items()
+        }
+
+    def _require_whole(self) -> None:
+        if not self._whole:
+            raise InputError(
+                "this monitor was stopped in the middle of a sample. Make a new one, from its state file."
+            )
+
+    def _take(
+        self,
+        rows: Any,
+        where: Callable[[int], str],
+        on_advice: Callable[[dict[str, float]], None] | None = None,
+    ) -> int:
+        """Work through rows, and return how many were repeats. A refused row leaves those before it taken."""
+        self._require_whole()
+        advisor, position, repeats = self._advisor, 0, 0
+        while position < len(rows):
+            self._whole, self._unsaved = False, True
+            taken = self._intake.take(rows, position, advisor.next_change)
+            k = -1
+            while k + 1 < len(taken.steps):
+                k, flags = self._feed.run(taken.steps, k + 1, advisor.next_due - 1e-6 * self._setup.dt)
+                step = taken.steps[k]
+                advisor.heed(flags, float(step[TIME]))
+                if step[SETTLED]:
+                    advisor.move_to(float(step[TIME]))
+                    if advisor.look_ahead(step[SIGNALS + self._intake.width :]) and on_advice:
+                        on_advice(dict(zip(advisor.advice_columns, advisor.latest, strict=True)))
+            self._whole, position, repeats = True, taken.position, repeats + taken.repeats
+            if taken.problem:
+                raise InputError(f"{where(position)}: {taken.problem}")
+        return repeats
+
+    def _trajectory(self) -> tuple[dict[str, Any], dict[str, str]]:
+        setup, (inputs, sensors, channels) = self._setup, self._setup.signals
+        times, signals, summaries = self._feed.record(self.time, self._intake.memory.held)
+        names = [*inputs, *(name + MEASURED for name in sensors), *channels, *demand_names(setup)]
+        sources = [*inputs, *sensors, *setup.control.law.follows * 2]
+        data = {name: x for name, x in zip(names, signals.T, strict=True) if np.isfinite(x).any()}
+        units = {name: setup.plant.units.get(source, "") for name, source in zip(names, sources, strict=True)}
+        estimates, their_units = estimate_columns(self._observer, summaries)
+        return {"time": times} | data | estimates, {"time": setup.unit} | units | their_units
+
+    def _mission_warnings(self) -> list[str]:
+        """Predictions rest on the scenario's mission, so say where the log shows another."""
+        advisor, held, (inputs, sensors, channels) = (
+            self._advisor,
+            self._intake.memory.held,
+            self._setup.signals,
+        )
+        found = [
+            f"The event that sets {key} has a random time or value, so it was not applied."
+            for key in dict.fromkeys(advisor.unknowable)
+        ]
+        first = len(inputs) + len(sensors)
+        if not advisor.forecaster or not self._intake.rows:
+            return found
+        if advisor.is_random and np.isnan(held[first:]).all():
+            found.append(
+                "The mission is random, and the log has no demand or reference to say what it asks for now."
+            )
+        if not isinstance(advisor.mission, Constant):
+            return found
+        demand, signals = advisor.demand(held), self._feed.record(self.time, held)[1][-_LAST_ROWS:]
+        advised = advisor.advised(demand)
+        for c, name in enumerate(self._setup.control.law.follows):
+            places = [first + c, *(i for i in reversed(range(first)) if self._intake.names[i] == name)]
+            actual = next((signals[:, i] for i in places if np.isfinite(held[i])), np.zeros(0))
+            actual = actual[np.isfinite(actual)]
+            low, high = sorted((demand[c], advised[c]))
+            earlier = [row[1 + c] for row in advisor.advice[-2:]]
+            margin = _OFF_COURSE * max(abs(low), abs(high))
+            low, high = min(low, *earlier, low) - margin, max(high, *earlier, high) + margin
+            if margin and len(actual) >= 5 and ((actual < low).all() or (actual > high).all()):
+                found.append(
+                    f"The log ends with {name} near {np.median(actual):.4g}, but the life is predicted for the "
+                    f"scenario's reference of {demand[c]:.4g}. Set controller.reference, or log a column "
+                    f"{channels[c].replace('reference', 'demand', 1)!r}."
+                )
+        return found
