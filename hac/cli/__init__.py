@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from hac.cli import cases, data, scenarios, study
+from hac.cli import cases, data, monitoring, scenarios, study
 from hac.errors import InputError
 
 _TYPER_INTERRUPTED = 130
@@ -26,6 +26,7 @@ app.command("study")(study.study)
 app.command("fit")(data.fit)
 app.command("predict")(data.predict)
 app.command("backtest")(data.backtest)
+app.command("monitor")(monitoring.monitor)
 
 
 def main() -> None:
