@@ -27,6 +27,7 @@ app.command("fit")(data.fit)
 app.command("predict")(data.predict)
 app.command("backtest")(data.backtest)
 app.command("monitor")(monitoring.monitor)
+app.command("calibrate")(monitoring.calibrate)
 
 
 def main() -> None:
