@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from hac.model.declare import Input, Model, Noise, Parameter, State
     from hac.model.distributions import Gamma, LogNormal, Normal, Uniform, Weibull
     from hac.model.traced import opaque, quantise
+    from hac.monitoring.monitor import Monitor
     from hac.planners.base import Plan, Planner, Situation
     from hac.planners.iterative import IterativePlanner
     from hac.planners.offset import OffsetPlanner
@@ -61,6 +62,7 @@ __all__ = [
     "LogNormal",
     "Margins",
     "Model",
+    "Monitor",
     "Noise",
     "Normal",
     "OffsetPlanner",
@@ -119,6 +121,7 @@ _MODULES = {
     "model.declare": "Input Model Noise Parameter State",
     "model.distributions": "Gamma LogNormal Normal Uniform Weibull",
     "model.traced": "opaque quantise",
+    "monitoring.monitor": "Monitor",
     "planners.base": "Plan Planner Situation",
     "planners.iterative": "IterativePlanner",
     "planners.offset": "OffsetPlanner",
