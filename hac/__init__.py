@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from hac.model.declare import Input, Model, Noise, Parameter, State
     from hac.model.distributions import Gamma, LogNormal, Normal, Uniform, Weibull
     from hac.model.traced import opaque, quantise
+    from hac.monitoring.assessment import Assessment
     from hac.monitoring.monitor import Monitor
     from hac.planners.base import Plan, Planner, Situation
     from hac.planners.iterative import IterativePlanner
@@ -50,6 +51,7 @@ __all__ = [
     "PF",
     "PI",
     "Assembly",
+    "Assessment",
     "ControlLaw",
     "EquationController",
     "Event",
@@ -121,6 +123,7 @@ _MODULES = {
     "model.declare": "Input Model Noise Parameter State",
     "model.distributions": "Gamma LogNormal Normal Uniform Weibull",
     "model.traced": "opaque quantise",
+    "monitoring.assessment": "Assessment",
     "monitoring.monitor": "Monitor",
     "planners.base": "Plan Planner Situation",
     "planners.iterative": "IterativePlanner",
