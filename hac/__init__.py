@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from hac.model.distributions import Gamma, LogNormal, Normal, Uniform, Weibull
     from hac.model.traced import opaque, quantise
     from hac.monitoring.assessment import Assessment
+    from hac.monitoring.calibrating import calibrate
     from hac.monitoring.monitor import Monitor
     from hac.planners.base import Plan, Planner, Situation
     from hac.planners.iterative import IterativePlanner
@@ -86,6 +87,7 @@ __all__ = [
     "Weibull",
     "adapt",
     "backtest",
+    "calibrate",
     "compare_replacement",
     "fit",
     "linearise",
@@ -124,6 +126,7 @@ _MODULES = {
     "model.distributions": "Gamma LogNormal Normal Uniform Weibull",
     "model.traced": "opaque quantise",
     "monitoring.assessment": "Assessment",
+    "monitoring.calibrating": "calibrate",
     "monitoring.monitor": "Monitor",
     "planners.base": "Plan Planner Situation",
     "planners.iterative": "IterativePlanner",
