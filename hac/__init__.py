@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from hac.model.traced import opaque, quantise
     from hac.monitoring.assessment import Assessment
     from hac.monitoring.calibrating import calibrate
+    from hac.monitoring.calibration import Calibration
     from hac.monitoring.monitor import Monitor
     from hac.planners.base import Plan, Planner, Situation
     from hac.planners.iterative import IterativePlanner
@@ -53,6 +54,7 @@ __all__ = [
     "PI",
     "Assembly",
     "Assessment",
+    "Calibration",
     "ControlLaw",
     "EquationController",
     "Event",
@@ -127,6 +129,7 @@ _MODULES = {
     "model.traced": "opaque quantise",
     "monitoring.assessment": "Assessment",
     "monitoring.calibrating": "calibrate",
+    "monitoring.calibration": "Calibration",
     "monitoring.monitor": "Monitor",
     "planners.base": "Plan Planner Situation",
     "planners.iterative": "IterativePlanner",
