@@ -15,6 +15,7 @@ _PLOTS = {
     "Replacement": "hac.report.replacement:plot_replacement",
     "Backtest": "hac.report.backtest:plot_backtest",
     "Margins": "hac.report.margins:plot_margins",
+    "Assessment": "hac.report.monitoring:plot_assessment",
 }
 _SAVES = {
     "Result": "hac.report.life:save_result",
