@@ -21,6 +21,7 @@ _SAVES = {
     "Result": "hac.report.life:save_result",
     "Study": "hac.report.study:save_study",
     "Backtest": "hac.report.backtest:save_backtest",
+    "Assessment": "hac.report.monitoring:save_assessment",
 }
 
 
