@@ -22,6 +22,7 @@ _SAVES = {
     "Study": "hac.report.study:save_study",
     "Backtest": "hac.report.backtest:save_backtest",
     "Assessment": "hac.report.monitoring:save_assessment",
+    "Calibration": "hac.report.calibration:save_calibration",
 }
 
 
