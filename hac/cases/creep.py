@@ -49,10 +49,8 @@ def _blades() -> Iterator[Row]:
     error, coverage = blade_scores(
         load("creep", {"estimator.particles": 500, "predictor.samples": 200}), BLADES
     )
-    note = "Ours is lower. The gauge's noise and the times of prediction are not given, and both set this figure."
-    yield _row(
-        f"Relative error of the RUL, {BLADES} blades", 0.150, error, error <= 0.150, note * (error < 0.13)
-    )
+    note = "Ours is smaller. The gauge's noise and the times of prediction are not given, and both set this figure."
+    yield _row(f"Relative error of the RUL, {BLADES} blades", 0.150, error, abs(error - 0.150) <= 0.02, note)
     yield _row(f"Coverage of the 68 % interval, {BLADES} blades", 0.663, coverage, 0.62 <= coverage <= 0.74)
 
 

@@ -6,6 +6,7 @@ locally, and one that kills its process cannot take the Dask worker, or other pe
 
 import contextlib
 import itertools
+import logging
 import math
 import queue
 import threading
@@ -17,6 +18,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from hac.errors import InputError
+from hac.studies.parcel import versions
 from hac.studies.worker import Record, Task, Worker
 
 _CONNECT = 10  # seconds
@@ -75,6 +77,10 @@ def _gather(client: Any, study: str, packed: bytes, tasks: Iterator[Task]) -> It
                 if parcel.status == "error":
                     parcel.retry()
                 submit(task)
+            except (ImportError, RuntimeError) as error:
+                raise InputError(
+                    f"the cluster cannot run a life. Its scheduler and workers need {versions()}. Dask said: {error}"
+                ) from error
             else:
                 yield record
             future.release()
@@ -98,17 +104,30 @@ def _connected(scheduler: Any) -> Iterator[Any]:
     if isinstance(scheduler, Client):
         yield scheduler
         return
-    if not isinstance(scheduler, str) or not scheduler.strip():
-        raise InputError(f"scheduler takes an address such as tcp://127.0.0.1:8786, not {scheduler!r}")
-    try:
-        client = Client(scheduler, timeout=_CONNECT, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+    client = _client(scheduler)
     try:
         yield client
     finally:
+        # Closing a client that is trying to reconnect makes Dask log a traceback of no use to anyone.
+        log = logging.getLogger("distributed.client")
+        log.disabled, before = True, log.disabled
         with contextlib.suppress(Exception):
             client.close(timeout=0.4)
+        log.disabled = before
+
+
+def _client(address: Any) -> Any:
+    from distributed import Client
+    from distributed.comm import get_address_host_port
+
+    try:
+        get_address_host_port(address)
+    except (ValueError, TypeError, NotImplementedError):
+        raise InputError(f"scheduler takes an address such as tcp://HOST:8786, not {address!r}") from None
+    try:
+        return Client(address, timeout=_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
 
 
 def _live(study: str, packed: bytes, task: Task) -> Record:

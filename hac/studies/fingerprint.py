@@ -62,6 +62,8 @@ def _parts(item: Any) -> list[Any]:
         )
     if isinstance(item, type | types.FunctionType):
         return _definition(item) if is_users(item.__module__) else [item.__module__, item.__qualname__]
+    if type(item).__module__ == "ctypes":  # its state is addresses, which differ from process to process
+        return [vars(item).get("_name"), vars(item).get("__name__")] if hasattr(item, "__dict__") else []
     if isinstance(item, property):
         return [item.fget]
     if hasattr(item, "__wrapped__"):

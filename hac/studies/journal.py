@@ -18,31 +18,31 @@ NAME, FORMAT = "lives.jsonl", 1
 RESULTS = ("runs.csv", "summary.json", "scenario.toml", "report.html")
 
 
-def check_study_folder(folder: Path, identity: str) -> None:
-    """Refuse a folder that holds another study's lives, or result files that are not hac's own."""
+def check_study_folder(folder: Path, identity: str) -> bool:
+    """Refuse a folder with another study's lives, or files that are not hac's own. True if it has this one's."""
     check_folder(folder, RESULTS)
     if not (folder / NAME).exists():
-        return
+        return False
     try:
         with (folder / NAME).open("rb") as stream:
-            header = json.loads(stream.readline(1000))
-        version, study = header["format"], header["study"]
+            header, begun = json.loads(stream.readline(1000)), bool(stream.read(1))
+        ours = (header["format"], header["study"]) == (FORMAT, identity)
     except (ValueError, KeyError, TypeError, IsADirectoryError):
         raise InputError(f"{folder / NAME} was not written by hac. Choose another output folder.") from None
-    if version != FORMAT or study != identity:
+    if begun and not ours:
         raise InputError(
             f"{folder} holds a different study: its scenario, sweep, seed, code, data files or versions "
             "differ from this one's. Choose another output folder, or delete that one."
         )
+    return ours
 
 
 class Journal:
     """The finished lives of one study."""
 
     def __init__(self, folder: Path, identity: str) -> None:
-        check_study_folder(folder, identity)
         self._path = folder / NAME
-        if not self._path.exists():
+        if not check_study_folder(folder, identity):
             if any((folder / name).exists() for name in RESULTS):
                 raise InputError(f"{folder} holds other results. Choose another folder, or delete that one.")
             folder.mkdir(parents=True, exist_ok=True)

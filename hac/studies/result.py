@@ -90,7 +90,7 @@ def _columns(ledger: Ledger) -> dict[str, Any]:
     }
     names = dict.fromkeys(name for setup in ledger.setups for name in total_names(setup.plant.equations))
     totals = {name: groups["totals"].get(name, blank) for name in names}
-    for name in names:
+    for name in names if np.isfinite(numbers["target_life"]).any() else ():
         totals[f"{name}_at_target"] = np.where(met == 1, groups["totals_at_target"].get(name, blank), np.nan)
     columns |= {f"total.{key}" if key in columns or key in last else key: v for key, v in totals.items()}
     return {key: np.broadcast_to(values, blank.shape).flatten() for key, values in (columns | last).items()}

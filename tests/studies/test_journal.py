@@ -52,7 +52,7 @@ def test_damaged_lines_are_passed_over(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "words"),
     [
-        ("lives.jsonl", '{"format": 1, "study": "another"}\n', "a different study"),
+        ("lives.jsonl", '{"format": 1, "study": "another"}\n[0, {}]\n', "a different study"),
         ("lives.jsonl", "my notes", "not written by hac"),
         ("runs.csv", "my,table", "not written by hac"),
     ],
@@ -62,3 +62,10 @@ def test_another_folder_is_refused_and_left_alone(tmp_path, name, content, words
     with pytest.raises(hac.InputError, match=words):
         hac.study("friction-drive", 1, checkpoint=tmp_path)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: content}
+
+
+def test_a_study_that_never_began_does_not_hold_its_folder(tmp_path):
+    Journal(tmp_path, "a")
+    Journal(tmp_path, "b").add({})
+    with pytest.raises(hac.InputError, match="a different study"):
+        Journal(tmp_path, "a")
