@@ -8,6 +8,7 @@ from hac.locate import find
 
 CASES = {
     "friction-drive": "hac.cases.friction_drive:rows",
+    "creep": "hac.cases.creep:rows",
 }
 
 
