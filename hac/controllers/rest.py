@@ -1,6 +1,7 @@
 """A plant at rest while its health stands still, and its linear model there."""
 
 import itertools
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from hac.native.functions import Where
 from hac.native.lower import evaluator
 
 _MOST_GUESSES = 64
+_FAR_SLOWER = 1000
 
 
 def values_of(system: System) -> dict[str, float]:
@@ -122,13 +124,19 @@ def find_rest(
         moving = _bearing_on(eq, read, held | set(group))
         try:
             found = solve(changes(eq, moving) | misses, (*moving, *free), start)
-            _check(eq, found, start, moving, [name for name in moving if name in failing])
+            rest = Rest(eq, found, moving)
+            check_limits(eq, found, moving)
+            for name in failing.intersection(moving):
+                _check_not_wear(rest, name, start[name], free, (*targets, *sensors))
         except InputError as error:
             problem = error
         else:
             check_limits(eq, found, free)
-            return Rest(eq, found, moving)
-    raise InputError(f"no operating point was found: {problem}. If a state is wear, name it in health.")
+            _warn_of_slow_states(rest, [n for n in moving if n not in aimed and found[n] != start[n]])
+            return rest
+    others = [name for name in _bearing_on(eq, read, held) if name not in aimed]
+    hint = f" If any of {', '.join(others)} is wear, name it in health." if others else ""
+    raise InputError(f"no operating point was found: {problem}.{hint}")
 
 
 def check_limits(eq: Equations, values: dict[str, float], names: Iterable[str]) -> None:
@@ -142,22 +150,40 @@ def check_limits(eq: Equations, values: dict[str, float], names: Iterable[str]) 
             )
 
 
-def _check(
-    eq: Equations,
-    found: dict[str, float],
-    start: dict[str, float],
-    moving: Sequence[str],
-    suspects: list[str],
+def _check_not_wear(
+    rest: Rest, name: str, start: float, inputs: Sequence[str], sensors: Sequence[str]
 ) -> None:
-    """Wear also stops when it has run its course, or been run back to nothing. Neither is an operating point."""
-    check_limits(eq, found, moving)
-    for name in suspects:
-        own = evaluator((changes(eq, [name])[name],), (name,))
-        pull, before = own(found)[0, 0], own(found | {name: start[name]})[0, 0]
-        conditions = tuple(c for c in eq.failures.values() if name in names_in([c]))
-        failed = evaluator(tuple(Where(c, 1, 0) for c in conditions))(found).any()
-        if found[name] != start[name] and (failed or (pull > 0 and before > 0) or 0 <= pull < before):
-            raise InputError(f"{name} rests only at {found[name]:.4g}")
+    """Wear also stops when it has run its course, been run back to nothing, or has no load to drive it."""
+    eq, found, k = rest.equations, rest.values, rest.moving.index(name)
+    A, B, C, D = rest.linear(inputs, sensors)
+    slopes = np.abs(np.delete(np.block([[A, B], [C, D]]), k, axis=0))
+    own = evaluator((changes(eq, [name])[name],), (name,))
+    pull, before = own(found)[0, 0], own(found | {name: start})[0, 0]
+    if pull >= -1e-10 * np.abs(A).max() and (slopes[:, k] <= 1e-10 * slopes.max(axis=1)).all():
+        raise InputError(f"{name} would rest at any value")
+    conditions = tuple(c for c in eq.failures.values() if name in names_in([c]))
+    failed = evaluator(tuple(Where(c, 1, 0) for c in conditions))(found).any()
+    if found[name] != start and (failed or (pull > 0 and before > 0) or 0 <= pull < before):
+        raise InputError(f"{name} rests only at {found[name]:.4g}")
+
+
+def _warn_of_slow_states(rest: Rest, moved: list[str]) -> None:
+    """Wear that no failure condition names shows only as a mode far slower than the others."""
+    from scipy.linalg import eig
+
+    if not moved:
+        return
+    poles, left, right = eig(rest.linear((), ()).A, left=True)
+    rates = np.abs(poles - rest.equations.discrete)
+    owners = [rest.moving[k] for k in np.argmax(np.abs(left * right), axis=0)]  # by participation factor
+    for name, rate in zip(owners, rates, strict=True):
+        faster = rates[rates > rate * (1 + 1e-9)]
+        if name in moved and len(faster) and faster.min() > _FAR_SLOWER * rate:
+            warnings.warn(
+                f"{name} was brought to rest, though it moves far more slowly than the other states. "
+                "If it is wear, name it in health.",
+                stacklevel=2,
+            )
 
 
 def _bearing_on(eq: Equations, formulas: Iterable[Any], held: set[str]) -> tuple[str, ...]:

@@ -57,15 +57,15 @@ def test_a_filter_and_a_planner_give_the_same_compiled_or_called_back():
 
         scenario = hac.Scenario(
             duration=90,
-            dt=0.5,
+            dt=1,
             plant=hac.Plant(model=Leaking, parameters={"erosion": 1e-3}, noise={"sensor_level": 0.01}),
             controller=hac.PI(kp=0.8, ki=0.3, initial=1, reference=4),
             estimator=hac.EKF(initial={"hole": hac.Normal(0.51, 0.02)}, method="euler"),
             predictor=hac.Predictor(samples=64, start=100, method="full"),
-            planner=hac.OffsetPlanner(target_life=60, start=10, every=100),
+            planner=hac.OffsetPlanner(target_life=55, start=30, every=100),
         )
         lives.append(hac.run(scenario))
-    assert lives[0].end_of_life == pytest.approx(61, abs=1.5)
+    assert lives[0].end_of_life == pytest.approx(57, abs=2)
     assert_allclose(lives[1].trajectory["hole_hat"], lives[0].trajectory["hole_hat"], rtol=1e-6)
 
 

@@ -189,3 +189,43 @@ def test_a_saturated_or_missing_loop_has_no_margins():
     assert "at its limit" in margins.warnings[0]
     with pytest.raises(hac.InputError, match="no feedback"):
         hac.margins(hac.run(quiet_brake({"kind": "none", "reference": 1})))
+
+
+def test_wear_that_no_failure_names_is_not_run_to_its_end_in_silence():
+    class Unnamed(Tank):
+        def rates(self):
+            return super().rates() | {"hole": 1e-6 * (1 - self.hole)}
+
+        def failures(self):
+            return {}
+
+    with pytest.warns(UserWarning, match="hole was brought to rest"):
+        hac.trim(Unnamed, {"level": 4})
+
+
+def test_wear_is_held_where_the_plant_stands_still():
+    class Servo(hac.Model):
+        x = hac.State()
+        v = hac.State()
+        friction = hac.State(1.0)
+        force = hac.Input()
+
+        def rates(self):
+            return {"x": self.v, "v": self.force - self.friction * self.v, "friction": 1e-6 * self.v**2}
+
+        def sensors(self):
+            return {"x": self.x}
+
+        def failures(self):
+            return {"stiff": self.friction > 2}
+
+    design = 2 + 0.2 / s + s / (0.05 * s + 1)
+    controller = hac.LinearController(system=design, reference=2)
+    scenario = heater(plant={"model": Servo}, controller=controller, dt=0.01, duration=50)
+    assert hac.linearise(scenario).state_labels == ["x", "v"]
+    margins, (_, phase, _, crossover) = (
+        hac.margins(hac.run(scenario), points=5),
+        ct.margin(design / s / (s + 1)),
+    )
+    assert margins.stable.all()
+    assert_allclose(margins.phase_margin, phase - np.degrees(crossover * 0.01 / 2), atol=0.01)
