@@ -38,7 +38,8 @@ def test_200_lives_of_the_friction_drive(tmp_path):
 
 
 def test_ten_times_the_lives_take_no_more_memory(tmp_path):
-    coarse = ("friction-drive", "--set", "dt=0.1", "--set", "planner.every=3 h", "--workers", 2)
+    short = ("dt=0.1", "duration=20 min", "planner.target_life=15 min")
+    coarse = ("friction-drive", *(f"--set={change}" for change in short), "--workers", 2)
     _, few, many = (measured(*coarse, "--runs", n, "--out", tmp_path / str(n))[2] for n in (2, 200, 2000))
     print(f"peak memory: {few:.0f} MB for 200 lives, {many:.0f} MB for 2,000")
     assert many < 1.02 * few

@@ -1,5 +1,6 @@
 """The result folder of a study."""
 
+import math
 import os
 from functools import partial
 from pathlib import Path
@@ -68,9 +69,12 @@ def _headline(study: Study) -> list[str]:
     if len(lines) == 1:
         return lines
     opening = f"{len(lines)} settings, each with the same {study._design.runs:,} draws."
-    verdicts = [setting["risk"]["verdict"] for setting in study.settings if setting["risk"]]
-    if any(verdicts):
-        opening += f" {verdicts.count('exceeded') or 'None'} of them showed more than the allowed risk."
+    risks = [setting["risk"] for setting in study.settings if setting["risk"]]
+    if realised := [risk["realised"] for risk in risks if risk["realised"] is not None]:
+        extremes = dict.fromkeys(map(percent, (min(realised), max(realised))))
+        opening += f" The realised risk was {' to '.join(extremes)} %."
+    if exceeded := sum(risk["verdict"] == "exceeded" for risk in risks):
+        opening += f" It was above the allowed risk in {exceeded}."
     return [opening, *(lines if len(lines) <= _MOST_SENTENCES else ())]
 
 
@@ -181,10 +185,11 @@ def _estimate(setting: dict[str, Any], name: str, kind: str) -> str | None:
     value = setting["totals"].get(name, {}).get(kind)
     if not value or value["mean"] is None:
         return None
-    if value["high"] is None:
-        return f"{value['mean']:.5g}"
-    half = float(f"{value['high'] - value['mean']:.2g}")
-    return f"{value['mean']:.5g} ± {half:g}"
+    mean, half = value["mean"], (value["high"] or value["mean"]) - value["mean"]
+    if half <= 1e-9 * abs(mean):
+        return f"{mean:.5g}"
+    digits = 1 - math.floor(math.log10(half))  # two of the interval, and no more of the mean
+    return f"{round(mean, digits):.10g} ± {round(half, digits):.10g}"
 
 
 def _words(name: str) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hac.errors import InputError, unknown
 from hac.model.units import split_time
+from hac.planners.base import Planner
 from hac.report.style import ALERT, ESTIMATE, FAINT, PALETTE, TRUTH, axes, finish, label, text, time_axis
 from hac.studies.result import Study
 from hac.studies.statistics import binomial_interval
@@ -81,10 +82,10 @@ def plot_front(study: Study, total: str, ax: Any = None) -> Any:
             if along and len(study.settings) <= _MOST_LABELS:
                 names.append((str(setting["values"][along]), x, height))
     if short:
-        ax.plot(*zip(*short, strict=True), "x", color=TRUTH, ms=9, label="misses its target too often")
+        ax.plot(*zip(*short, strict=True), "x", color=TRUTH, ms=9, label="fails early too often")
     _annotate(ax, names)
     if along and names:
-        ax.text(0.01, 0.99, text(f"labels: {along}"), transform=ax.transAxes, va="top", size=8, color=FAINT)
+        ax.plot([], [], " ", label=text(f"labels: {along.rpartition('.')[2]}"))
     ax.margins(0.12)
     ax.set_ylabel(text(f"{total.replace('_', ' ')} per {study.settings[0]['time_unit']}"))
     return finish(ax)
@@ -122,8 +123,9 @@ def plot_lives(study: Study, ax: Any = None) -> Any:
 
 
 def _falls_short(setting: dict[str, Any]) -> bool:
-    """Whether a setting's risk is shown to be above the allowed one, so that its low cost is no merit."""
-    return bool(setting["risk"] and setting["risk"]["verdict"] == "exceeded")
+    """Whether a setting's risk is shown to be too high, so that its low cost is no merit."""
+    risk = setting["risk"]
+    return bool(risk and risk["low"] > (risk["allowed"] or Planner.model_fields["risk"].default))
 
 
 def _annotate(ax: Any, names: list[tuple[str, float, float]]) -> None:
