@@ -30,6 +30,8 @@ class Loop(NamedTuple):
     control_period: int
     """Samples between runs of the controller; 0 for one that acts at once, even between samples."""
     reading_period: int
+    update_period: int
+    """Between sparse readings the filter is moved on this often, so that its estimate is never far behind."""
     inputs: int
     sensors: int
     counters: Any
@@ -92,7 +94,8 @@ def looping(observe: Any, summarise: Any) -> Any:
                 row, elapsed, loop.times[HEARD_AT] = loop.signals, dt, time
             else:
                 _integrate(loop, h)
-                row, elapsed = loop.heard, gather(loop, time, True) if whole and to_read == 0 else 0.0
+                due = whole and (to_read == 0 or (k + 1) % loop.update_period == 0)
+                row, elapsed = loop.heard, gather(loop, time, to_read == 0) if due else 0.0
             if elapsed > 0 and status >= 0:
                 flags = observe(data, watch, row, time, elapsed)
                 if len(loop.log) and write_log(loop, row, time):

@@ -1,5 +1,6 @@
 """The true plant under its controller, with the memory that the compiled loop works in."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -23,6 +24,7 @@ Log = Callable[[Any], None]
 """Takes rows of what the estimator was given: the time, then the signals of `Setup.signals`. Inputs and
 references are those that acted up to that time. The array is reused after the call."""
 
+_UPDATES = 1000  # the fewest updates of the filter in a run
 _RECORD_ROWS, _LOG_ROWS = 4096, 16384
 
 
@@ -59,6 +61,7 @@ class Rig:
             dt=setup.dt,
             control_period=0 if law.open_loop and setup.control_period == 1 else setup.control_period,
             reading_period=setup.reading_period,
+            update_period=min(setup.reading_period, math.ceil(setup.duration / setup.dt / _UPDATES)),
             inputs=len(eq.inputs),
             sensors=len(eq.sensors),
             counters=np.array([0, 0, 1, 0, 0]),

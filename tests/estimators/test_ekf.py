@@ -5,7 +5,7 @@ from scipy.linalg import expm
 
 import hac
 from hac.simulation.life import Life
-from tests.support import brake, changed
+from tests.support import brake, changed, wiener
 
 
 def logged(scenario):
@@ -75,7 +75,7 @@ def test_sparse_correlated_and_missing_readings_give_the_exact_kalman_filter():
     van_loan = expm(np.block([[-A, W], [np.zeros((2, 2)), A.T]]))
     F = van_loan[2:, 2:].T
     x, P, R = np.array([1.0, 0.0]), np.eye(2) * 0.25, np.array([[0.04, 0.08], [0.08, 0.16 + 0.03]])
-    for time, *y in rows:
+    for time, *y in rows[np.isfinite(rows[:, 2])]:
         if time:
             x, P = F @ x, F @ P @ F.T + F @ van_loan[:2, 2:]
         H = np.eye(2)[np.isfinite(y)]
@@ -112,3 +112,9 @@ def test_ten_million_steps_leave_the_covariance_positive():
     std = np.sqrt(np.diag(covariance))
     assert life.rig.sample == 10_000_000
     assert np.linalg.eigvalsh(covariance / np.outer(std, std)).min() > 0
+
+
+def test_the_estimate_keeps_up_between_sparse_readings():
+    data = hac.run(wiener(estimator__every=50)).trajectory
+    assert np.all((data["wear_low"] - 0.01 <= data["wear"]) & (data["wear"] <= data["wear_high"] + 0.01))
+    assert np.ptp(data["wear_hat"][data["time"] < 49]) > 0.45
