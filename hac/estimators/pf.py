@@ -7,29 +7,22 @@
 The kernels are in `hac.estimators.particles`. This module has the settings, and what runs between stretches.
 """
 
-import math
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field, StrictBool
 
-from hac.errors import InputError
 from hac.estimators.base import Estimator, Filter
-from hac.estimators.gaussian import added_variance, latin_normals, prior_moments, square_root
-from hac.estimators.particles import cloud, likelihood, marginal
-from hac.estimators.particles.cloud import Cloud
-from hac.estimators.particles.renewal import renewal
-from hac.estimators.particles.weights import SCHEMES
+from hac.estimators.gaussian import latin_normals, square_root
+from hac.estimators.particles import cloud, marginal
+from hac.estimators.particles.layout import empty_cloud
 from hac.model.distributions import Distribution, Normal, as_law
 from hac.model.system import System
 from hac.model.units import format_time
-from hac.native.code import LANES, aligned_zeros
-from hac.native.random import new_keys
+from hac.native.code import LANES
 from hac.settings import NonNegative, Number, Whole
 
 MOST_PARTICLES = 1_000_000
-_MOST_NUMBERS = 200_000_000  # 1.6 GB
-_PATIENCE = 1 / 20  # resamplings per particle that cost a slow state a tenth of its variance in error
 
 
 class PF(Estimator):
@@ -44,7 +37,8 @@ class PF(Estimator):
         comes after every reading, at 0 never.
     smoothing
         The bandwidth of the kernel that renews the states with no noise of their own, such as learnt
-        parameters. By default Silverman's rule; 0 turns it off. For a random walk, use `process_variance`.
+        parameters. By default Silverman's rule, widening in a long run; 0 turns it off. For a random walk,
+        use `process_variance`.
     roughening
         Gordon's constant for the jitter after resampling; 0.2 is usual.
     marginalise
@@ -69,13 +63,10 @@ class ParticleFilter(Filter):
     extras: tuple[str, ...] = ("effective_particles",)
 
     def __init__(self, system: System, settings: PF, rng: np.random.Generator) -> None:
-        self.system, self._rng, self._smoothing = system, rng, settings.smoothing
-        eq = system.equations
-        treatments = likelihood.channels(system)
-        split, patience = _marginalisation(system, settings, treatments)
-        self._carried = [eq.states.index(name) for name in split.states]
-        self.data = self.cloud = _empty_cloud(system, settings, treatments, split, patience, rng)
-        laws = [as_law(system.values[name]) for name in eq.states]
+        self.system, self._rng = system, rng
+        self.cloud, self._carried = empty_cloud(system, settings, rng)
+        self.data = self.cloud
+        laws = [as_law(system.values[name]) for name in system.equations.states]
         self._place(np.array([self._draws(law) for law in laws]))
 
     def particles(self) -> tuple[Any, Any]:
@@ -99,8 +90,7 @@ class ParticleFilter(Filter):
 
     def widen(self, variance: Any) -> None:
         x = self.particles()[0]
-        whole = np.all(x == np.floor(x), axis=1) & (np.ptp(x, axis=1) > 0)
-        self._place(x + np.sqrt(variance * ~whole)[:, None] * latin_normals(*x.shape, self._rng))
+        self._place(x + np.sqrt(variance)[:, None] * latin_normals(*x.shape, self._rng))
 
     def reset(self, state: int, law: Distribution) -> None:
         x = self.particles()[0]
@@ -139,7 +129,7 @@ class ParticleFilter(Filter):
                     f"The particles collapsed onto {values} value(s) of {name}, so its bounds are too narrow. "
                     "Turn on estimator.smoothing, or give it a process_variance."
                 )
-            elif status[cloud.RESAMPLINGS] > count:
+            elif self.cloud.renewal.blur[0] > 1:
                 found.append(
                     f"After {status[cloud.RESAMPLINGS]:.0f} resamplings of {count} particles, the estimate of "
                     f"{name} rests on the latest readings only. Use more particles, or estimator.marginalise."
@@ -166,6 +156,8 @@ class ParticleFilter(Filter):
 
     def _place(self, x: Any) -> None:
         c = self.cloud
+        if c.renewal.mode >= 0:
+            x[c.renewal.mode] = np.round(x[c.renewal.mode])
         padded = np.pad(self._confined(x), ((0, 0), (0, len(c.weight) - c.count)), "edge")
         c.x[int(c.status[cloud.SIDE]), :, : len(x)] = padded.reshape(len(x), -1, LANES).swapaxes(0, 1)
 
@@ -179,82 +171,3 @@ class ParticleFilter(Filter):
         for (i, j), entry in zip(marginal.triangle(len(rows)), entries, strict=True):
             P[rows[i], rows[j]] = P[rows[j], rows[i]] = entry
         return P
-
-
-def _marginalisation(
-    system: System, settings: PF, treatments: tuple[likelihood.Channel, ...]
-) -> tuple[marginal.Split, float]:
-    """What the particles are to carry, and after how many resamplings."""
-    if settings.marginalise is not False:
-        split = marginal.marginalised(system)
-        problem = marginal.obstacle(system, split, treatments)
-        if settings.marginalise:
-            if problem:
-                raise InputError(f"marginalise cannot be true here: {problem}")
-            return split, 0.0
-        if not problem and marginal.is_worthwhile(system, split):
-            return split, max(settings.particles * _PATIENCE, 1.0)
-    return marginal.all_drawn(system), math.inf
-
-
-def _empty_cloud(
-    system: System,
-    settings: PF,
-    treatments: tuple[likelihood.Channel, ...],
-    split: marginal.Split,
-    patience: float,
-    rng: np.random.Generator,
-) -> Cloud:
-    eq, count, plain = system.equations, settings.particles, marginal.all_drawn(system)
-    n, blocks, pairs = len(eq.states), -(-count // LANES), marginal.triangle(len(split.states))
-    if count * (4 * n + 2 * len(pairs) + 9) > _MOST_NUMBERS:
-        raise InputError(f"{count:,} particles of {n} states would take over 1.6 GB of memory: use fewer")
-    forms, process_laws = np.zeros((2, 3), np.int64), np.zeros((2, len(plain.drawn), 6))
-    for form, part in enumerate((plain, split)):
-        weigh = (
-            marginal.correcting(eq, part, treatments) if part.states else likelihood.weighing(eq, treatments)
-        )
-        forms[form] = marginal.stepping(eq, system.method, part).address, weigh.address, len(part.drawn)
-        process_laws[form, : len(part.drawn)] = system.laws(part.drawn)
-    variance_row = {name: n + pairs.index((i, i)) for i, name in enumerate(split.states)}
-    weight, log_weight, fit, scratch = aligned_zeros(4, blocks * LANES)
-    weight[:count], log_weight[:count], log_weight[count:] = 1 / count, -math.log(count), -math.inf
-    status = np.zeros(cloud.EVIDENCE + 1)
-    status[cloud.SIZE], status[cloud.CARRYING] = count, patience == 0
-    quiet, smoothing = marginal.quiet_states(system), settings.smoothing
-    return Cloud(
-        x=aligned_zeros(2, blocks, n + len(pairs), LANES),
-        weight=weight,
-        log_weight=log_weight,
-        status=status,
-        Q=added_variance(system),
-        constants=system.constants(),
-        dt=system.dt,
-        discrete=eq.discrete,
-        count=count,
-        threshold=settings.resample_below * count * (1 - 1e-12),
-        patience=patience,
-        variance_row=np.array([variance_row.get(name, 0) for name in eq.states]),
-        forms=forms,
-        process_laws=process_laws,
-        sensor_laws=system.laws(eq.sensor_noises),
-        drawn_laws=system.laws(likelihood.drawn_noises(treatments)),
-        keys=new_keys(rng, (blocks, LANES)),
-        noise=aligned_zeros(max(n, len(eq.noises)), LANES),
-        used=np.zeros(len(eq.sensors)),
-        sums=aligned_zeros(4 * len(eq.sensors) + 1, LANES),
-        fit=fit,
-        scratch=scratch,
-        lanes=aligned_zeros(LANES),
-        renewal=renewal(
-            (
-                SCHEMES.index(settings.resampling),
-                -1.0 if smoothing is None else smoothing,
-                settings.roughening,
-            ),
-            np.array([name in quiet for name in eq.states]),
-            np.diag(prior_moments(system)[1]).copy(),
-            system.limits(eq.states),
-            count,
-        ),
-    )

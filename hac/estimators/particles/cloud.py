@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from hac.estimators.base import BROKEN, substeps
 from hac.estimators.particles.likelihood import ERROR, SQUARE, VALID, VARIANCE
-from hac.estimators.particles.renewal import Renewal, confine, renew
+from hac.estimators.particles.renewal import Renewal, confine, copy, renew
 from hac.estimators.particles.weights import add_log, fold, try_weights
 from hac.native.code import LANES
 from hac.native.kernel import call, kernel
-from hac.native.random import draw, normals
+from hac.native.random import draw, normals, uniform
 
 SIDE, CARRYING, SIZE, DUE, RESAMPLINGS, COLLAPSES, COLLAPSED_AT, LOST, EVIDENCE = range(9)
 """The entries of `Cloud.status`. SIZE is the effective sample size, EVIDENCE the log-likelihood so far."""
@@ -33,7 +33,7 @@ class Cloud(NamedTuple):
     threshold: float
     """The effective sample size below which to resample."""
     patience: float
-    """The number of resamplings after which the particles start to carry a covariance."""
+    """The blur at which the particles start to carry a covariance."""
     variance_row: Any
     """For each state, the row of its variance in that covariance, or 0."""
     forms: Any
@@ -48,23 +48,33 @@ class Cloud(NamedTuple):
     fit: Any
     scratch: Any
     lanes: Any
+    transitions: Any
+    """Probabilities per unit of time of changes of mode that the filter adds to the model's; may be empty."""
     renewal: Renewal
 
 
-@kernel
+@kernel(inline=False)
 def update(c: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
     if c.status[DUE]:
         _resample(c, False)
+    if not propose(c, u, y, time, elapsed, gate, innovation):
+        return BROKEN
+    _correct(c, u, y, time)
+    return 0
+
+
+@kernel(inline=False)
+def propose(c: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> bool:
+    """Move the particles, and fill `fit` from the readings that pass the gate. False if all are broken."""
     steps, h = substeps(time, elapsed, c.dt, c.discrete)
     _move(c, u, time, steps, h)
     for j in range(len(y)):
         c.used[j] = not math.isnan(y[j])
     if _weigh(c, u, y, time) and not _bury(c):
-        return BROKEN
+        return False
     if _screen(c, gate, innovation):
         _weigh(c, u, y, time)
-    _correct(c, u, y, time)
-    return 0
+    return True
 
 
 @kernel
@@ -72,10 +82,13 @@ def _move(c: Any, u: Any, time: float, steps: int, h: float) -> None:
     form, walking = int(c.status[CARRYING]), 0
     for state in range(len(c.Q)):
         walking += c.Q[state] > 0.0 and not (form and c.variance_row[state])
+        c.renewal.walked[state] += c.Q[state] * steps * h
     noises = c.forms[form, NOISES]
     for block in range(c.x.shape[1]):
         x = c.x[int(c.status[SIDE]), block]
         for k in range(steps):
+            if len(c.transitions):
+                _switch(x[c.renewal.mode], c.transitions, c.keys[block], h)
             if noises:
                 draw(c.process_laws[form, :noises], c.keys[block], c.noise[:noises], h)
             call(c.forms[form, STEP], x, u, c.constants, c.noise, time - (steps - k) * h, c.Q, h)
@@ -91,7 +104,18 @@ def _move(c: Any, u: Any, time: float, steps: int, h: float) -> None:
                         row += 1
 
 
-@kernel
+@kernel(inline=False)
+def _switch(modes: Any, transitions: Any, keys: Any, h: float) -> None:
+    for lane in range(LANES):
+        chance, row = uniform(keys, lane) / h, transitions[int(modes[lane])]
+        for mode in range(len(row)):
+            chance -= row[mode]
+            if chance < 0.0:
+                modes[lane] = mode
+                break
+
+
+@kernel(inline=False)
 def _weigh(c: Any, u: Any, y: Any, time: float) -> bool:
     """Fill `fit` with the log-likelihoods, and say whether any particle has stopped being a number."""
     side, function = int(c.status[SIDE]), c.forms[int(c.status[CARRYING]), WEIGH]
@@ -110,7 +134,7 @@ def _weigh(c: Any, u: Any, y: Any, time: float) -> bool:
     return bool(fold(c.sums[len(c.sums) - 1]) > 0.0)
 
 
-@kernel
+@kernel(inline=False)
 def _bury(c: Any) -> bool:
     """Overwrite the broken particles, which have lost their weight, with a sound one. False if none is left."""
     side, sound = int(c.status[SIDE]), -1
@@ -125,8 +149,7 @@ def _bury(c: Any) -> bool:
             c.status[LOST] += c.weight[i]
             c.log_weight[i] = -math.inf
             for both in range(2):
-                for row in range(c.x.shape[2]):
-                    c.x[both, i // LANES, row, i % LANES] = c.x[both, sound // LANES, row, sound % LANES]
+                copy(c.x[both], sound, c.x[both], i)
     return sound >= 0
 
 
@@ -189,7 +212,7 @@ def _collapse(c: Any, time: float) -> None:
     c.status[COLLAPSES] += 1.0
 
 
-@kernel
+@kernel(inline=False)
 def _resample(c: Any, everything: bool) -> None:
     side = int(c.status[SIDE])
     renew(c.renewal, c.x[side], c.x[1 - side], c.weight, c.keys, everything or c.status[CARRYING] > 0.0)
@@ -197,11 +220,11 @@ def _resample(c: Any, everything: bool) -> None:
         c.weight[i], c.log_weight[i] = 1.0 / c.count, -math.log(c.count)
     c.status[SIDE], c.status[SIZE], c.status[DUE] = 1 - side, c.count, 0.0
     c.status[RESAMPLINGS] += 1.0
-    if c.status[RESAMPLINGS] >= c.patience:
+    if c.renewal.blur[0] >= c.patience:
         c.status[CARRYING] = 1.0
 
 
-@kernel
+@kernel(inline=False)
 def _moment(c: Any, row: int, centre: float, square: bool) -> float:
     """The weighted mean of one row's distance from `centre`, or of the square of that."""
     for lane in range(LANES):
@@ -214,7 +237,7 @@ def _moment(c: Any, row: int, centre: float, square: bool) -> float:
     return fold(c.lanes)
 
 
-@kernel
+@kernel(inline=False)
 def summarise(c: Any, out: Any) -> None:
     n = len(c.Q)
     for state in range(n):

@@ -18,6 +18,7 @@ from hac.model.equations import Equations, names_in, symbol
 from hac.model.integrate import bind, step, within_limits
 from hac.model.system import System
 from hac.native.code import Array, Code, vector
+from hac.native.functions import Where
 from hac.native.link import Native
 from hac.native.random import NORMAL
 
@@ -78,7 +79,16 @@ def is_worthwhile(system: System, split: Split) -> bool:
     constant = [x for x in eq.states if eq.is_constant(x)]
     # A linear model forgets its past, and the sampling error with it, unless a state never changes.
     slow = set(quiet) & set(constant) if is_linear(eq.dynamics.values(), eq.states) else {*quiet, *constant}
-    return bool(slow) and len(split.states) <= _MOST_CARRIED and is_linear(eq.sensors.values(), split.states)
+    sensors = [g.replace(Where, _unclipped) for g in eq.sensors.values()]
+    return bool(slow) and len(split.states) <= _MOST_CARRIED and is_linear(sensors, split.states)
+
+
+def _unclipped(condition: Any, a: Any, b: Any) -> Any:
+    """Where(condition, a, b), unless it only holds a value to a fixed limit: then that value."""
+    for limit, value in ((a, b), (b, a)):
+        if limit.is_number and set(condition.args) == {a, b}:
+            return value
+    return Where(condition, a, b)
 
 
 def triangle(size: int) -> list[tuple[int, int]]:

@@ -5,8 +5,8 @@ A state with no noise of its own would end up with one value. Smoothing (Liu and
     e ← √(1 - h²) e + h z,    z ~ N(0, 1)
 
 where e is the particle's whitened distance from the mean in the slow states. The other states follow by their
-regression on those, so the cloud keeps its mean and its covariance. States that hold whole numbers, such as a
-mode, are never moved.
+regression on those, so the cloud keeps its mean and its covariance. Each mode is smoothed on its own, and
+states that hold whole numbers are never moved.
 """
 
 import math
@@ -15,25 +15,36 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hac.estimators.particles.weights import choose, dot
-from hac.native.code import LANES, aligned_zeros
+from hac.native.code import LANES
 from hac.native.kernel import kernel
 from hac.native.random import normals
 
-_MEAN, _VARIANCE, _FREE, _WIDTH = range(4)
-_STUCK = 0.02  # copies whose noise has not parted them by this share of the variance count as slow
+BLURRED = 0.05
+"""The blur from which a run counts as long."""
+
+_VARIANCE, _FREE, _WIDTH = range(3)
+_WIDEST = 0.95
+_STUCK = 0.05  # a state is slow if noise has parted its copies by less than this share of its variance
 
 
 class Renewal(NamedTuple):
     scheme: int
     smoothing: float
-    """The bandwidth h; negative for Silverman's rule."""
+    """The bandwidth h; negative to choose it."""
     roughening: float
-    slow: Any
+    mode: int
+    """The state that holds the mode, or -1."""
+    walked: Any
+    """The variance of each state's random walk since the last resampling; infinite if the model adds noise."""
     ceiling: Any
     """The variance of each state at the start."""
     low: Any
     high: Any
+    blur: Any
+    """The sum over resamplings of Σ W² - 1/N: the share of its variance that chance has added to a mean."""
     ancestors: Any
+    twins: Any
+    """1 for a particle that was a copy of the one before it at the last resampling."""
     order: Any
     stats: Any
     L: Any
@@ -45,38 +56,32 @@ class Renewal(NamedTuple):
     lanes: Any
 
 
-def renewal(settings: tuple[int, float, float], slow: Any, ceiling: Any, limits: Any, count: int) -> Renewal:
-    """The memory for renewing `count` particles, with the first three fields as `settings`."""
-    n, padded = len(slow), -(-count // LANES) * LANES
-    scratch = (aligned_zeros(n, padded), aligned_zeros(n, padded), aligned_zeros(3, padded + LANES))
-    return Renewal(
-        *settings, slow, ceiling, *limits, np.arange(count), np.arange(n), np.zeros((n, 4)), np.zeros((n, n)),
-        *scratch, aligned_zeros(n, LANES), aligned_zeros(LANES),
-    )  # fmt: skip
+@kernel(inline=False)
+def renew(r: Any, x: Any, out: Any, weight: Any, keys: Any, everything: bool) -> None:
+    """Resample the blocks x into `out`. With `everything`, states that have noise are smoothed too."""
+    count = len(r.ancestors)
+    r.blur[0] += max(dot(weight, weight, r.lanes) - 1.0 / count, 0.0)
+    choose(r.scheme, weight, keys[0], r.spare[0], r.ancestors)
+    for i in range(len(weight)):
+        copy(x, r.ancestors[min(i, count - 1)], out, i)
+    if r.smoothing != 0.0:
+        for mode in range(int(r.high[r.mode]) + 1 if r.mode >= 0 else 1):
+            _smooth(r, x, out, weight, keys, mode, everything)
+    if r.roughening > 0.0:
+        _roughen(r, out, keys)
+    for state in range(len(r.low)):
+        r.walked[state] = 0.0 if r.walked[state] < math.inf else math.inf
+        for block in range(len(out)):
+            confine(out[block, state], r.low[state], r.high[state])
+    for i in range(1, count):
+        r.twins[i] = r.ancestors[i] == r.ancestors[i - 1]
 
 
 @kernel
-def renew(r: Any, x: Any, out: Any, weight: Any, keys: Any, everything: bool) -> None:
-    """Resample the blocks x into `out`. With `everything`, states that have noise are smoothed too."""
-    count, smoothed = len(r.ancestors), 0
-    if r.smoothing != 0.0 or r.roughening > 0.0:
-        smoothed = _survey(r, x, weight, everything)
-    if smoothed:
-        _factor(r, weight, smoothed)
-    choose(r.scheme, weight, keys[0], r.spare[0], r.ancestors)
-    for i in range(len(weight)):
-        parent = r.ancestors[min(i, count - 1)]
-        source, target = x[parent // LANES], out[i // LANES]
-        for row in range(x.shape[1]):
-            target[row, i % LANES] = source[row, parent % LANES]
-    if smoothed:
-        _smooth(r, out, keys, smoothed, dot(weight, weight, r.lanes))
-    if r.roughening > 0.0:
-        _roughen(r, out, keys)
-    if smoothed or r.roughening > 0.0:
-        for block in range(len(out)):
-            for state in range(len(r.low)):
-                confine(out[block, state], r.low[state], r.high[state])
+def copy(x: Any, source: int, out: Any, target: int) -> None:
+    """Copy one particle."""
+    for row in range(x.shape[1]):
+        out[target // LANES, row, target % LANES] = x[source // LANES, row, source % LANES]
 
 
 @kernel
@@ -86,54 +91,111 @@ def confine(row: Any, low: float, high: float) -> None:
             row[lane] = low if row[lane] < low else (high if row[lane] > high else row[lane])
 
 
-@kernel
+@kernel(inline=False)
+def _smooth(r: Any, x: Any, out: Any, weight: Any, keys: Any, mode: int, everything: bool) -> None:
+    """Smooth the particles of one mode. `before` holds their weights in x, and `after` is 1 for their copies."""
+    before, after = r.spare[2, : len(weight)], r.spare[3, : len(weight)]
+    for i in range(len(weight)):
+        real = i < len(r.ancestors)
+        before[i] = real and (r.mode < 0 or x[i // LANES, r.mode, i % LANES] == mode)
+        after[i] = real and (r.mode < 0 or out[i // LANES, r.mode, i % LANES] == mode)
+    parents, share, count = (
+        dot(before, before, r.lanes),
+        dot(before, weight, r.lanes),
+        dot(after, after, r.lanes),
+    )
+    if count < 2:
+        return
+    for i in range(len(weight)):
+        before[i] *= weight[i] / share
+    error = max(dot(before, before, r.lanes) - 1.0 / parents, 0.0)
+    smoothed = _survey(r, x, before, everything)
+    _factor(r, before, smoothed)
+    # Silverman's rule keeps the posterior's shape. In a long run chance spoils the shape, and a wide kernel
+    # that keeps the copies independent does better.
+    h = (4.0 / (count * (smoothed + 2))) ** (1.0 / (smoothed + 4))
+    h = r.smoothing if r.smoothing > 0.0 else max(h, _WIDEST * min(r.blur[0] / BLURRED, 1.0))
+    for block in range(len(x) if smoothed else 0):
+        normals(keys[block], r.z[:smoothed])
+        for k in range(smoothed):
+            for lane in range(LANES):
+                r.centred[k, block * LANES + lane] = r.z[k, lane]
+    for k in range(smoothed):
+        state, old, new = r.order[k], r.spare[0, : len(weight)], r.centred[k]
+        width = h * r.stats[state, _WIDTH]
+        keep = math.sqrt(1.0 - width * width)
+        for i in range(len(r.ancestors)):
+            old[i] = r.white[k, r.ancestors[i]]
+        for i in range(len(new)):
+            new[i] = keep * old[i] + width * new[i] if after[i] else 0.0
+        _standardise(r, k, after, count)
+        # The weights understate the variance by one sampling error. The errors of the mean and of chance
+        # correlations call for more, but a state that nothing informs must not grow beyond its prior.
+        errors = 3.0 + smoothed if r.stats[state, _VARIANCE] < r.ceiling[state] else 1.0
+        scale = math.sqrt(1.0 + min(errors * error, 1.0))
+        for i in range(len(new)):
+            old[i] = new[i] * scale - old[i] if after[i] else 0.0
+        for j in range(k, len(r.order)):
+            for block in range(len(out)):
+                row, slope, move = out[block, r.order[j]], r.L[j, k], old[block * LANES :]
+                for lane in range(LANES):
+                    row[lane] += slope * move[lane]
+
+
+@kernel(inline=False)
 def _survey(r: Any, x: Any, weight: Any, everything: bool) -> int:
     """Centre each state, put those to be smoothed first in `order`, and return how many they are."""
     n, smoothed, rest = len(r.order), 0, 0
     first, second = r.spare[0, : len(weight)], r.spare[1, : len(weight)]
     for state in range(n):
-        d, whole = r.centred[state], True
+        d = r.centred[state]
         for block in range(len(x)):
             part, row = d[block * LANES :], x[block, state]
             for lane in range(LANES):
                 part[lane] = row[lane]
-        for i in range(len(r.ancestors)):
-            if d[i] != np.floor(d[i]) or abs(d[i]) > 1e9:
-                whole = False
-                break
         mean = dot(weight, d, r.lanes)
         for i in range(len(d)):
             d[i] -= mean
             first[i] = weight[i] * d[i]
             second[i] = d[i] * d[i]
         variance = dot(first, d, r.lanes)
-        free = not whole and variance > (1e-14 * mean) ** 2 + 1e-150
-        r.stats[state, _MEAN], r.stats[state, _VARIANCE], r.stats[state, _FREE] = mean, variance, free
-        if free and r.smoothing != 0.0 and (everything or r.slow[state] or _is_stuck(r, d, variance)):
-            # Kurtosis - skewness² - 1 is 2 for a Gaussian and 0 for two points. Scaled by it, the kernel is
-            # as wide as each of two peaks and not as the gap between them.
+        free = variance > (1e-14 * mean) ** 2 + 1e-150 and not _is_whole(x, state, len(r.ancestors))
+        r.stats[state, _VARIANCE], r.stats[state, _FREE] = variance, free
+        if free and (everything or r.walked[state] < _STUCK * variance or _is_stuck(r, d, variance)):
+            # Kurtosis - skewness² - 1 is 2 for a Gaussian, and for two peaks four times the share of the
+            # variance within them. Scaled by it, the kernel is as wide as a peak and not as the gap.
             skew = dot(first, second, r.lanes) / variance**1.5
             for i in range(len(d)):
                 first[i] *= d[i]
-            shape = dot(first, second, r.lanes) / variance**2 - skew**2 - 1.0
-            r.stats[state, _WIDTH] = math.sqrt(min(max(shape, 1e-6), 1.0))
+            shape = max(dot(first, second, r.lanes) / variance**2 - skew**2 - 1.0, 1e-6)
+            r.stats[state, _WIDTH] = math.sqrt(min(shape * (1.0 + 2.0 * shape) / 4.0, 1.0))
             r.order[smoothed], smoothed = state, smoothed + 1
         else:
             r.order[n - 1 - rest], rest = state, rest + 1
     return smoothed
 
 
-@kernel
+@kernel(inline=False)
+def _is_whole(x: Any, state: int, count: int) -> bool:
+    for i in range(count):
+        value = x[i // LANES, state, i % LANES]
+        if value != np.floor(value) or abs(value) > 1e9:
+            return False
+    return True
+
+
+@kernel(inline=False)
 def _is_stuck(r: Any, d: Any, variance: float) -> bool:
-    """Whether the copies made at the last resampling are still all but equal."""
-    gap = pairs = 0.0
-    for i in range(1, len(r.ancestors)):
-        twins = 1.0 * (r.ancestors[i] == r.ancestors[i - 1])
-        gap, pairs = gap + twins * (d[i] - d[i - 1]) ** 2, pairs + twins
-    return bool(gap < 2.0 * _STUCK * variance * pairs)
+    """Whether the last copies are still all but equal. Changes of mode bring new values by themselves."""
+    if r.mode >= 0:
+        return False
+    gap = r.spare[4, : len(d)]
+    for i in range(1, len(d)):
+        gap[i] = r.twins[i] * (d[i] - d[i - 1])
+    return bool(dot(gap, gap, r.lanes) < _STUCK * variance * dot(r.twins, r.twins, r.lanes))
 
 
-@kernel
+@kernel(inline=False)
 def _factor(r: Any, weight: Any, smoothed: int) -> None:
     """Gram-Schmidt under the weights: centred = L white, and what is left of the other states."""
     scaled = r.spare[0, : len(weight)]
@@ -153,68 +215,33 @@ def _factor(r: Any, weight: Any, smoothed: int) -> None:
                 other[i] -= slope * e[i]
 
 
-@kernel
-def _smooth(r: Any, x: Any, keys: Any, smoothed: int, sampling_error: float) -> None:
-    count, padded = len(r.ancestors), len(x) * LANES
-    h = r.smoothing if r.smoothing > 0.0 else (4.0 / (count * (smoothed + 2))) ** (1.0 / (smoothed + 4))
-    old, real = r.spare[0, :padded], r.spare[1, :padded]
-    for block in range(len(x)):
-        normals(keys[block], r.z[:smoothed])
-        for k in range(smoothed):
-            for lane in range(LANES):
-                r.centred[k, block * LANES + lane] = r.z[k, lane]
-    for i in range(padded):
-        real[i] = 1.0 / count if i < count else 0.0
-    for k in range(smoothed):
-        state, new = r.order[k], r.centred[k]
-        width = h * r.stats[state, _WIDTH]
-        keep = math.sqrt(1.0 - width * width)
-        for i in range(count):
-            old[i] = r.white[k, r.ancestors[i]]
-        for i in range(padded):
-            new[i] = keep * old[i] + width * new[i] if i < count else 0.0
-        _standardise(r, k, real)
-        # The weighted cloud understates the variance by one sampling error, and its mean is off by another.
-        scale = math.sqrt(1.0 + sampling_error * (1.0 + (r.stats[state, _VARIANCE] < r.ceiling[state])))
-        for i in range(padded):
-            old[i] = new[i] * scale - old[i] if i < count else 0.0
-        for j in range(k, len(r.order)):
-            slope = r.L[j, k]
-            for block in range(len(x)):
-                row, move = x[block, r.order[j]], old[block * LANES :]
-                for lane in range(LANES):
-                    row[lane] += slope * move[lane]
-
-
-@kernel
-def _standardise(r: Any, k: int, real: Any) -> None:
+@kernel(inline=False)
+def _standardise(r: Any, k: int, member: Any, count: float) -> None:
     """Give the new whitened row k exactly the moments that chance has given it roughly."""
-    new, count = r.centred[k], len(r.ancestors)
-    mean = dot(new, real, r.lanes)
-    for i in range(count):
-        new[i] -= mean
+    new = r.centred[k]
+    mean = dot(new, member, r.lanes) / count
+    for i in range(len(new)):
+        new[i] -= mean * member[i]
     for j in range(k if count > 2 * len(r.order) else 0):
         earlier = r.centred[j]
         slope = dot(new, earlier, r.lanes) / count
-        for i in range(count):
+        for i in range(len(new)):
             new[i] -= slope * earlier[i]
     scale = 1.0 / math.sqrt(max(dot(new, new, r.lanes) / count, 0.25))
-    for i in range(count):
+    for i in range(len(new)):
         new[i] *= scale
 
 
-@kernel
+@kernel(inline=False)
 def _roughen(r: Any, x: Any, keys: Any) -> None:
     """Jitter of K E N^(-1/n), where E is a state's range (Gordon, Salmond and Smith 1993)."""
     n, count = len(r.order), len(r.ancestors)
     for state in range(n):
         least, most = math.inf, -math.inf
         for i in range(count):
-            least, most = (
-                min(least, x[i // LANES, state, i % LANES]),
-                max(most, x[i // LANES, state, i % LANES]),
-            )
-        std = r.roughening * (most - least) * count ** (-1.0 / n) * r.stats[state, _FREE]
+            value = x[i // LANES, state, i % LANES]
+            least, most = min(least, value), max(most, value)
+        std = 0.0 if _is_whole(x, state, count) else r.roughening * (most - least) * count ** (-1.0 / n)
         for block in range(len(x)):
             normals(keys[block], r.z[:1])
             for lane in range(LANES):

@@ -25,7 +25,7 @@ def _exp(x: float) -> float:
     return float(value) if x > -700.0 else 0.0
 
 
-@kernel
+@kernel(inline=False)
 def fold(lanes: Any) -> float:
     """The sum of one row of a block, which is overwritten."""
     for lane in range(8):
@@ -36,7 +36,7 @@ def fold(lanes: Any) -> float:
     )
 
 
-@kernel
+@kernel(inline=False)
 def dot(a: Any, b: Any, lanes: Any) -> float:
     """The sum of products over whole blocks. Adding lane by lane, in the scratch `lanes`, vectorises."""
     for lane in range(LANES):
@@ -48,13 +48,13 @@ def dot(a: Any, b: Any, lanes: Any) -> float:
     return fold(lanes)
 
 
-@kernel
+@kernel(inline=False)
 def add_log(fit: Any, precision: Any) -> None:
     for i in range(len(fit)):
         fit[i] += 0.5 * _log(precision[i])
 
 
-@kernel
+@kernel(inline=False)
 def try_weights(log_weight: Any, fit: Any, power: float, weight: Any, lanes: Any) -> tuple[float, float]:
     """Set `weight` in proportion to exp(log_weight + power fit).
 
@@ -66,10 +66,10 @@ def try_weights(log_weight: Any, fit: Any, power: float, weight: Any, lanes: Any
         old, new = log_weight[start:], fit[start:]
         for lane in range(LANES):
             value = old[lane] + power * new[lane]
-            lanes[lane] = value if value > lanes[lane] else lanes[lane]  # noqa: FURB136
+            lanes[lane] = value if value > lanes[lane] else lanes[lane]
     top = -math.inf
     for lane in range(LANES):
-        top = lanes[lane] if lanes[lane] > top else top  # noqa: FURB136
+        top = lanes[lane] if lanes[lane] > top else top
         lanes[lane] = 0.0
     if top == -math.inf:
         return 0.0, top
@@ -86,7 +86,7 @@ def try_weights(log_weight: Any, fit: Any, power: float, weight: Any, lanes: Any
     return 1.0 / dot(weight, weight, lanes), top + math.log(total)
 
 
-@kernel
+@kernel(inline=False)
 def choose(scheme: int, weight: Any, keys: Any, points: Any, ancestors: Any) -> None:
     """Fill `ancestors`, in ascending order, so that particle i has N weight[i] children on average.
 
