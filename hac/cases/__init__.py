@@ -9,6 +9,7 @@ from hac.locate import find
 CASES = {
     "friction-drive": "hac.cases.friction_drive:rows",
     "creep": "hac.cases.creep:rows",
+    "pump": "hac.cases.pump:rows",
 }
 
 
