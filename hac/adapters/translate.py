@@ -157,7 +157,7 @@ def _samples(function: Function, centre: dict[str, float], limits: dict[str, Any
                 f"{function.label} gives different results for the same arguments. It must keep no state and "
                 "draw no random numbers, since filters and predictors call it many times a step."
             )
-        if np.isfinite([results, *nudged]).all():
+        if np.isfinite(np.vstack([results, nudged])).all():
             samples.append(
                 (point, results, 1e-11 * abs(results) + 20 * abs(np.array(nudged) - results).max(axis=0))
             )

@@ -50,6 +50,19 @@ def _checked(source: Any) -> Any:
     return source
 
 
+def _storable(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_storable(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _storable(item) for key, item in value.items()}
+    if not isinstance(value, str | int | float):
+        raise InputError(
+            f"a scenario file cannot hold a {type(value).__name__}. Use numbers, text, lists and tables, "
+            "or make the object yourself and give that."
+        )
+    return value
+
+
 class PythonController(Controller):
     """Calls `object(time, reference, readings)` exactly once a sample, on a fresh copy for each life.
 
@@ -76,7 +89,7 @@ class PythonController(Controller):
     object: Annotated[
         Any, PlainValidator(_checked), PlainSerializer(lambda x: x if isinstance(x, str) else place_of(x))
     ]
-    arguments: dict[str, Any] = Field(default_factory=dict)
+    arguments: dict[str, Annotated[Any, PlainValidator(_storable)]] = Field(default_factory=dict)
     sensor: Names = None
     input: Names = None
     low: Limits = None

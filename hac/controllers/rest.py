@@ -47,11 +47,18 @@ def solve(gaps: Mapping[str, Any], unknowns: Sequence[str], values: dict[str, fl
         if not np.isfinite(value(at(start)) + size).all():
             return start
         size[size == 0] = 1.0
+
+        def gap(x: Any) -> Any:
+            return value(at(x)) / size
+
+        def slope(x: Any) -> Any:
+            return np.nan_to_num(slopes(at(x))) / size[:, None]
+
         with np.errstate(all="ignore"):
             return least_squares(
-                lambda x: value(at(x)) / size,
+                gap,
                 start,
-                lambda x: np.nan_to_num(slopes(at(x))) / size[:, None],
+                slope,
                 x_scale="jac",
                 max_nfev=100,
                 xtol=1e-15,

@@ -168,6 +168,11 @@ def test_an_object_without_a_name_is_not_saved_as_its_class(tmp_path):
         reloaded(quiet_brake(hac.PythonController(object=Plain(0.3), reference=30)), tmp_path)
 
 
+def test_arguments_that_could_not_be_saved_are_refused():
+    with pytest.raises(hac.InputError, match=r"arguments\.dt: .* ndarray"):
+        hac.PythonController(object=Plain, arguments={"dt": np.ones(1)})
+
+
 def test_a_planner_works_through_equations():
     planner = hac.OffsetPlanner(target_life="10 h", every="2 h")
     result = hac.run(brake(controller=hac.EquationController(model=Equations, reference=30), planner=planner))
