@@ -77,11 +77,7 @@ class Sensor:
     noise: float
     resolution: float
     unit: str
-
-
-def symbol(name: str) -> sp.Symbol:
-    """The symbol for a name. All are real, so that SymPy can differentiate abs()."""
-    return sp.Symbol(name, real=True)
+    residual_unit: str
 
 
 def check(elements: Mapping[str, Element], bonds: Sequence[Bond]) -> None:

@@ -12,8 +12,9 @@ from sympy.solvers.solveset import NonlinearError
 from sympy.utilities.iterables import strongly_connected_components
 
 from hac.diagnosis.causality import Causality, assign
-from hac.diagnosis.elements import DETECTORS, JUNCTIONS, STORES, Bond, Element, Store, X, symbol
+from hac.diagnosis.elements import DETECTORS, JUNCTIONS, STORES, Bond, Element, Store, X
 from hac.errors import InputError
+from hac.model.equations import symbol
 
 Assignments = dict[sp.Symbol, sp.Expr]
 

@@ -24,10 +24,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import sympy as sp
 
 from hac.diagnosis.causality import Causality
-from hac.diagnosis.elements import DETECTORS, Bond, Constant, Element, Sensor, Store, X, check, symbol
+from hac.diagnosis.elements import DETECTORS, Bond, Constant, Element, Sensor, Store, X, check
 from hac.diagnosis.equations import Equations, derive
+from hac.diagnosis.plant import model_of
 from hac.diagnosis.relations import Relation, relations
 from hac.errors import InputError, unknown
+from hac.model.declare import Model, Parameter
+from hac.model.equations import symbol
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -142,20 +145,39 @@ class BondGraph:
             self._add(Element(name, "1"))
 
     def effort_detector(
-        self, name: str, noise: float = 0, resolution: float = 0, unit: str = "", integral: str = ""
+        self,
+        name: str,
+        noise: float = 0,
+        resolution: float = 0,
+        *,
+        integral: str = "",
+        unit: str = "",
+        residual_unit: str = "",
     ) -> sp.Symbol:
         """De, on a 0-junction. The options are those of `flow_detector`."""
-        return self._detector(name, "De", noise, resolution, unit, integral)
+        return self._detector(
+            name, "De", Sensor(integral or name, bool(integral), noise, resolution, unit, residual_unit)
+        )
 
     def flow_detector(
-        self, name: str, noise: float = 0, resolution: float = 0, unit: str = "", integral: str = ""
+        self,
+        name: str,
+        noise: float = 0,
+        resolution: float = 0,
+        *,
+        integral: str = "",
+        unit: str = "",
+        residual_unit: str = "",
     ) -> sp.Symbol:
         """Df, on a 1-junction.
 
         Its sensor has Gaussian `noise` (a standard deviation) and rounds to `resolution`. For an encoder,
         `integral` names the sensor that reads the flow's integral, and the other options describe that.
+        The units are labels; the residual of a flow detector is an effort.
         """
-        return self._detector(name, "Df", noise, resolution, unit, integral)
+        return self._detector(
+            name, "Df", Sensor(integral or name, bool(integral), noise, resolution, unit, residual_unit)
+        )
 
     def bond(self, *chain: str | Sequence[str]) -> None:
         """Bond each item to the next, with power positive that way. A list stands for each of its names."""
@@ -198,6 +220,17 @@ class BondGraph:
         detectable = table.any(axis=1)
         return table.assign(detectable=detectable, isolable=detectable & ~table.duplicated(keep=False))
 
+    def model(self, name: str = "BondGraphModel") -> type[Model]:
+        """A plant with the graph's equations. To make a parameter degrade, subclass it and make that a State."""
+        return model_of(self, name)
+
+    def declare(self, *names: str) -> list[Any]:
+        """The named parameters as `Parameter`s, so that a model written by hand need not repeat their values."""
+        for name in names:
+            if name not in self.parameters:
+                raise unknown("parameter", name, self.parameters)
+        return [Parameter(self.parameters[name].value, unit=self.parameters[name].unit) for name in names]
+
     def _add(self, element: Element) -> None:
         if element.name in self.elements:
             raise InputError(f"the name of {element} is taken by {self.elements[element.name]}")
@@ -210,6 +243,8 @@ class BondGraph:
             raise InputError(f"the bond graph already has a symbol named {name!r}")
         if re.fullmatch(r".+_d+ot", name):
             raise InputError(f"names such as {name!r} are kept for derivatives")
+        if name in ("t", "time", "dt"):
+            raise InputError(f"the name {name!r} is kept for time")
         self._symbols[name] = symbol(name)
 
     def _source(self, name: str, kind: str, value: Value, uncertainty: float, unit: str) -> None:
@@ -234,15 +269,14 @@ class BondGraph:
         self.stores[name] = Store(state, _number(initial, f"the initial state of {name!r}"))
         return self[state]
 
-    def _detector(
-        self, name: str, kind: str, noise: float, resolution: float, unit: str, integral: str
-    ) -> sp.Symbol:
-        if min(_number(size, f"the noise and resolution of {name!r}") for size in (noise, resolution)) < 0:
-            raise InputError(f"the noise and resolution of {name!r} cannot be negative")
+    def _detector(self, name: str, kind: str, sensor: Sensor) -> sp.Symbol:
+        for size in (sensor.noise, sensor.resolution):
+            if _number(size, f"the noise or resolution of {name!r}") < 0:
+                raise InputError(f"the noise and resolution of {name!r} cannot be negative")
         self._add(Element(name, kind))
-        for declared in (name, integral) if integral else (name,):
+        for declared in (name, sensor.name) if sensor.integrated else (name,):
             self._declare(declared)
-        self.sensors[name] = Sensor(integral or name, bool(integral), noise, resolution, unit)
+        self.sensors[name] = sensor
         return self[name]
 
     def _modulus(self, name: str, value: Value, uncertainty: float, unit: str) -> sp.Expr:

@@ -14,9 +14,10 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from hac.diagnosis.elements import Constant, symbol
+from hac.diagnosis.elements import Constant
 from hac.diagnosis.equations import Assignments, Equations
 from hac.errors import InputError
+from hac.model.equations import symbol
 
 
 @dataclass(frozen=True)

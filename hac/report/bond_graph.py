@@ -7,12 +7,20 @@ import numpy as np
 
 from hac.diagnosis.elements import DETECTORS, JUNCTIONS, TWO_PORTS
 from hac.diagnosis.graph import BondGraph
-from hac.errors import InputError
+from hac.errors import InputError, unknown
+from hac.report.style import ALERT, TRUTH
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-INK, MUTED, DERIVATIVE = "#1f2933", "#616e7c", "#c2410c"
+_MUTED = "#616e7c"
+
+
+def plot_bond_graph(graph: BondGraph, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Draw the graph in the causality of a "simulation" or of a "diagnosis"."""
+    if what not in (None, "simulation", "diagnosis"):
+        raise unknown("plot", what, ["simulation", "diagnosis"])
+    return draw_bond_graph(graph, ax, what == "diagnosis")
 
 
 def draw_bond_graph(graph: BondGraph, ax: "Axes | None" = None, diagnosis: bool = False) -> "Axes":
@@ -31,7 +39,7 @@ def draw_bond_graph(graph: BondGraph, ax: "Axes | None" = None, diagnosis: bool 
         causality = graph.causality(diagnosis)
     except InputError as error:
         causality = {}
-        ax.set_title(str(error), color=DERIVATIVE, fontsize=9, wrap=True, parse_math=False)
+        ax.set_title(str(error), color=ALERT, fontsize=9, wrap=True, parse_math=False)
     kinds = {name: element.kind for name, element in graph.elements.items()}
     for tail, head in causality or graph.bonds:
         setter = causality.get((tail, head))
@@ -42,17 +50,20 @@ def draw_bond_graph(graph: BondGraph, ax: "Axes | None" = None, diagnosis: bool 
         signal = kinds.get(head) in DETECTORS and not diagnosis
         for side in (1, -1) if signal else (1,):
             barb = end - 0.13 * along + 0.07 * side * across
-            ax.plot(*np.transpose([start, end, barb]), color=INK, linewidth=1)
+            ax.plot(*np.transpose([start, end, barb]), color=TRUTH, linewidth=1)
         if setter and not signal:
             derivative = kinds[head] == ("I" if setter == head else "C")
             at = end if setter == tail else start
             stroke = np.transpose([at - 0.09 * across, at + 0.09 * across])
-            ax.plot(*stroke, color=DERIVATIVE if derivative else INK, linewidth=1.8)
+            ax.plot(*stroke, color=ALERT if derivative else TRUTH, linewidth=1.8)
+    # Text is sized in points, so it has to be fitted to the length of a bond on the page.
+    bond = min(ax.get_window_extent().size / (high - low)) * 72 / ax.figure.dpi
+    large, small = min(11, bond / 4.5), min(7, bond / 5.5)
     for name, (x, y) in places.items():
         kind = kinds.get(name, "?")
         label = f"SS{kind[1]}" if diagnosis and kind in DETECTORS else kind
-        ax.text(x, y + 0.05, label, ha="center", va="center", fontsize=11, weight="bold", color=INK)
-        ax.text(x, y - 0.12, name, ha="center", va="center", fontsize=7, color=MUTED, parse_math=False)
+        ax.text(x, y + 0.07, label, ha="center", va="center", fontsize=large, weight="bold", color=TRUTH)
+        ax.text(x, y - 0.13, name, ha="center", va="center", fontsize=small, color=_MUTED, parse_math=False)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
     return ax

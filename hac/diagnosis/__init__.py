@@ -1,0 +1,1 @@
+"""Bond graphs, the residuals and thresholds that follow from them, and monitoring built on those."""
