@@ -18,9 +18,10 @@ from hac.estimators.supervisor import Supervisor
 from hac.model.distributions import Normal, to_number
 from hac.monitoring import scoring
 from hac.monitoring.calibration import Calibration
-from hac.monitoring.intake import ELAPSED, SIGNALS, TIME, Intake
+from hac.monitoring.intake import Intake
 from hac.monitoring.likelihood import VARIANCE, Likelihood, Readings, Unknown
 from hac.monitoring.logs import Clock, read_log
+from hac.monitoring.steps import ELAPSED, SIGNALS, TIME
 from hac.scenarios.files import load
 from hac.simulation.scenario import Scenario
 from hac.simulation.setup import Setup

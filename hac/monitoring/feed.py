@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hac.estimators.observer import Observer
-from hac.monitoring.intake import ELAPSED, SETTLED, SIGNALS, TIME
+from hac.monitoring.steps import ELAPSED, SETTLED, SIGNALS, TIME
 from hac.native import callbacks
 from hac.native.kernel import kernel
 

@@ -42,6 +42,7 @@ class Clock:
 
     def __init__(self, plant_unit: str, origin: Any = None, unit: str | None = None) -> None:
         self._plant_unit, self._first = plant_unit, isinstance(origin, str) and origin == "first"
+        self._unit_given = unit is not None
         with about("the unit of the log's times"):
             self.scale = 1.0 if unit is None else to_time(f"1 {unit}", plant_unit)
         self.origin: float | None = None
@@ -54,7 +55,7 @@ class Clock:
         """Go on with the clock of a saved state."""
         if origin is None:
             return
-        if self.origin not in (None, origin) or self.scale not in (1.0, scale):
+        if self.origin not in (None, origin) or (self._unit_given and self.scale != scale):
             raise InputError("it was made with another origin or unit of time")
         self.origin, self.dated, self.scale = origin, dated, scale
 

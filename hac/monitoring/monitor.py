@@ -11,14 +11,15 @@ import numpy as np
 
 from hac.data.table import Source
 from hac.errors import InputError, about
-from hac.missions.base import Constant
 from hac.monitoring import state as state_file
 from hac.monitoring.advisor import LogAdvisor
 from hac.monitoring.assessment import Assessment
 from hac.monitoring.feed import Feed
-from hac.monitoring.intake import SETTLED, SIGNALS, TIME, Intake
+from hac.monitoring.intake import Intake
 from hac.monitoring.logs import Clock, moment, places, read_log, sample_row
+from hac.monitoring.mission import mission_warnings
 from hac.monitoring.resume import new_rows, saving
+from hac.monitoring.steps import SETTLED, SIGNALS, TIME
 from hac.planners.base import Plan
 from hac.prognosis.prediction import Prediction
 from hac.settings import instant
@@ -26,8 +27,6 @@ from hac.simulation.scenario import Scenario
 from hac.simulation.sensor_log import MEASURED, demand_names
 from hac.simulation.setup import Setup
 from hac.simulation.trajectory import estimate_columns
-
-_LAST_ROWS, _OFF_COURSE = 20, 0.05
 
 
 class Monitor:
@@ -103,17 +102,21 @@ class Monitor:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What to know before trusting the figures."""
-        return (*self._advisor.warnings(), *self._intake.warnings(), *self._mission_warnings())
+        signals = self._feed.record(self.time, self._intake.memory.held)[1]
+        doubts = mission_warnings(self._setup, self._advisor, signals) if self._intake.rows else []
+        return (*self._advisor.warnings(), *self._intake.warnings(), *doubts)
 
     def update(
-        self, time: Any, values: Mapping[str, float | None] | None = None, /, **more: float | None
+        self, time: Any, values: Mapping[str, float | None] | None = None, **more: float | None
     ) -> Any:
         """Take one sample, and return the advised reference.
 
         Give readings and inputs by name. A sensor that is left out was not read, and an input keeps its
         last value. An input holds from this time on; NAME_before gives what acted up to this time.
         """
-        row = sample_row(self._intake, self._places, dict({} if values is None else values, **more))
+        given = dict({} if values is None else values, **more)
+        given.pop("time", None)  # so that a whole row can be passed
+        row = sample_row(self._intake, self._places, given)
         number, dated = moment(time)
         offered = np.isfinite(row[0, 1:]).reshape(2, -1).any(axis=0)
         if not self._intake.rows and (lacking := self._intake.lacking(offered)):
@@ -141,7 +144,7 @@ class Monitor:
         keeper = saving(self._save_changes) if self._path else contextlib.nullcontext(contextlib.nullcontext)
         repeats, source = 0, "the log"
         with keeper as changing:
-            for rows in new_rows(chunks, self._intake, self._setup.unit):
+            for rows in new_rows(chunks, self._intake, self.time_unit):
                 with changing():
                     repeats, source = repeats + self._take(rows.values, rows.where, on_advice), rows.source
         if repeats:
@@ -244,7 +247,7 @@ class Monitor:
     def _require_whole(self) -> None:
         if not self._whole:
             raise InputError(
-                "this monitor was stopped in the middle of a sample. Make a new one, from its state file."
+                "this monitor is in the middle of a sample. If it was stopped there, make a new one from its state."
             )
 
     def _take(
@@ -282,41 +285,3 @@ class Monitor:
         units = {name: setup.plant.units.get(source, "") for name, source in zip(names, sources, strict=True)}
         estimates, their_units = estimate_columns(self._observer, summaries)
         return {"time": times} | data | estimates, {"time": setup.unit} | units | their_units
-
-    def _mission_warnings(self) -> list[str]:
-        """Predictions rest on the scenario's mission, so say where the log shows another."""
-        advisor, held, (inputs, sensors, channels) = (
-            self._advisor,
-            self._intake.memory.held,
-            self._setup.signals,
-        )
-        found = [
-            f"The event that sets {key} has a random time or value, so it was not applied."
-            for key in dict.fromkeys(advisor.unknowable)
-        ]
-        first = len(inputs) + len(sensors)
-        if not advisor.forecaster or not self._intake.rows:
-            return found
-        if advisor.is_random and np.isnan(held[first:]).all():
-            found.append(
-                "The mission is random, and the log has no demand or reference to say what it asks for now."
-            )
-        if not isinstance(advisor.mission, Constant):
-            return found
-        demand, signals = advisor.demand(held), self._feed.record(self.time, held)[1][-_LAST_ROWS:]
-        advised = advisor.advised(demand)
-        for c, name in enumerate(self._setup.control.law.follows):
-            places = [first + c, *(i for i in reversed(range(first)) if self._intake.names[i] == name)]
-            actual = next((signals[:, i] for i in places if np.isfinite(held[i])), np.zeros(0))
-            actual = actual[np.isfinite(actual)]
-            low, high = sorted((demand[c], advised[c]))
-            earlier = [row[1 + c] for row in advisor.advice[-2:]]
-            margin = _OFF_COURSE * max(abs(low), abs(high))
-            low, high = min(low, *earlier, low) - margin, max(high, *earlier, high) + margin
-            if margin and len(actual) >= 5 and ((actual < low).all() or (actual > high).all()):
-                found.append(
-                    f"The log ends with {name} near {np.median(actual):.4g}, but the life is predicted for the "
-                    f"scenario's reference of {demand[c]:.4g}. Set controller.reference, or log a column "
-                    f"{channels[c].replace('reference', 'demand', 1)!r}."
-                )
-        return found

@@ -54,11 +54,13 @@ def new_rows(chunks: Iterable[Rows], intake: Intake, unit: str) -> Iterator[Rows
     """The rows that the intake has not had. A log that overlaps them must be the one that they came from."""
     chunks = iter(chunks)
     if intake.rows:
-        yield from _overlap(chunks, intake.memory.first.copy(), intake.recent.copy(), unit)
+        yield from _overlap(
+            chunks, intake.memory.first.copy(), intake.recent.copy(), 1e-6 * intake.wiring.dt, unit
+        )
     yield from chunks
 
 
-def _overlap(chunks: Iterator[Rows], first: Any, recent: Any, unit: str) -> Iterator[Rows]:
+def _overlap(chunks: Iterator[Rows], first: Any, recent: Any, slack: float, unit: str) -> Iterator[Rows]:
     now, passed, joined, same_start, source = recent[0, 0], 0, False, None, ""
     stranger = (
         f"the monitor has read up to {now:.12g} {unit}, and this log does not agree with what it read. If it is "
@@ -67,15 +69,17 @@ def _overlap(chunks: Iterator[Rows], first: Any, recent: Any, unit: str) -> Iter
     for rows in chunks:
         values, source = rows.values, rows.source
         if same_start is None:
-            same_start = not _differences(values[0], first)
+            same_start = bool(values[0, 0] == first[0]) and not _differences(values[0], first)
             if first[0] == values[0, 0] < now and not same_start:
                 raise InputError(f"{rows.where(0)}: {stranger}")
-        later = np.flatnonzero(values[:, 0] > now)
+        later = np.flatnonzero(values[:, 0] > now + slack)
         fresh = np.arange(len(values)) >= (later[0] if len(later) else len(values))
-        for i in np.flatnonzero(~fresh & (values[:, 0] == now)):
-            least = min(_differences(values[i], row) for row in recent)
+        for i in np.flatnonzero(~fresh & (values[:, 0] >= now - slack)):
+            fresh[i] = not any(
+                np.allclose(values[i, 1:], row[1:], 1e-12, 0, equal_nan=True) for row in recent
+            )
             # A file that is still growing may have been read in the middle of its last number.
-            joined, fresh[i] = joined or least <= same_start, least > 0
+            joined |= min(_differences(values[i], row) for row in recent) <= same_start
         passed += int((~fresh).sum())
         if fresh.any():
             if passed and not joined:
@@ -91,4 +95,4 @@ def _overlap(chunks: Iterator[Rows], first: Any, recent: Any, unit: str) -> Iter
 
 def _differences(row: Any, other: Any) -> int:
     """In how many columns two rows have different values. A blank, as of an input not yet set, fits any."""
-    return int(np.count_nonzero(abs(row - other) > 1e-12 * abs(row)))
+    return int(np.count_nonzero(abs(row - other)[1:] > 1e-12 * abs(row[1:])))

@@ -36,11 +36,11 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, TypeError, EOFE
 
 def write_state(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     content = io.BytesIO()
-    with zipfile.ZipFile(content, "w") as archive:
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         described = {"format": FORMAT, "kind": _KIND, **header, "arrays": list(arrays)}
-        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(described))
+        archive.writestr(_HEADER, json.dumps(described))
         for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomic(path, content.getvalue())

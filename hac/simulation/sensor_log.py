@@ -72,8 +72,10 @@ class LogWriter:
     def _put(self, rows: Any) -> None:
         if len(rows):
             # This gives the shortest digits that read back exactly, as repr does, but several times faster.
-            text = pydantic_core.to_json(rows[:, : self._width].tolist())
-            self._stream.write(text[2:-2].replace(b"],[", b"\n") + b"\n")
+            listed = pydantic_core.to_json(rows[:, : self._width].ravel().tolist())
+            text = np.frombuffer(listed[1:-1] + b",", np.uint8).copy()
+            text[np.flatnonzero(text == ord(","))[self._width - 1 :: self._width]] = ord("\n")
+            self._stream.write(text.data)
 
 
 def _has_profile(setup: Setup) -> bool:
