@@ -116,5 +116,6 @@ def test_ten_million_steps_leave_the_covariance_positive():
 
 def test_the_estimate_keeps_up_between_sparse_readings():
     data = hac.run(wiener(estimator__every=50)).trajectory
-    assert np.all((data["wear_low"] - 0.01 <= data["wear"]) & (data["wear"] <= data["wear_high"] + 0.01))
+    inside = (data["wear_low"] <= data["wear"]) & (data["wear"] <= data["wear_high"])
+    assert inside[data["time"] > 1].all()  # the first bounds have no width
     assert np.ptp(data["wear_hat"][data["time"] < 49]) > 0.45
