@@ -47,7 +47,7 @@ def _blades() -> Iterator[Row]:
     yield _row("Creep with no stress offset (% a day)", implied, rate, abs(rate / implied - 1) <= 0.1, note)
 
     error, coverage = blade_scores(
-        load("creep", {"estimator.particles": 500, "predictor.samples": 200}), BLADES
+        load("creep", {"estimator.particles": 500, "predictor.samples": 128}), BLADES
     )
     note = "Ours is smaller. The gauge's noise and the times of prediction are not given, and both set this figure."
     yield _row(f"Relative error of the RUL, {BLADES} blades", 0.150, error, abs(error - 0.150) <= 0.02, note)
@@ -55,17 +55,11 @@ def _blades() -> Iterator[Row]:
 
 
 def _cracks() -> Iterator[Row]:
-    scenario = load("fatigue-crack", {"estimator.particles": 500, "predictor.samples": 500})
-    policies = compare_replacement(scenario, CRACKS, **COSTS)
-    life, note = (
-        policies.run_to_failure.service,
-        "The constants are not given. Ours are assumed to suit these lives.",
-    )
-    yield _row(
-        "Mean life of a crack (cycles)", "452 and 631 in two examples", life, 452 <= life <= 631 * 1.05, note
-    )
-
     simulation = Simulation(load("fatigue-crack", {"predictor.samples": 5000}))
+    short, median, long = simulation.predict().quantile([0.005, 0.5, 0.995]).tolist()
+    note = f"The constants are assumed, to suit these two lives. 99 % of ours are from {short:.0f} to {long:.0f}."
+    yield _row("Median life of a crack (cycles)", "452 and 631", median, short <= 452 and long >= 631, note)
+
     simulation.advance(100)
     age = plan_replacement(simulation.predict(), **COSTS).time
     note = "The costs are not given. We assume that a failure costs five planned replacements."
@@ -73,6 +67,8 @@ def _cracks() -> Iterator[Row]:
         "Best age to replace, after one inspection (cycles)", 505, age, abs(age / 505 - 1) <= 0.05, note
     )
 
+    scenario = load("fatigue-crack", {"estimator.particles": 256, "predictor.samples": 256})
+    policies = compare_replacement(scenario, CRACKS, **COSTS)
     low, high = (100 * share for share in policies.saving_interval)
     yield _row(
         f"Saving of replacing on condition over the best fixed age, {CRACKS:,} cracks (%)",

@@ -12,7 +12,6 @@ from typing import Any
 
 from hac.errors import InputError, about
 from hac.files import plain
-from hac.locate import name_of
 from hac.model.distributions import to_table
 from hac.native.random import stream
 from hac.scenarios.files import load
@@ -99,20 +98,26 @@ def _axis(key: str, values: Any, changes: Mapping[str, Any]) -> dict[Any, Any]:
     if isinstance(values, str | Mapping | Part) or not isinstance(values, Iterable):
         raise InputError(f"the sweep of {key} takes a list of values, not {values!r}")
     axis: dict[Any, Any] = {}
-    for value in itertools.islice(values, MOST_SETTINGS + 1):
+    for position, value in enumerate(itertools.islice(values, MOST_SETTINGS + 1), 1):
         value = value.tolist() if hasattr(value, "tolist") else value
-        if _shown(value) in axis:
-            raise InputError(f"the sweep of {key} lists {_shown(value)} twice")
-        axis[_shown(value)] = value
+        shown = _shown(value, position)
+        if shown in axis and isinstance(value, int | float | str):
+            raise InputError(f"the sweep of {key} lists {shown} twice")
+        axis[f"{shown} {position}" if shown in axis else shown] = value
     if not axis:
         raise InputError(f"the sweep of {key} has no values")
     return axis
 
 
-def _shown(value: Any) -> Any:
+def _shown(value: Any, position: int) -> Any:
+    """A number or text for any value. An object with no name, such as a transfer function, is numbered."""
+
+    def name(item: Any) -> str:
+        return str(getattr(item, "__name__", f"{type(item).__name__} {position}"))
+
     if isinstance(value, int | float | str):
         return value
-    if isinstance(value, type):
-        return value.__name__
     value = dump_part(value) if isinstance(value, Part) else to_table(value)
-    return json.dumps(plain(value), ensure_ascii=False, default=lambda item: name_of(item, {}))
+    if value is None or isinstance(value, Mapping | list | tuple):
+        return json.dumps(plain(value), ensure_ascii=False, default=name)
+    return name(value)

@@ -1,8 +1,6 @@
 """Wherever its lives run, and whatever befalls it, a study gives the same runs.csv."""
 
-import os
 import shutil
-import signal
 import subprocess
 
 import psutil
@@ -54,17 +52,23 @@ def test_two_workers_of_which_one_is_killed(expected, tmp_path):
     assert not workers_of()
 
 
-@pytest.mark.skipif(os.name != "posix", reason="uses signals")
-def test_killed_then_interrupted_then_resumed(expected, tmp_path):
+def test_ctrl_c_ends_the_workers_and_keeps_the_lives(tmp_path):
+    def interrupt(share):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        hac.study(write_project(tmp_path), RUNS, workers=1, checkpoint=tmp_path / "out", progress=interrupt)
+    assert (workers_of(), lives_kept(tmp_path / "out")) == ([], 1)
+
+
+def test_killed_and_resumed(expected, tmp_path):
     scenario, out = write_project(tmp_path), tmp_path / "out"
-    for stop, status, words in ((signal.SIGKILL, -9, ""), (signal.SIGINT, 1, "interrupted\n")):
-        enough = lives_kept(out) + 3
-        with started(*LINE, "--workers", 1, cwd=tmp_path, stderr=subprocess.PIPE) as process:
-            wait_for(lambda enough=enough: lives_kept(out) >= enough)
-            assert len(workers_of(process.pid)) == 1
-            process.send_signal(stop)
-            # The worker shares the pipe, so this returns only once that has ended too.
-            assert (process.communicate(timeout=60)[1], process.returncode) == (words, status)
+    with started(*LINE, "--workers", 1, cwd=tmp_path, stderr=subprocess.PIPE) as process:
+        wait_for(lambda: lives_kept(out) >= 3)
+        assert len(workers_of(process.pid)) == 1
+        process.kill()
+        # The worker shares the pipe, so this returns only once that has ended too.
+        assert process.communicate(timeout=60)[1] == ""
     kept = lives_kept(out)
     assert kept < 2 * RUNS
     with (out / "lives.jsonl").open("a") as journal:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import signal, stats
 
 import hac
+from hac.studies.design import _axis
 from hac.studies.statistics import binomial_interval, mean_interval
 from tests.support import changed
 
@@ -218,3 +219,13 @@ def test_intervals_cover():
 def test_bad_input(options, words):
     with pytest.raises(hac.InputError, match=words):
         hac.study(candle(), **{"runs": 2} | options)
+
+
+def test_swept_objects_get_distinct_names():
+    systems = [signal.lti([gain], [1, 0]) for gain in (1, 2)]
+    assert list(_axis("key", [*systems, Dimmer, hac.Uniform(0, 1)], {})) == [
+        "TransferFunctionContinuous 1",
+        "TransferFunctionContinuous 2",
+        "Dimmer",
+        '{"uniform": [0.0, 1.0]}',
+    ]
