@@ -39,6 +39,7 @@ def smallest_change(
 ) -> Plan:
     """Of the plans `plan_for(θ)`, with θ within `reach`, the one nearest θ = 0 that meets the risk."""
     remaining = situation.target - situation.time
+    tolerance = max(_TOLERANCE, situation._outlook.grain / remaining)
     tried: dict[float, float] = {}
 
     def slack(theta: float) -> float:
@@ -49,11 +50,11 @@ def smallest_change(
             tried[theta] = math.log(max((life - situation.time) / remaining, 1e-9))
         return tried[theta]
 
-    if reach[0] <= guess <= reach[1] and 0 <= slack(guess) <= _TOLERANCE:
+    if reach[0] <= guess <= reach[1] and 0 <= slack(guess) <= tolerance:
         return plan_for(guess)
     if slack(0.0) >= 0:
         return plan_for(0.0)
-    found = [theta for end in reach if end and (theta := _search(slack, end, guess)) is not None]
+    found = [theta for end in reach if end and (theta := _search(slack, end, guess, tolerance)) is not None]
     if found:
         return plan_for(min(found, key=abs))
     best = plan_for(max(tried, key=functools.partial(_preference, tried)))
@@ -64,7 +65,7 @@ def _preference(tried: dict[float, float], theta: float) -> tuple[float, float]:
     return tried[theta], -abs(theta)
 
 
-def _search(slack: Callable[[float], float], end: float, guess: float) -> float | None:
+def _search(slack: Callable[[float], float], end: float, guess: float, tolerance: float) -> float | None:
     """The safe θ nearest 0 on the side of `end`, where 0 itself is unsafe; None if none is found."""
     warm = [guess, guess * 1.03, guess * 1.3] if 0 < guess / end < 1 else []
     scan = np.linspace(0, end, _SCAN + 1)[1:].tolist()
@@ -72,18 +73,20 @@ def _search(slack: Callable[[float], float], end: float, guess: float) -> float 
     for theta in (*warm, *scan):
         if abs(unsafe) < abs(theta) <= abs(end):
             if slack(theta) >= 0:
-                return _refine(slack, unsafe, theta, 1e-5 * abs(end))
+                return _refine(slack, unsafe, theta, 2e-4 * abs(end), tolerance)
             unsafe = theta
     return next((theta for theta in scan if slack(theta) >= 0), None)
 
 
-def _refine(slack: Callable[[float], float], unsafe: float, safe: float, resolution: float) -> float:
+def _refine(
+    slack: Callable[[float], float], unsafe: float, safe: float, resolution: float, tolerance: float
+) -> float:
     """The Illinois method. Unlike a library's root finder, it ends on a point seen to be safe."""
-    below, above, kept = slack(unsafe) - _TOLERANCE / 2, slack(safe) - _TOLERANCE / 2, 0
-    while slack(safe) > _TOLERANCE and abs(safe - unsafe) > resolution:
+    below, above, kept = slack(unsafe) - tolerance / 2, slack(safe) - tolerance / 2, 0
+    while slack(safe) > tolerance and abs(safe - unsafe) > resolution:
         theta = unsafe + (safe - unsafe) * min(max(below / (below - above), 0.01), 0.999)
         if slack(theta) >= 0:
-            safe, above, below, kept = theta, slack(theta) - _TOLERANCE / 2, below / (1 + (kept < 0)), -1
+            safe, above, below, kept = theta, slack(theta) - tolerance / 2, below / (1 + (kept < 0)), -1
         else:
-            unsafe, below, above, kept = theta, slack(theta) - _TOLERANCE / 2, above / (1 + (kept > 0)), 1
+            unsafe, below, above, kept = theta, slack(theta) - tolerance / 2, above / (1 + (kept > 0)), 1
     return safe

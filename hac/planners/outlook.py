@@ -11,6 +11,7 @@ from hac.errors import InputError
 from hac.estimators.base import Filter
 from hac.missions.schedule import Schedule
 from hac.model.distributions import Normal
+from hac.model.equations import Equations, names_in
 from hac.planners.base import Plan, Planner
 from hac.prognosis.forecast import Forecast, Forecaster
 from hac.prognosis.prediction import Prediction
@@ -19,6 +20,7 @@ from hac.prognosis.predictor import MOST_SAMPLES, Predictor
 _GUARD = 2e-4  # how far past the target a planner aims, as a share of the target and of the time left
 _OVERSHOOT = 0.25  # how far past the target a planner looks, as a share of the time left
 _REMEMBERED = 32  # predictions, since searches come back to the same plans
+_MOST_STEPS = 2000
 _COSTED = 256  # the futures of a random mission over which a cost is averaged
 
 
@@ -70,6 +72,11 @@ class Outlook:
     def horizon(self) -> float:
         return self.aim + max(_OVERSHOOT * (self.aim - self.time), 2 * self.dt)
 
+    @property
+    def grain(self) -> float:
+        """The step in which predicted lives come; 0 if they vary smoothly."""
+        return self.estimate.system.dt if self.forecaster.method == "full" else 0.0
+
     @functools.cached_property
     def expected(self) -> Schedule:
         """The mean of the mission's futures."""
@@ -95,7 +102,7 @@ class Outlook:
                 self._draws.popitem()
             rng = self.stream(name)
             states = self.estimate.sample(count, rng)
-            system, steps = self.estimate.system, self.predictor.steps
+            system, steps = self.estimate.system, self._steps(count)
             forecast = Forecast(self.forecaster, system, self.time, states, self._known, rng, steps)
             self._draws[name, count] = Draw(states, forecast, self.futures(self.horizon, count, rng))
         return self._draws[name, count]
@@ -142,6 +149,26 @@ class Outlook:
         forecast = Forecast(forecaster, system, self.time, np.repeat(states, futures, axis=1), known, rng, 1)
         return forecast.run(references, end, end - self.time).end_of_life.reshape(-1, futures)
 
+    def _steps(self, count: int) -> int:
+        """In how many pieces to draw the noise, so that missed first passages cannot outweigh the margin.
+
+        Noise that acts on a failure directly can cross it and return within a piece. Missing that moves the
+        threshold by 0.58 / √pieces standard deviations of the whole wear (Siegmund's correction), and the
+        margin for sampling error is at least 2 / √samples of them.
+        """
+        system = self.estimate.system
+        if not any(system.noises[name].std for name in _direct_noises(system.equations)):
+            return self.predictor.steps
+        needed = min(count // 10, int((self.aim - self.time) / self.dt), _MOST_STEPS)
+        return max(self.predictor.steps, needed)
+
     @functools.cached_property
     def _known(self) -> dict[str, float]:
         return self.forecaster.known(self.estimate.system, self.memory, self.inputs)
+
+
+@functools.lru_cache(maxsize=64)
+def _direct_noises(equations: Equations) -> set[str]:
+    """The noises in the rate of a state that a failure depends on."""
+    watched = names_in(equations.failures.values())
+    return names_in(e for name, e in equations.dynamics.items() if name in watched) & set(equations.noises)
