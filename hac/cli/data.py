@@ -1,6 +1,5 @@
 """The commands for users' own measurements: fit, predict and backtest."""
 
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -94,22 +93,10 @@ def predict(
     as_json: Json = False,
 ) -> None:
     """Predict each unit's remaining life from its readings so far."""
-    from hac.data import fitted, prediction
+    from hac.data import prediction
 
-    law = fitted.FittedLaw.load(model)
-    lives = prediction.predict(law, data, load=load, decimal=decimal, seed=seed)
-    if as_json:
-        typer.echo(files.to_json(lives.summary()), nl=False)
-        return
-    width = max(len(name) for name in ["unit", *(life.unit for life in lives)])
-    loaded = bool(law.columns.load)
-    typer.echo(f"Remaining life after each unit's last reading, in {law.columns.unit_of_time}")
-    headings = ["time", *["load"] * loaded, "5 %", "median", "95 %"]
-    typer.echo("unit".ljust(width) + "".join(f"{heading:>14}" for heading in headings))
-    for life in lives:
-        cells = [f"{life.time:.10g}", *[f"{life.load or 0:.4g}"] * loaded]
-        cells += [f"{rul:.5g}" if math.isfinite(rul) else "never" for rul in life.rul.values()]
-        typer.echo(life.unit.ljust(width) + "".join(f"{cell:>14}" for cell in cells))
+    lives = prediction.predict(model, data, load=load, decimal=decimal, seed=seed)
+    typer.echo(files.to_json(lives.summary()).rstrip() if as_json else str(lives))
 
 
 def backtest(

@@ -114,9 +114,8 @@ class FittedLaw:
             )
         lines += ["", f"{'parameter':<14}{'estimate':>11}  90 % interval"]
         for name, (low, high) in self.intervals().items():
-            lines.append(
-                f"{name:<14}{self.parameters[name]:>11.5g}  {f'{low:.4g} to {high:.4g}':<24}{meanings[name]}"
-            )
+            estimate = f"{self.parameters[name]:.{_digits(low, high) + 1}g}"
+            lines.append(f"{name:<14}{estimate:>11}  {_span(low, high):<23} {meanings[name]}")
         if self.drift:
             lines.append(f"{'drift':<14}{self.drift:>11.5g}  {'':<24}{_DRIFT}")
         if self.comparison:
@@ -148,8 +147,7 @@ class FittedLaw:
             tomli_w.dumps({"columns": columns, "form": form}),
             "[parameters]",
             *(
-                f"{name} = {self.parameters[name]!r}".ljust(30)
-                + f"  # {meanings[name]}; 90 %: {a:.5g} to {b:.5g}"
+                f"{name} = {self.parameters[name]!r}".ljust(30) + f"  # {meanings[name]}; 90 %: {_span(a, b)}"
                 for name, (a, b) in intervals.items()
             ),
             "\n[comparison]  # each law's error on held-out units: the CRPS of their later readings",
@@ -178,6 +176,15 @@ class FittedLaw:
         return cls(
             stored.columns, stored.form, stored.parameters, np.array(stored.uncertainty.deviations), *rest
         )
+
+
+def _digits(low: float, high: float) -> int:
+    """Enough significant digits to tell the ends of an interval apart."""
+    return next((n for n in range(4, 15) if high - low > abs(high) * 10.0 ** (2 - n)), 4)
+
+
+def _span(low: float, high: float) -> str:
+    return f"{low:.{_digits(low, high)}g} to {high:.{_digits(low, high)}g}"
 
 
 @functools.lru_cache(maxsize=16)

@@ -155,10 +155,3 @@ def _process_noise(form: Form, p: np.ndarray, draws: np.ndarray) -> float:
     wholes = np.array([kernels.damage(form.switches, q, form.threshold) for q in (p, *draws)])
     shares = (draws[:, PROCESS] ** 2 / draws[:, RATE] / wholes[1:])[wholes[1:] > 0]
     return math.sqrt(shares.mean() * p[RATE] * wholes[0])
-
-
-def load_plant(path: Any) -> Any:
-    """The fitted law in a file, as a scenario's plant."""
-    from hac.data.fitted import FittedLaw
-
-    return FittedLaw.load(path)

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +25,7 @@ _SAMPLES = 8192
 _MOST_READINGS = 2000
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class UnitLife:
     """One unit's remaining life, counted from its last reading at `time`.
 
@@ -36,7 +36,7 @@ class UnitLife:
     unit: str
     time: float
     load: float | None
-    samples: np.ndarray = field(repr=False)
+    samples: np.ndarray
     warnings: tuple[str, ...] = ()
 
     @property
@@ -44,15 +44,20 @@ class UnitLife:
         """The 5, 50 and 95 % quantiles."""
         return {name: float(metrics.quantile(self.samples, level)) for name, level in LEVELS.items()}
 
+    def __repr__(self) -> str:
+        low, middle, high = self.rul.values()
+        return f"Unit {self.unit} has {middle:.5g} left after time {self.time:.10g} (90 %: {low:.5g} to {high:.5g})."
+
     def _facts(self) -> dict[str, Any]:
         return {"unit": self.unit, "time": self.time} | ({} if self.load is None else {"load": self.load})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class UnitLives:
     """What `hac.predict` gives: `lives.units`, or `lives["pump 7"]` for one of them."""
 
     units: tuple[UnitLife, ...]
+    time_unit: str
 
     def __getitem__(self, unit: object) -> UnitLife:
         return {life.unit: life for life in self.units}[str(unit)]
@@ -63,7 +68,7 @@ class UnitLives:
     def summary(self) -> dict[str, Any]:
         """What `hac predict --json` prints."""
         rows = [life._facts() | {"rul": life.rul, "warnings": list(life.warnings)} for life in self]
-        return {"format": 1, "units": rows}
+        return {"format": 1, "time_unit": self.time_unit, "units": rows}
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each unit, with the quantiles of its remaining life."""
@@ -71,8 +76,15 @@ class UnitLives:
 
         return pd.DataFrame([life._facts() | life.rul for life in self]).set_index("unit")
 
-    def _repr_html_(self) -> str:
-        return str(self.to_pandas().to_html())
+    def __repr__(self) -> str:
+        rows = [[*self.units[0]._facts(), "5 %", "median", "95 %"]]
+        for life in self:
+            ruls = [f"{rul:.5g}" if math.isfinite(rul) else "never" for rul in life.rul.values()]
+            load = [] if life.load is None else [f"{life.load:.4g}"]
+            rows.append([life.unit, f"{life.time:.10g}", *load, *ruls])
+        width = max(len(row[0]) for row in rows)
+        lines = [row[0].ljust(width) + "".join(f" {cell:>12}" for cell in row[1:]) for row in rows]
+        return "\n".join([f"Remaining life after each unit's last reading, in {self.time_unit}", *lines])
 
 
 def predict(
@@ -105,7 +117,7 @@ def predict(
             doubts.setdefault(doubt, []).append(repr(life.unit))
     for doubt, names in doubts.items():
         warn(f"unit {listed(names)}: {doubt}")
-    return UnitLives(lives)
+    return UnitLives(lives, law.columns.unit_of_time)
 
 
 def _check_loads(law: FittedLaw, loads: np.ndarray) -> None:
@@ -169,7 +181,7 @@ def _samples(
     samples = forecast.remaining_age(law.form, states, rng)
     if load is not None:
         pace = np.repeat([kernels.load_factor(law.form.switches, p, float(load)) for p in draws], each)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
             np.divide(samples, pace, where=samples > 0, out=samples)
     return samples, odd
 

@@ -88,12 +88,12 @@ def report(result: Backtest) -> str:
     """The HTML page."""
     summary = result.summary()
     baseline, better = summary["baseline"], result.crps < summary["baseline"]["crps"]
-    laws = ", ".join(f"{law} for {count}" for law, count in summary["laws"].items())
+    laws = ", ".join(f"{law} ({count})" for law, count in summary["laws"].items())
     outcome = [
         f"The fitted law predicts {'better' if better else 'no better'} than the mean life, by CRPS.",
         f"Its accuracy is {result.accuracy:.3f} against {baseline['accuracy']:.3f}, and its 90 % intervals "
         f"held the true life in {result.coverage:.0%} of {summary['predictions']} predictions.",
-        f"Of {summary['units']} units, each left out in turn, the law was {laws}.",
+        f"Each of {summary['units']} units was left out in turn. Laws used: {laws}.",
     ]
     cautions = []
     if summary["units"] < 10:
