@@ -10,6 +10,7 @@ CASES = {
     "friction-drive": "hac.cases.friction_drive:rows",
     "creep": "hac.cases.creep:rows",
     "pump": "hac.cases.pump:rows",
+    "torsion-bar": "hac.cases.torsion_bar:rows",
 }
 
 
