@@ -16,6 +16,7 @@ _PLOTS = {
     "Backtest": "hac.report.backtest:plot_backtest",
     "Margins": "hac.report.margins:plot_margins",
     "Assessment": "hac.report.monitoring:plot_assessment",
+    "BondGraph": "hac.report.bond_graph:plot_bond_graph",
 }
 _SAVES = {
     "Result": "hac.report.life:save_result",
