@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from hac.data.fitted import FittedLaw
     from hac.data.fitting import fit
     from hac.data.prediction import predict
+    from hac.diagnosis.graph import BondGraph
     from hac.errors import InputError
     from hac.estimators.ekf import EKF
     from hac.estimators.pf import PF
@@ -54,6 +55,7 @@ __all__ = [
     "PI",
     "Assembly",
     "Assessment",
+    "BondGraph",
     "Calibration",
     "ControlLaw",
     "EquationController",
@@ -119,6 +121,7 @@ _MODULES = {
     "data.fitted": "FittedLaw",
     "data.fitting": "fit",
     "data.prediction": "predict",
+    "diagnosis.graph": "BondGraph",
     "errors": "InputError",
     "estimators.ekf": "EKF",
     "estimators.pf": "PF",
