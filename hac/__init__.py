@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from hac.data.fitting import fit
     from hac.data.prediction import predict
     from hac.diagnosis.graph import BondGraph
+    from hac.diagnosis.monitor import BondGraphMonitor
     from hac.errors import InputError
     from hac.estimators.ekf import EKF
     from hac.estimators.pf import PF
@@ -56,6 +57,7 @@ __all__ = [
     "Assembly",
     "Assessment",
     "BondGraph",
+    "BondGraphMonitor",
     "Calibration",
     "ControlLaw",
     "EquationController",
@@ -122,6 +124,7 @@ _MODULES = {
     "data.fitting": "fit",
     "data.prediction": "predict",
     "diagnosis.graph": "BondGraph",
+    "diagnosis.monitor": "BondGraphMonitor",
     "errors": "InputError",
     "estimators.ekf": "EKF",
     "estimators.pf": "PF",
