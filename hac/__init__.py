@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from hac.data.fitted import FittedLaw
     from hac.data.fitting import fit
     from hac.data.prediction import predict
+    from hac.data.recovery import residuals
     from hac.diagnosis.graph import BondGraph
     from hac.diagnosis.monitor import BondGraphMonitor
     from hac.errors import InputError
@@ -105,6 +106,7 @@ __all__ = [
     "predict",
     "quantise",
     "reproduce",
+    "residuals",
     "run",
     "save",
     "study",
@@ -123,6 +125,7 @@ _MODULES = {
     "data.fitted": "FittedLaw",
     "data.fitting": "fit",
     "data.prediction": "predict",
+    "data.recovery": "residuals",
     "diagnosis.graph": "BondGraph",
     "diagnosis.monitor": "BondGraphMonitor",
     "errors": "InputError",
