@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from hac.data.fitted import FittedLaw
     from hac.data.fitting import fit
     from hac.data.prediction import predict
-    from hac.data.recovery import residuals
+    from hac.data.recovery import recover, residuals
     from hac.diagnosis.graph import BondGraph
     from hac.diagnosis.monitor import BondGraphMonitor
     from hac.errors import InputError
@@ -105,6 +105,7 @@ __all__ = [
     "plot",
     "predict",
     "quantise",
+    "recover",
     "reproduce",
     "residuals",
     "run",
@@ -125,7 +126,7 @@ _MODULES = {
     "data.fitted": "FittedLaw",
     "data.fitting": "fit",
     "data.prediction": "predict",
-    "data.recovery": "residuals",
+    "data.recovery": "recover residuals",
     "diagnosis.graph": "BondGraph",
     "diagnosis.monitor": "BondGraphMonitor",
     "errors": "InputError",
