@@ -4,7 +4,6 @@ The names in `__all__` are the public interface. Everything else, submodules inc
 imported on first use, which keeps the command line quick to start.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -36,6 +35,7 @@ if TYPE_CHECKING:
     from hac.planners.base import Plan, Planner, Situation
     from hac.planners.iterative import IterativePlanner
     from hac.planners.offset import OffsetPlanner
+    from hac.prognosis import metrics
     from hac.prognosis.prediction import Prediction
     from hac.prognosis.predictor import Predictor
     from hac.prognosis.replacement import plan_replacement
@@ -100,6 +100,7 @@ __all__ = [
     "linearise",
     "load",
     "margins",
+    "metrics",
     "opaque",
     "plan_replacement",
     "plot",
@@ -144,6 +145,7 @@ _MODULES = {
     "planners.base": "Plan Planner Situation",
     "planners.iterative": "IterativePlanner",
     "planners.offset": "OffsetPlanner",
+    "prognosis": "metrics",
     "prognosis.prediction": "Prediction",
     "prognosis.predictor": "Predictor",
     "prognosis.replacement": "plan_replacement",
@@ -165,7 +167,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         for module, names in _MODULES.items():
             if name in names.split():
-                return getattr(importlib.import_module(f"hac.{module}"), name)
+                return getattr(__import__(f"hac.{module}", fromlist=[name]), name)
         raise AttributeError(f"module 'hac' has no attribute {name!r}")
 
 
