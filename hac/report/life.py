@@ -6,6 +6,7 @@ from pathlib import Path
 from hac.estimators.consistency import InnovationCheck
 from hac.files import to_csv, to_json, write_folder
 from hac.model.units import format_time
+from hac.report.diagnosis import accuracy_section, detection_section
 from hac.report.life_plots import (
     plot_distributions,
     plot_life,
@@ -36,8 +37,10 @@ def report(result: Result) -> str:
     """The HTML page."""
     sections = [
         _operation(result),
+        detection_section(result),
         _estimates(result),
         _life(result),
+        accuracy_section(result),
         _totals(result),
         innovation_section(result.innovations),
         Section(

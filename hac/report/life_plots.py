@@ -7,21 +7,26 @@ import numpy as np
 from hac.errors import InputError, unknown
 from hac.model.units import display_unit, format_time
 from hac.prognosis.prediction import Prediction
+from hac.report.diagnosis import plot_alpha_lambda, plot_residual
 from hac.report.style import ALERT, ESTIMATE, FAINT, PLANNED, TRUTH, axes, finish, label, text, time_axis
 from hac.simulation.result import Result
 
 
 def plot_result(result: Result, what: str | None = None, ax: Any = None) -> Any:
-    """Draw "life", "distribution", "reference", or a column of the trajectory by name."""
+    """Draw "life", "distribution", "alpha-lambda", "reference", or a column of the trajectory by name."""
     what = what or (
         "life" if result.predictions else next(name for name in result.trajectory if name != "time")
     )
+    if what == "alpha-lambda":
+        return plot_alpha_lambda(result, axes(ax))
+    if f"{what}_threshold" in result.trajectory:
+        return plot_residual(result, what, axes(ax))
     if what in result._followed:
         return plot_reference(result, what, axes(ax))
     if what in result.trajectory or f"{what}_hat" in result.trajectory:
         return plot_signal(result, what, axes(ax))
     if what not in ("life", "distribution"):
-        raise unknown("plot", what, ["life", "distribution", *result.trajectory])
+        raise unknown("plot", what, ["life", "distribution", "alpha-lambda", *result.trajectory])
     if not result.predictions:
         raise InputError("this run made no predictions")
     return (plot_life if what == "life" else plot_distributions)(result, axes(ax))

@@ -30,8 +30,9 @@ _SAVES = {
 def plot(result: Any, what: str | None = None, *, ax: Any = None) -> Any:
     """Draw one view of a result on `ax`, or on a new figure, and return the axes.
 
-    For a `Result`, `what` is "life", "distribution", "reference" or the name of a state or an input. For a
-    `Prediction` it is a recorded state, or nothing for the distribution.
+    For a `Result`, `what` is "life", "distribution", "alpha-lambda", "reference" or the name of a state, an
+    input or a residual. For a `Prediction` it is a recorded state, or nothing for the distribution. For a
+    `Study` it is "survival", "front", "risk", "life" or the name of a total. A wrong name lists the choices.
     """
     return _function(result, _PLOTS, "plotted")(result, what, ax)
 
