@@ -15,23 +15,23 @@ class Pump(Model):
     limits of failure are those that NASA's ProgPy publishes for the same pump. The noises are assumed. The
     priors of the wear rates are the ranges of the paper's experiments.
 
-    The process variances are a filter's tuning. Those of the wear rates give a spread of about 10 %. Those of
-    the damage let a filter put part of each surprise there, which steadies its estimate of the rates.
+    The process variances are a filter's tuning. Those of the wear rates give a spread of about 10 %. The others
+    let a filter put part of each surprise elsewhere, which steadies its estimate of the rates.
     """
 
     method = "euler"
 
     omega = State(376.991118431, unit="rad/s", prior=Normal(376.991118431, 0.1))
     Qi = State(0.0, unit="m³/s")  # flow through the impeller
-    T_t = State(290.0, unit="K", low=0, prior=Normal(290.0, 0.1))  # thrust bearing
-    T_r = State(290.0, unit="K", low=0, prior=Normal(290.0, 0.1))  # radial bearing
+    T_t = State(290.0, unit="K", low=0, prior=Normal(290.0, 0.1), process_variance=3e-5)  # thrust bearing
+    T_r = State(290.0, unit="K", low=0, prior=Normal(290.0, 0.1), process_variance=1e-4)  # radial bearing
     T_o = State(290.0, unit="K", low=0, prior=Normal(290.0, 0.1))  # oil
-    A = State(12.7084, unit="kg/m", low=0, process_variance=1e-7)  # stands for the impeller's area
-    r_t = State(1.4e-6, unit="N m s", low=0, process_variance=1e-20)
-    r_r = State(1.8e-6, unit="N m s", low=0, process_variance=1e-20)
-    w_A = State(2e-3, unit="kg s/m⁷", low=0, prior=Uniform(1e-3, 4e-3), process_variance=8e-12)
-    w_t = State(3e-11, unit="s", low=0, prior=Uniform(1e-11, 7e-11), process_variance=1.5e-27)
-    w_r = State(1e-11, unit="s", low=0, prior=Uniform(1e-11, 7e-11), process_variance=1.5e-27)
+    A = State(12.7084, unit="kg/m", low=0, process_variance=2e-8)  # stands for the impeller's area
+    r_t = State(1.4e-6, unit="N m s", low=0, process_variance=1e-21)
+    r_r = State(1.8e-6, unit="N m s", low=0, process_variance=1e-21)
+    w_A = State(2e-3, unit="kg s/m⁷", low=0, prior=Uniform(1e-3, 4e-3), process_variance=1e-11)
+    w_t = State(3e-11, unit="s", low=0, prior=Uniform(1e-11, 7e-11), process_variance=2e-27)
+    w_r = State(1e-11, unit="s", low=0, prior=Uniform(1e-11, 7e-11), process_variance=2e-27)
 
     omega_s = Input(376.99112, unit="rad/s", low=0)  # synchronous speed of the supply
     p_s = Input(239179.0, unit="Pa")  # suction

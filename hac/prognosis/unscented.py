@@ -11,7 +11,7 @@ under random futures, and the ratio of each such life to its noise-free one mult
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -42,6 +42,7 @@ class UnscentedPredictor(Predictor, SigmaPoints):
         How many random futures to run from the mean state, if the model or the mission is random.
     """
 
+    points: Literal["scaled", "symmetric"] = "symmetric"
     futures: Whole = Field(64, ge=2, le=MOST_SAMPLES)
 
     def _predict(
