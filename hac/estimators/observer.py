@@ -25,6 +25,10 @@ _SCREEN = ("previous", "repeats", "streak", "wild", "frozen", "frozen_at", "doub
 _PREVIOUS, _REPEATS, _STREAK, _WILD, _FROZEN, _FROZEN_AT, _DOUBTED, _ALL_REPEATS = range(len(_SCREEN))
 _TALLY = ("count", "sum", "squares", "products", "last")
 _UNLIKELY = 1e-4
+_LIVELY, _FEW_REPEATS = (
+    1000.0,
+    5.0,
+)  # readings for each repeat, and the repeats in a row that then show a freeze
 
 
 class Watch(NamedTuple):
@@ -69,14 +73,27 @@ def _unless_frozen(watch: Any, j: int, reading: float, time: float) -> float:
     if reading == screen[j, _PREVIOUS]:
         screen[j, _REPEATS] += 1.0
         screen[j, _ALL_REPEATS] += 1.0
-        if screen[j, _REPEATS] >= watch.frozen[j]:
+        if screen[j, _REPEATS] >= _frozen_after(watch, j):
             if screen[j, _FROZEN] == 0:
                 screen[j, _FROZEN_AT] = time
             screen[j, _FROZEN] += 1.0
             return math.nan
+        if screen[j, _STREAK] > 0 and watch.frozen[j] < math.inf:
+            screen[j, _WILD] += 1.0  # a logger's code for an error, such as -9999, gains nothing by repeating
+            return math.nan
     elif not math.isnan(reading):
         screen[j, _PREVIOUS], screen[j, _REPEATS] = reading, 0.0
     return reading
+
+
+@kernel
+def _frozen_after(watch: Any, j: int) -> float:
+    """How many repeats show a freeze. Few do for a sensor that has hardly ever repeated, and each misleads."""
+    earlier = watch.screen[j, _ALL_REPEATS] - watch.screen[j, _REPEATS]
+    lively = watch.tally[j, consistency.COUNT] > _LIVELY * (earlier + 1.0)
+    return float(
+        min(watch.frozen[j], _FEW_REPEATS) if lively and watch.frozen[j] < math.inf else watch.frozen[j]
+    )
 
 
 @kernel

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hac.errors import InputError
+from hac.estimators.base import BROKEN
 from hac.missions.base import Constant, Mission
 from hac.missions.schedule import Schedule
 from hac.model.distributions import Distribution
@@ -20,6 +21,7 @@ from hac.simulation.sensor_log import demand_names
 from hac.simulation.setup import Setup
 
 _MOST_ADVICE, _MOST_KEPT = 2000, 300
+_MANY_RESTARTS = 6
 _ANNOUNCED = ("controller", "estimator", "planner")
 
 
@@ -155,7 +157,19 @@ class LogAdvisor(Advisor):
         del self.plans[:-_MOST_KEPT]
         return True
 
+    def warnings(self) -> list[str]:
+        restless = (
+            "The supervisor has restarted the filter again and again. The model or a logged input is wrong, "
+            "and the predicted life may be too."
+        )
+        return super().warnings() + [restless] * (len(self.restarts) >= _MANY_RESTARTS)
+
     def heed(self, flags: int, time: float) -> None:
+        if flags & BROKEN:
+            raise InputError(
+                f"the estimate stopped being a number at the time {time:.12g} {self._setup.unit}. Look for a wild "
+                "input in the rows just before. Or shorten estimator.dt, or give the model's states limits."
+            )
         super().heed(flags, time)
         del self.alarms[1:-_MOST_KEPT], self.restarts[1:-_MOST_KEPT]
 

@@ -255,6 +255,29 @@ def test_a_frozen_sensor_gives_a_warning_in_a_short_log_and_a_long_one(rows, wor
     assert words in read(log).warnings[0]
 
 
+def test_a_repeated_error_code_is_never_believed():
+    log = inspections(TIMES)
+    bad = log.index.isin(range(8, 16))
+    found = read(log.assign(wear=log["wear"].mask(bad, -9999.0)))
+    assert found.estimate == read(log.assign(wear=log["wear"].mask(bad))).estimate
+    assert "Ignored 8 wild" in found.warnings[0]
+
+
+def test_a_sensor_that_never_repeats_is_soon_seen_to_freeze_and_a_rounded_one_is_let_be():
+    log = inspections(np.arange(2000) / 50)
+    assert not read(log.round({"wear": 2})).warnings
+    log.loc[1500:, "wear"] = log["wear"][1500]
+    assert "495 repeated readings were ignored" in read(log).warnings[0]
+
+
+def test_a_wrong_input_that_keeps_restarting_the_filter_gives_a_warning():
+    log = inspections(np.arange(4000) / 50).assign(load=5.0, demand=5.0)
+    assert any(
+        "again and again" in text
+        for text in read(log, wiener(supervisor__kind="restart", supervisor__block=0.2)).warnings
+    )
+
+
 def test_a_machine_that_runs_at_another_reference_is_noticed_and_a_logged_demand_is_used():
     log = pd.DataFrame({"time": TIMES, "load": 2.0, "wear": 0.02 * TIMES})
     assert "load near 2, but the life is predicted for the scenario's reference of 1" in read(log).warnings[0]
