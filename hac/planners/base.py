@@ -61,11 +61,17 @@ class Plan:
         return self.offsets[np.maximum(np.searchsorted(self.times, time, side="right") - 1, 0)]
 
 
-def blend(first: Plan, second: Plan) -> Callable[[float], Plan]:
-    """The plans on the straight line from the first, at 0, to the second, at 1."""
-    times = np.union1d(first.times, second.times)
-    start, end = first.at(times), second.at(times)
-    return lambda share: Plan(start + share * (end - start), times) if share else first
+def blend(*plans: Plan) -> Callable[[float], Plan]:
+    """The plans on the straight lines from the first, at 0, to the second, at 1, and so on."""
+    times = functools.reduce(np.union1d, (plan.times for plan in plans))
+    rows = [plan.at(times) for plan in plans]
+
+    def between(position: float) -> Plan:
+        k, share = divmod(position, 1)
+        start = rows[int(k)]
+        return Plan(start + share * (rows[int(k) + 1] - start), times) if share else plans[int(k)]
+
+    return between
 
 
 def followed(plan: Plan, time: float, sequel: Plan) -> Plan:

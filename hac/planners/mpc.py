@@ -119,8 +119,7 @@ def _longest_lived(situation: Situation, plans: list[Plan]) -> Plan:
 
 def _scaled(situation: Situation, shape: Plan, refuge: Plan) -> Plan:
     """The first safe plan on the way from no change, through `shape`, to the refuge."""
-    towards, beyond = blend(Plan(), shape), blend(shape, refuge)
-    return smallest_change(situation, lambda x: towards(x) if x <= 1 else beyond(x - 1), (0.0, 2.0), 1.0)
+    return smallest_change(situation, blend(Plan(), shape, refuge), (0.0, 2.0), 1.0)
 
 
 def _deferred(situation: Situation, plan: Plan, refuge: Plan) -> Plan:

@@ -32,10 +32,12 @@ class SharePlanner(Planner):
         if situation.is_safe(Plan()):
             return Plan()
         channels = range(situation.mission.values.shape[2])
-        shared = Plan(_levelled(np.array([self._capacity(situation, channel) for channel in channels])))
+        capacities = np.array([self._capacity(situation, channel) for channel in channels])
+        shared = Plan(_levelled(capacities))
         if situation.is_safe(shared):
             return shared
-        lowered = smallest_change(situation, blend(shared, self._refuges(situation)[0]), (0.0, 1.0))
+        way = [shared, *([Plan(capacities)] if capacities.sum() < 0 else []), *self._refuges(situation)]
+        lowered = smallest_change(situation, blend(*way), (0.0, len(way) - 1.0), len(way) - 2.0)
         return replace(lowered, note=_SHED if lowered.offsets.sum() < 1e-9 * situation.reach[0] else "")
 
     def _capacity(self, situation: Situation, channel: int) -> float:
