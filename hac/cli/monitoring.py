@@ -12,7 +12,9 @@ from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, folder_for, l
 from hac.cli.data import Decimal
 from hac.errors import InputError
 
-Time = Annotated[str, typer.Option(metavar="COLUMN", help="The column of times or dates.")]
+Time = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="The column of times or dates.", show_default="time")
+]
 Columns = Annotated[
     list[str] | None,
     typer.Option(
@@ -47,7 +49,7 @@ def monitor(
     ] = None,
     changes: Changes = None,
     seed: Seed = None,
-    time: Time = "time",
+    time: Time = None,
     columns: Columns = None,
     origin: Origin = None,
     time_unit: TimeUnit = None,
@@ -97,7 +99,7 @@ def calibrate(
         ),
     ],
     changes: Changes = None,
-    time: Time = "time",
+    time: Time = None,
     columns: Columns = None,
     origin: Origin = None,
     time_unit: TimeUnit = None,
@@ -127,8 +129,8 @@ def calibrate(
         print(*sentences(found), f"The scenario with these values: {folder / 'scenario.toml'}", sep="\n")
 
 
-def _headings(time: str, columns: list[str] | None) -> dict[str, str]:
-    headings = {"time": time}
+def _headings(time: str | None, columns: list[str] | None) -> dict[str, str]:
+    headings = {"time": time} if time else {}
     for text in columns or ():
         name, _, heading = (part.strip() for part in text.partition("="))
         if not name or not heading:

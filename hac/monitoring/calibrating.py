@@ -128,7 +128,7 @@ def _read(
 ) -> tuple[Readings, list[str]]:
     intake, watch, parts, repeats = Intake(setup, observer, 3 * setup.duration), observer.watch, [], 0
     wanted = [TIME, ELAPSED, *(SIGNALS + watch.input_at), *(SIGNALS + watch.sensor_at)]
-    for rows in read_log(source, intake, clock, columns, decimal):
+    for rows in read_log(source, setup, intake, clock, columns, decimal):
         position = 0
         while position < len(rows.values):
             steps, position, again, problem = intake.take(rows.values, position)

@@ -4,19 +4,22 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hac.data import cells
+from hac.data.fitted import FittedLaw
 from hac.data.table import Source, Table, stream_table
 from hac.errors import InputError, about, unknown
 from hac.model.units import to_time
 from hac.monitoring.intake import Intake
 from hac.simulation.sensor_log import BEFORE, MEASURED
+from hac.simulation.setup import Setup
 
 SORTED_BYTES = 20_000_000
 """A file up to this size is read whole, so that its rows may come in any order."""
@@ -59,6 +62,12 @@ class Clock:
             raise InputError("it was made with another origin or unit of time")
         self.origin, self.dated, self.scale = origin, dated, scale
 
+    def prefer(self, origin: float | str) -> None:
+        """Take this origin, unless there is one already."""
+        if self.origin is None and not self._first:
+            self._first = origin == "first"
+            self.origin = None if self._first or not origin else float(origin)
+
     def convert(self, times: Any, dated: bool) -> Any:
         if self.dated not in (None, dated):
             kinds = ("numbers", "dates")
@@ -66,7 +75,8 @@ class Clock:
                 f"these times are {kinds[dated]}, but earlier ones or the origin were {kinds[not dated]}"
             )
         if self.origin is None:
-            self.origin, self.dated = float(times[0]) if dated or self._first else 0.0, dated
+            self.origin = float(times[0]) if dated or self._first else 0.0
+        self.dated = dated
         if self.origin:
             # A difference of large times carries their rounding, which would look like uneven sampling.
             times = np.round(times - self.origin, math.floor(-math.log10(4 * math.ulp(self.origin))))
@@ -115,50 +125,79 @@ def sample_row(intake: Intake, known: Mapping[str, int], values: Mapping[str, An
 
 
 def read_log(
-    log: Source, intake: Intake, clock: Clock, columns: Mapping[str, str] | None, decimal: str | None
+    log: Source,
+    setup: Setup,
+    intake: Intake,
+    clock: Clock,
+    columns: Mapping[str, str] | None,
+    decimal: str | None,
 ) -> Iterator[Rows]:
     """The rows of a log as they arrive. `columns` gives the log's own headings, by the scenario's names."""
-    known, renamed = places(intake), dict(columns or {})
-    time = renamed.pop("time", "time")
-    for name in renamed:
-        if name not in known:
-            raise unknown("sensor or input", name, ["time", *dict.fromkeys(intake.names)])
-    taken = {known[name] for name in renamed}
-    headings = [
-        *((name, i) for name, i in known.items() if i not in taken and name not in (time, *renamed.values())),
-        *((heading, known[name]) for name, heading in renamed.items()),
-    ]
-    tables = stream_table(log, [time, *renamed.values()], optional=dict(headings), decimal=decimal)
-    chunks = _rows(tables, time, headings, intake)
+    given, law = dict(columns or {}), setup.scenario.estimator.model or setup.scenario.plant.model
+    headings = _headings(intake, given)
+    required = [*given.values(), *([] if "time" in given else ["time"])]
+    optional = [heading for heading, _ in headings]
+    remembered = _remembered(law, given) if isinstance(law, FittedLaw) else {}
+    if remembered:
+        required, optional = list(given.values()), [*optional, *remembered.values()]
+    tables = _with_rows(stream_table(log, required, optional=optional, decimal=decimal))
+    first = next(tables)
+    # A table of the kind that the law was fitted to is read as it was then. A run's log has a reference.
+    if remembered and set(remembered.values()) <= set(first.columns) and "reference" not in first.columns:
+        headings = _headings(intake, remembered | given)
+        clock.prefer(law.form.origin)
+    found = {i: heading for heading, i in headings if heading in first.columns}
+    if 0 not in found:
+        raise InputError(
+            f"{first.source} needs the columns {', '.join(remembered.values())}, or a column 'time'"
+        )
+    _check_columns(first.source, [i for i in found if i], intake)
+    chunks = (_rows(table, found, intake.width) for table in chain([first], tables))
     for rows, dated in _sorted(list(chunks)) if _is_small(log) else chunks:
         with about(rows.where(0)):
             rows.values[:, 0] = clock.convert(rows.values[:, 0], dated)
         yield rows
 
 
-def _rows(
-    tables: Iterator[Table], time: str, headings: Sequence[tuple[str, int]], intake: Intake
-) -> Iterator[tuple[Rows, bool]]:
-    found: dict[int, str] = {}
+def _headings(intake: Intake, given: Mapping[str, str]) -> list[tuple[str, int]]:
+    """Each heading to look for, with its place in a row."""
+    known = {"time": 0} | places(intake)
+    for name in given:
+        if name not in known:
+            raise unknown("sensor or input", name, ["time", *dict.fromkeys(intake.names)])
+    taken = {known[name] for name in given}
+    usual = [(name, i) for name, i in known.items() if i not in taken and name not in given.values()]
+    return usual + [(heading, known[name]) for name, heading in given.items()]
+
+
+def _remembered(law: FittedLaw, given: Mapping[str, str]) -> dict[str, str]:
+    """The headings of the table that a law was fitted to, where the user has given no others."""
+    names = {"time": law.columns.time, "wear": law.columns.signal}
+    if law.columns.load and not given.keys() & {"load", "load" + BEFORE}:
+        names["load" + BEFORE * (law.form.load_acts == "before")] = law.columns.load
+    return {name: given.get(name, heading) for name, heading in names.items()}
+
+
+def _with_rows(tables: Iterator[Table]) -> Iterator[Table]:
     for table in tables:
         for note in table.notes:
             warnings.warn(note, stacklevel=2)
-        if not len(table):
-            continue
-        if not found:
-            found = {i: heading for heading, i in headings if heading in table.columns}
-            _check_columns(table.source, list(found), intake)
-        values = np.full((len(table), 1 + 2 * intake.width), np.nan)
-        values[:, 0] = table.times(time)
-        if np.isnan(values[:, 0]).any():
-            raise InputError(
-                f"{table.where(int(np.argmax(np.isnan(values[:, 0]))), time)}: the time is blank"
-            )
-        for i, heading in found.items():
-            values[:, i] = table.numbers(heading)
-        rows = table.rows
-        in_file = np.arange(rows.start, rows.stop) if isinstance(rows, range) else np.array(rows)
-        yield Rows(values, in_file, table.source), table.is_dated(time)
+        if len(table):
+            yield table
+
+
+def _rows(table: Table, found: Mapping[int, str], width: int) -> tuple[Rows, bool]:
+    """A chunk's rows, and whether its times are dates."""
+    values = np.full((len(table), 1 + 2 * width), np.nan)
+    for i, heading in found.items():
+        values[:, i] = table.numbers(heading) if i else table.times(heading)
+    if np.isnan(values[:, 0]).any():
+        raise InputError(
+            f"{table.where(int(np.argmax(np.isnan(values[:, 0]))), found[0])}: the time is blank"
+        )
+    rows = table.rows
+    in_file = np.arange(rows.start, rows.stop) if isinstance(rows, range) else np.array(rows)
+    return Rows(values, in_file, table.source), table.is_dated(found[0])
 
 
 def _check_columns(source: str, found: list[int], intake: Intake) -> None:

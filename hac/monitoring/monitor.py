@@ -140,7 +140,7 @@ class Monitor:
         where they are not the scenario's names, as {"time": "Stamp", "w2": "Wheel speed"}. `on_advice` is
         called at each plan or prediction with its row of advice.csv.
         """
-        chunks = read_log(log, self._intake, self._clock, columns, decimal)
+        chunks = read_log(log, self._setup, self._intake, self._clock, columns, decimal)
         keeper = saving(self._save_changes) if self._path else contextlib.nullcontext(contextlib.nullcontext)
         repeats, source = 0, "the log"
         with keeper as changing:

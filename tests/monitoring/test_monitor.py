@@ -292,6 +292,25 @@ def test_the_integral_of_a_pi_controller_is_recovered_from_its_output(limits):
     assert recover(control, 0.0, [30.0], {"speed": 31.0}, {"torque": 9.0}) == pytest.approx([10.0], rel=1e-6)
 
 
+def test_a_fitted_law_reads_the_table_that_it_was_fitted_to_and_the_log_of_its_run(tmp_path):
+    rng, hours, units = np.random.default_rng(0), np.arange(0.0, 50, 5), []
+    for unit in range(6):
+        feed = rng.uniform(1, 3, len(hours))
+        depth = np.cumsum(feed * np.diff(hours, prepend=0)) * rng.lognormal(-4.5, 0.1) + rng.normal(
+            0, 0.003, 10
+        )
+        units.append(pd.DataFrame({"unit": unit, "hours": hours, "feed": feed, "depth": depth}))
+    law = hac.fit(
+        pd.concat(units), unit="unit", time="hours", signal="depth", load="feed", threshold=0.8, law="linear"
+    )
+    assert law.form.load_acts == "before"
+    scenario = wiener(plant__model=law, dt=1, controller__reference=2.0)
+    plain = units[0].rename(columns={"hours": "time", "feed": "load_before", "depth": "wear"})
+    assert read(units[0], scenario).summary() == read(plain, scenario).summary()
+    result, log = simulated(scenario, tmp_path)
+    assert read(log, scenario).estimate["wear"]["mean"] == result.trajectory["wear_hat"][-1]
+
+
 def test_a_scenario_without_an_estimator_is_refused():
     with pytest.raises(hac.InputError, match="needs an estimator"):
         hac.Monitor(wiener(estimator__kind="none"))
