@@ -18,16 +18,23 @@ def sampled(scenario, target, count=43_200):
     return times, mission.values[0, :, 0], mission.weights
 
 
-def least_cost(scenario, target, budget=None, low=0.0):
+def best_speeds(demand, weights, price, low):
     """By Lagrange, the best reference is demand × w / (w + λ), or the lower limit."""
-    times, demand, weights = sampled(scenario, target)
-    step = times[1] - times[0]
+    return np.maximum(demand * weights / (weights + price), np.minimum(demand, low))
 
-    def best(price):
-        return np.maximum(demand * weights / (weights + price), np.minimum(demand, low))
 
-    price = brentq(lambda price: step * np.sum(best(price) ** 2) - (budget or allowance()), 1e-9, 1e6)
-    return step * np.sum(weights * (best(price) - demand) ** 2)
+def price(scenario, target, low=0.0):
+    """The λ at which the drive just lasts."""
+    _, demand, weights = sampled(scenario, target)
+    return brentq(
+        lambda x: target * np.mean(best_speeds(demand, weights, x, low) ** 2) - allowance(), 1e-9, 1e6
+    )
+
+
+def least_cost(scenario, target, low=0.0):
+    _, demand, weights = sampled(scenario, target)
+    speeds = best_speeds(demand, weights, price(scenario, target, low), low)
+    return target * np.mean(weights * (speeds - demand) ** 2)
 
 
 def planned_cost(result):
