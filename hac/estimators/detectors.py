@@ -12,9 +12,9 @@ from pydantic import Field
 
 from hac.errors import InputError, unknown
 from hac.estimators.base import BROKEN, Estimator, Filter
-from hac.estimators.imm import Diagnosis, ModeFilter, diagnose, mode_names, was_read
+from hac.estimators.imm import Diagnosis, ModeFilter, diagnose, mode_names
 from hac.estimators.particles import cloud
-from hac.estimators.particles.cloud import SIDE, SIZE, Cloud
+from hac.estimators.particles.cloud import SIDE, SIZE, Cloud, was_read
 from hac.estimators.particles.renewal import copy
 from hac.estimators.particles.weights import choose
 from hac.estimators.pf import MOST_PARTICLES, PF

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field
 from hac.errors import InputError
 from hac.estimators.base import ALARM, Filter
 from hac.estimators.particles import cloud
-from hac.estimators.particles.cloud import SIDE, Cloud
+from hac.estimators.particles.cloud import SIDE, Cloud, was_read
 from hac.estimators.pf import MOST_PARTICLES, PF, ParticleFilter
 from hac.model.equations import names_in
 from hac.model.modes import check_transitions, modes_of
@@ -45,7 +45,7 @@ class IMM(PF):
     """
 
     particles: Whole = Field(1000, ge=2, le=MOST_PARTICLES)
-    threshold: Probability = 0.99
+    threshold: Probability = 0.97
     consecutive: Whole = Field(1, ge=1, le=10**9)
     transitions: Annotated[tuple[tuple[Number, ...], ...], AfterValidator(_checked)] = ()
 
@@ -90,15 +90,6 @@ def diagnose(d: Any, mode: int, time: float) -> int:
     row = min(d.mode[1], len(d.history) - 1)
     d.history[row, 0], d.history[row, 1], d.mode[0], d.mode[1] = time, mode, mode, row + 1
     return ALARM if mode else 0
-
-
-@kernel
-def was_read(c: Any) -> bool:
-    """Whether the last update used any reading."""
-    used = 0.0
-    for j in range(len(c.used)):
-        used += c.used[j]
-    return used > 0.0
 
 
 @kernel(inline=False)

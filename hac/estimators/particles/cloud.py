@@ -57,10 +57,21 @@ class Cloud(NamedTuple):
 def update(c: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
     if c.status[DUE]:
         _resample(c, False)
+    lost = c.status[LOST]
     if not propose(c, u, y, time, elapsed, gate, innovation):
         return BROKEN
-    _correct(c, u, y, time)
+    if was_read(c) or c.status[LOST] > lost:
+        _correct(c, u, y, time)
     return 0
+
+
+@kernel
+def was_read(c: Any) -> bool:
+    """Whether the last update used any reading."""
+    used = 0.0
+    for j in range(len(c.used)):
+        used += c.used[j]
+    return used > 0.0
 
 
 @kernel(inline=False)

@@ -30,9 +30,8 @@ def empty_cloud(system: System, settings: Any, rng: np.random.Generator) -> tupl
         raise InputError(f"{count:,} particles of {n} states would take over 1.6 GB of memory: use fewer")
     forms, process_laws = np.zeros((2, 3), np.int64), np.zeros((2, len(plain.drawn), 6))
     for form, part in enumerate((plain, split)):
-        weigh = (
-            marginal.correcting(eq, part, treatments) if part.states else likelihood.weighing(eq, treatments)
-        )
+        joint = part.states or likelihood.shared_noises(treatments)
+        weigh = marginal.correcting(eq, part, treatments) if joint else likelihood.weighing(eq, treatments)
         forms[form] = marginal.stepping(eq, system.method, part).address, weigh.address, len(part.drawn)
         process_laws[form, : len(part.drawn)] = system.laws(part.drawn)
     variance_row = {name: n + pairs.index((i, i)) for i, name in enumerate(split.states)}

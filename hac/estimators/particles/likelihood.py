@@ -43,7 +43,11 @@ class Channel(NamedTuple):
 
 def is_linear(expressions: Iterable[Any], names: Iterable[str]) -> bool:
     """Whether the expressions are affine in the named symbols, with no jump that depends on them."""
-    wanted = set(names)
+    return _is_linear(tuple(expressions), frozenset(names))
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_linear(expressions: tuple[Any, ...], wanted: frozenset[str]) -> bool:
     for e in expressions:
         jumps = e.atoms(sympy.core.relational.Relational, Floor, sympy.floor)
         slopes = [e.diff(symbol(name)) for name in wanted & names_in([e])]
@@ -55,16 +59,20 @@ def is_linear(expressions: Iterable[Any], names: Iterable[str]) -> bool:
 def channels(system: System) -> tuple[Channel, ...]:
     """The treatment of each sensor."""
     sensors, found = system.equations.sensors, []
-    for name, g in sensors.items():
-        noises = [v for v in system.equations.sensor_noises if v in names_in([g]) and system.noises[v].std]
-        own = [v for v in noises if v not in names_in(e for other, e in sensors.items() if other != name)]
+    active = [v for v in system.equations.sensor_noises if system.noises[v].std]
+    # The hard edges of a rounding error would kill particles over what is only an approximation.
+    normal = [v for v in active if system.noises[v].code == NORMAL or v.startswith("rounding.")]
+    by_sensor = [tuple(v for v in active if v in names_in([g])) for g in sensors.values()]
+    if normal == active and _are_distinct(by_sensor) and is_linear(sensors.values(), active):
+        return tuple(Channel(noises, noises[0], NORMAL, ()) for noises in by_sensor)
+    for (name, g), noises in zip(sensors.items(), by_sensor, strict=True):
+        own = [v for v in noises if sum(v in others for others in by_sensor) == 1]
         if not own:
             raise InputError(
                 f"a particle filter needs sensor {name!r} to have a noise of its own, with a spread above "
                 "zero. Declare one in the model, or set its level in estimator.noise."
             )
-        # The hard edges of a rounding error would kill particles over what is only an approximation.
-        gaussian = [v for v in own if system.noises[v].code == NORMAL or v.startswith("rounding.")]
+        gaussian = [v for v in own if v in normal]
         pooled: list[str] = []
         for v in gaussian:
             pooled += [v] * is_linear([g], [*pooled, v])
@@ -74,6 +82,21 @@ def channels(system: System) -> tuple[Channel, ...]:
         law = NORMAL if main in gaussian else system.noises[main].code
         found.append(Channel(tuple(pooled), main, law, tuple(v for v in noises if v not in (*pooled, main))))
     return tuple(found)
+
+
+def _are_distinct(by_sensor: Sequence[Sequence[str]]) -> bool:
+    """Whether the sensors can be so ordered that each brings a new noise, and none follows from the others."""
+    for j, noises in enumerate(by_sensor):
+        others = [*by_sensor[:j], *by_sensor[j + 1 :]]
+        if set(noises).difference(*others):
+            return _are_distinct(others)
+    return not by_sensor
+
+
+def shared_noises(treatments: Sequence[Channel]) -> tuple[str, ...]:
+    """The Gaussian noises that several sensors have in common."""
+    pooled = [name for channel in treatments for name in channel.pooled]
+    return tuple(name for name in dict.fromkeys(pooled) if pooled.count(name) > 1)
 
 
 def drawn_noises(treatments: Sequence[Channel]) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hac.estimators.particles.likelihood import Channel, Frame, is_linear, noise_variance
+from hac.estimators.particles.likelihood import Channel, Frame, is_linear, noise_variance, shared_noises
 from hac.model.equations import Equations, names_in, symbol
 from hac.model.integrate import bind, step, within_limits
 from hac.model.system import System
@@ -65,7 +65,7 @@ def obstacle(system: System, split: Split, treatments: tuple[Channel, ...]) -> s
     eq = system.equations
     for name, channel in zip(eq.sensors, treatments, strict=True):
         if channel.drawn or not channel.pooled:
-            return f"the noise of sensor {name!r} is not Gaussian, additive and its own"
+            return f"the noise of sensor {name!r} is not Gaussian and additive"
     for x, change in eq.dynamics.items():
         for other in sorted(names_in([change]) & set(split.states) - {x}):
             if change.diff(symbol(other)) == 0:
@@ -125,16 +125,19 @@ def stepping(eq: Equations, method: str, split: Split) -> Native:
 
 @functools.cache
 def correcting(eq: Equations, split: Split, treatments: tuple[Channel, ...]) -> Native:
-    """The function, with the arguments of `Frame`, that weighs Gaussian particles and corrects them."""
+    """The function, with the arguments of `Frame`, that weighs Gaussian particles and corrects them.
+
+    It takes one reading after another. A noise that sensors share joins the covariance for that long.
+    """
     frame, n, sensors = Frame(eq), len(eq.states), tuple(eq.sensors.values())
     code, scope, rows = frame.code, frame.scope, [eq.states.index(name) for name in split.states]
-    H, P, shift = (
-        scope.jacobian(sensors, split.states),
-        _load(frame.x, n, len(rows)),
-        np.zeros(len(rows), object),
-    )
+    shared, size = shared_noises(treatments), len(rows)
+    P = np.diag(vector([0.0] * size + [scope.values[f"variance.{name}"] for name in shared]))
+    P[:size, :size] = _load(frame.x, n, size)
+    H, shift = scope.jacobian(sensors, (*split.states, *shared)), np.zeros(len(P), object)
     errors = frame.y.load(len(sensors)) - scope.all(sensors)
-    R = scope.all(noise_variance(g, channel.pooled) for g, channel in zip(sensors, treatments, strict=True))
+    own = ([name for name in channel.pooled if name not in shared] for channel in treatments)
+    R = scope.all(map(noise_variance, sensors, own))
     for j, row in enumerate(H):
         frame.expect(j, errors[j], row @ P @ row + R[j])
     for j, row in enumerate(H):
@@ -144,13 +147,13 @@ def correcting(eq: Equations, split: Split, treatments: tuple[Channel, ...]) -> 
         frame.weigh(j, -0.5 * error * error * precision, precision)
         gain = column * code.select(used, precision, 0.0)
         shift = shift + gain * error
-        for a, b in triangle(len(rows)):
+        for a, b in triangle(len(P)):
             P[a, b] = P[b, a] = P[a, b] - gain[a] * column[b]
     x = vector(scope.values[name] for name in eq.states)
-    x[rows] += shift
+    x[rows] += shift[:size]
     P[np.diag_indices(len(P))] = [code.clip(variance, low=0.0) for variance in P.diagonal()]
     frame.corrected.store(within_limits(code, eq, x))
-    _store(frame.corrected, n, P)
+    _store(frame.corrected, n, P[:size, :size])
     return frame.compile()
 
 
