@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from hac.model.assembly import Assembly
     from hac.model.declare import Input, Model, Noise, Parameter, State
     from hac.model.distributions import Gamma, LogNormal, Normal, Uniform, Weibull
-    from hac.model.modes import Mode, by_mode
+    from hac.model.modes import Mode, by_mode, next_mode
     from hac.model.traced import opaque, quantise
     from hac.monitoring.assessment import Assessment
     from hac.monitoring.calibrating import calibrate
@@ -104,6 +104,7 @@ __all__ = [
     "load",
     "margins",
     "metrics",
+    "next_mode",
     "opaque",
     "plan_replacement",
     "plot",
@@ -140,7 +141,7 @@ _MODULES = {
     "model.assembly": "Assembly",
     "model.declare": "Input Model Noise Parameter State",
     "model.distributions": "Gamma LogNormal Normal Uniform Weibull",
-    "model.modes": "Mode by_mode",
+    "model.modes": "Mode by_mode next_mode",
     "model.traced": "opaque quantise",
     "monitoring.assessment": "Assessment",
     "monitoring.calibrating": "calibrate",
