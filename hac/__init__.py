@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from hac.diagnosis.monitor import BondGraphMonitor
     from hac.errors import InputError
     from hac.estimators.ekf import EKF
+    from hac.estimators.imm import IMM
     from hac.estimators.pf import PF
     from hac.estimators.supervisor import Restart
     from hac.model.assembly import Assembly
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "EKF",
+    "IMM",
     "PF",
     "PI",
     "Assembly",
@@ -136,6 +138,7 @@ _MODULES = {
     "diagnosis.monitor": "BondGraphMonitor",
     "errors": "InputError",
     "estimators.ekf": "EKF",
+    "estimators.imm": "IMM",
     "estimators.pf": "PF",
     "estimators.supervisor": "Restart",
     "model.assembly": "Assembly",
