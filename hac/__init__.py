@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from hac.prognosis.replacement import plan_replacement
     from hac.report.outputs import plot, save
     from hac.scenarios.files import load
+    from hac.simulation.detection import score_detection
     from hac.simulation.life import Simulation, run
     from hac.simulation.linearisation import linearise, trim
     from hac.simulation.margins import Margins, margins
@@ -117,6 +118,7 @@ __all__ = [
     "residuals",
     "run",
     "save",
+    "score_detection",
     "study",
     "trim",
     "tune_process_variance",
@@ -159,6 +161,7 @@ _MODULES = {
     "prognosis.replacement": "plan_replacement",
     "report.outputs": "plot save",
     "scenarios.files": "load",
+    "simulation.detection": "score_detection",
     "simulation.life": "Simulation run",
     "simulation.linearisation": "linearise trim",
     "simulation.margins": "Margins margins",
