@@ -11,6 +11,7 @@ CASES = {
     "creep": "hac.cases.creep:rows",
     "pump": "hac.cases.pump:rows",
     "torsion-bar": "hac.cases.torsion_bar:rows",
+    "crack-onset": "hac.cases.crack_onset:rows",
 }
 
 
