@@ -129,18 +129,14 @@ def _uncertainty(form: Form, p: np.ndarray, draws: np.ndarray) -> tuple[float, f
     switches = form.switches
     whole = kernels.damage(switches, p, form.threshold)
     third = kernels.level(switches, p, whole / 3)
-    clocks = np.array(
-        [
-            [
-                kernels.clock(
-                    switches, p, kernels.age_at(switches, q, kernels.damage(switches, q, x) / q[RATE])
-                )
-                for x in (third, form.threshold)
-            ]
-            for q in draws
-        ]
-    )
+
+    def clock_at(q: np.ndarray, x: float) -> float:
+        return kernels.clock(
+            switches, p, kernels.age_at(switches, q, kernels.damage(switches, q, x) / q[RATE])
+        )
+
     with np.errstate(all="ignore"):
+        clocks = np.array([(clock_at(q, third), clock_at(q, form.threshold)) for q in draws])
         logs = np.log([whole / p[RATE] / clocks[:, 1], (clocks[:, 1] - clocks[:, 0]) / clocks[:, 0]])
     rates, rests = logs[:, np.isfinite(logs).all(axis=0)]
     if len(rates) < len(draws) / 2:

@@ -204,7 +204,7 @@ def _jumpiness(mode: Mode) -> float:
     variance = p[PROCESS] ** 2 * step
     sensor = p[SENSOR] * (mode.posterior.far if mode.form.sensor == "relative" else 1)
     share = variance / (variance + sensor**2)
-    return math.sqrt(1 + 3 * share**2 * variance / (p[RATE] * step) ** 2)
+    return min(math.sqrt(1 + 3 * share**2 * variance / (p[RATE] * step) ** 2), 10.0)
 
 
 def _typical(form: Form, units: Sequence[History]) -> tuple[float, float, float, float]:

@@ -130,8 +130,7 @@ def _check_loads(law: FittedLaw, loads: np.ndarray) -> None:
 
 def _life(law: FittedLaw, unit: History, load: float | None, rng: np.random.Generator) -> UnitLife:
     form, doubts = law.form, []
-    if form.load_law and load is None:
-        load = _steady_load(law, unit)
+    steady = _steady_load(law, unit) if form.load_law and load is None else load
     time = float(unit.time[-1] - (unit.time[0] if law.columns.dated else 0))
     beyond = form.sign * (unit.signal - form.threshold) >= 0
     surprise, at = _surprise(law, unit)
@@ -140,7 +139,7 @@ def _life(law: FittedLaw, unit: History, load: float | None, rng: np.random.Gene
         doubts.append("the last reading is past the threshold, so no life is left")
         if surprise > WILD and beyond.sum() == 1:
             doubts.append(f"that reading {wild}: check it")
-        return UnitLife(unit.name, time, load, np.zeros(_SAMPLES), tuple(doubts))
+        return UnitLife(unit.name, time, steady, np.zeros(_SAMPLES), tuple(doubts))
 
     accounts = [unit]
     if surprise > WILD:
@@ -168,7 +167,7 @@ def _life(law: FittedLaw, unit: History, load: float | None, rng: np.random.Gene
         doubts.append("an earlier reading was past the threshold. The life is to the next crossing.")
     if _frozen(law, unit):
         doubts.append("the last readings are all the same, as from a frozen sensor: do not trust the life")
-    return UnitLife(unit.name, time, load, samples, tuple(doubts))
+    return UnitLife(unit.name, time, steady, samples, tuple(doubts))
 
 
 def _samples(
@@ -179,8 +178,13 @@ def _samples(
     each = max(count // len(draws), 1)
     states = forecast.sample_states(law.form, draws, evidence, law.drift, each, rng)
     samples = forecast.remaining_age(law.form, states, rng)
-    if load is not None:
-        pace = np.repeat([kernels.load_factor(law.form.switches, p, float(load)) for p in draws], each)
+    if law.form.load_law:
+        span = unit.time[-1] - law.form.birth(unit)
+        if load is None and span > 0:
+            pace = states.age / span
+        else:
+            load = float(unit.load[-1] if load is None else load)
+            pace = np.repeat([kernels.load_factor(law.form.switches, p, load) for p in draws], each)
         with np.errstate(divide="ignore", over="ignore"):
             np.divide(samples, pace, where=samples > 0, out=samples)
     return samples, odd
@@ -210,9 +214,12 @@ def _steady_load(law: FittedLaw, unit: History) -> float:
     if data.elapsed.sum() == 0 or np.ptp(unit.load) == 0 or effect == 0:
         return float(unit.load[-1])
     pace = kernels.ages(form.switches, law.values, data)[-1] / data.elapsed.sum()
-    if form.load_law == "power":
-        return float(form.reference_load * pace ** (1 / effect)) if pace else 0.0
-    return float(form.reference_load + np.log(pace) / effect)
+    with np.errstate(divide="ignore", over="ignore"):
+        shift = np.log(pace) / effect
+        load = (
+            form.reference_load * np.exp(shift) if form.load_law == "power" else form.reference_load + shift
+        )
+    return float(np.clip(load, unit.load.min(), unit.load.max()))
 
 
 def _frozen(law: FittedLaw, unit: History) -> bool:

@@ -75,6 +75,19 @@ def test_a_future_load_scales_the_life():
         hac.predict(law, now, load=5)
 
 
+def test_by_default_a_unit_keeps_its_duty_cycle():
+    law = known("linear", spread=1e-4, load_effect=2.0)
+    form, columns = dataclasses.replace(law.form, load_law="power"), Columns(**COLUMNS, load="load")
+    now = {
+        "unit": 0,
+        "t": [0, 5, 20],
+        "load": [2, 2, 0],
+        "x": [1, 2.8, 2.8],
+    }  # four times as fast for a quarter
+    life = hac.predict(dataclasses.replace(law, form=form, columns=columns), now)[0]
+    assert (life.load, life.rul["p50"]) == pytest.approx((1, 80), rel=0.01)
+
+
 def line(**changes):
     t = np.arange(0, 60.0, 8)
     x = 1 + 0.09 * t
