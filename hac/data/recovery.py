@@ -37,7 +37,7 @@ def residuals(
     Parameters
     ----------
     log : a path, a DataFrame or a dict of columns: the time, and the graph's inputs and sensors by name.
-        An input is the value that acted up to its row's time.
+        An input holds from its row until its next value, unless `NAME_before` says what acted up to a row.
     parameter : adds the column `PARAMETER_implied`, the value that would explain the residuals.
     delay, sigmas, floor, parameters : as for `BondGraphMonitor`.
     decimal : "." or ",", for a table that does not show which is its decimal mark.
@@ -108,7 +108,8 @@ def recover(
 
 def _read(graph: BondGraph, log: Source, time: str, decimal: str | None) -> tuple[Any, Any, Any]:
     sensors = [sensor.name for sensor in graph.sensors.values()]
-    table = read_table(log, [time, *graph.inputs, *sensors], decimal=decimal)
+    before = [f"{name}_before" for name in graph.inputs]
+    table = read_table(log, [time, *graph.inputs, *sensors], optional=before, decimal=decimal)
     for note in table.notes:
         warnings.warn(note, stacklevel=3)
     times = table.times(time)
@@ -118,11 +119,12 @@ def _read(graph: BondGraph, log: Source, time: str, decimal: str | None) -> tupl
         raise InputError(
             f"{table.where(int(np.argmin(rising)), time)}: each time must be later than the last"
         )
-    u, y = (np.zeros((len(times), len(names))) for names in (graph.inputs, sensors))
-    for values, names in ((u, graph.inputs), (y, sensors)):
-        for column, name in enumerate(names):
-            values[:, column] = table.numbers(name)
-    u[0] = 0.0  # nothing acted before the first row
-    for row, column in np.argwhere(np.isnan(u))[:1]:
-        raise InputError(f"{table.where(int(row), list(graph.inputs)[column])}: an input cannot be blank")
+    u, y = np.zeros((len(times), len(before))), np.column_stack([table.numbers(name) for name in sensors])
+    for column, (name, earlier) in enumerate(zip(graph.inputs, before, strict=True)):
+        values = table.numbers(name)
+        if np.isnan(values[0]):
+            raise InputError(f"{table.where(0, name)}: an input needs a value in the first row")
+        u[1:, column] = values[np.maximum.accumulate(np.arange(len(times)) * ~np.isnan(values))][:-1]
+        if earlier in table.columns:
+            u[:, column] = np.where(np.isnan(acted := table.numbers(earlier)), u[:, column], acted)
     return times - (times[0] if table.is_dated(time) else 0.0), u, y

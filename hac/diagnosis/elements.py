@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from hac.errors import InputError, unknown
+from hac.native.functions import Where, less, maximum
 
 #: A bond runs from its tail to its head, the direction in which power counts as positive.
 Bond = tuple[str, str]
@@ -78,6 +79,12 @@ class Sensor:
     resolution: float
     unit: str
     residual_unit: str
+
+
+def differentiable(expression: sp.Expr) -> sp.Expr:
+    """The expression with sign and abs as cases. SymPy cannot differentiate them if they hold a quotient."""
+    expression = expression.replace(sp.sign, lambda x: Where(less(0, x), 1, Where(less(x, 0), -1, 0)))
+    return expression.replace(sp.Abs, lambda x: maximum(x, -x))
 
 
 def check(elements: Mapping[str, Element], bonds: Sequence[Bond]) -> None:

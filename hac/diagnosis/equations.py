@@ -12,7 +12,7 @@ from sympy.solvers.solveset import NonlinearError
 from sympy.utilities.iterables import strongly_connected_components
 
 from hac.diagnosis.causality import Causality, assign
-from hac.diagnosis.elements import DETECTORS, JUNCTIONS, STORES, Bond, Element, Store, X
+from hac.diagnosis.elements import DETECTORS, JUNCTIONS, STORES, Bond, Element, Store, X, differentiable
 from hac.errors import InputError
 from hac.model.equations import symbol
 
@@ -149,7 +149,9 @@ class _System:
                 )
             rates[signal] = symbol(f"{name}_{'d' * (order + 1)}ot")
             self.signals[rates[signal]] = (name, order + 1)
-        total = sp.Add(*(expression.diff(variable) * rate for variable, rate in rates.items()))
+        total = sp.Add(
+            *(differentiable(expression).diff(variable) * rate for variable, rate in rates.items())
+        )
         return total.replace(sp.DiracDelta, lambda *_: sp.S.Zero)
 
     def _eliminate(self, equations: Assignments) -> Assignments:

@@ -17,11 +17,13 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from hac.diagnosis.elements import differentiable
 from hac.diagnosis.graph import BondGraph
 from hac.diagnosis.relations import Relation, corners, terms
 from hac.errors import InputError
 from hac.model.equations import symbol
 from hac.native.code import Code
+from hac.native.functions import Where
 from hac.native.link import Native
 from hac.native.lower import Scope
 
@@ -37,7 +39,7 @@ POLES = 3
 """First-order stages in F: enough to damp the noise of a second derivative."""
 
 _MOST_SIDES = 10
-_JUMPS = (sp.sign, sp.Heaviside, sp.Piecewise)
+_JUMPS = (sp.sign, sp.Heaviside, sp.Piecewise, Where)
 
 
 @dataclass(frozen=True)
@@ -165,7 +167,7 @@ class _Builder:
     ) -> Scope:
         """The present values with some shifted, and with copies of their own of some states."""
         old, store = self._remember([self.initial[state] for state in states])
-        names, rates = list(map(str, states)), [relation.states[state] for state in states]
+        names, rates = list(map(str, states)), [differentiable(relation.states[state]) for state in states]
         others = [str(state) for state in relation.states if state not in states]
 
         def shifted(scope: Scope, suffix: str) -> Scope:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from hac.diagnosis.elements import differentiable
 from hac.errors import InputError
 from hac.model.declare import Input, Model, Noise, Parameter, State
 from hac.model.equations import symbol
@@ -37,6 +38,8 @@ def model_of(graph: "BondGraph", name: str) -> type[Model]:
         )
 
     def method(expressions: dict[str, Any]) -> Any:
-        return lambda self: {key: Traced(expression) for key, expression in expressions.items()}
+        return lambda self: {
+            key: Traced(differentiable(expression)) for key, expression in expressions.items()
+        }
 
     return type(name, (Model,), members | {"rates": method(rates), "sensors": method(readings)})
