@@ -20,6 +20,7 @@ from hac.model.distributions import Distribution, Normal, as_law
 from hac.model.system import System
 from hac.model.units import format_time
 from hac.native.code import LANES
+from hac.native.random import new_keys
 from hac.settings import NonNegative, Number, Whole
 
 MOST_PARTICLES = 1_000_000
@@ -63,7 +64,7 @@ class ParticleFilter(Filter):
     extras: tuple[str, ...] = ("effective_particles",)
 
     def __init__(self, system: System, settings: PF, rng: np.random.Generator) -> None:
-        self.system, self._rng = system, rng
+        self.system = system
         self.cloud, self._carried = empty_cloud(system, settings, rng)
         self.data = self.cloud
         laws = [as_law(system.values[name]) for name in system.equations.states]
@@ -90,7 +91,7 @@ class ParticleFilter(Filter):
 
     def widen(self, variance: Any) -> None:
         x = self.particles()[0]
-        self._place(x + np.sqrt(variance)[:, None] * latin_normals(*x.shape, self._rng))
+        self._place(x + np.sqrt(variance)[:, None] * latin_normals(*x.shape, self._generator()))
 
     def reset(self, state: int, law: Distribution) -> None:
         x = self.particles()[0]
@@ -115,7 +116,8 @@ class ParticleFilter(Filter):
                 f"states of {self.system.name} limits (low=, high=) that keep its equations defined."
             )
         x, eq = self.particles()[0], self.system.equations
-        quiet = marginal.quiet_states(self.system)
+        mode = self.cloud.renewal.mode
+        quiet = [name for name in marginal.quiet_states(self.system) if eq.states.index(name) != mode]
         for row, name, walk in zip(x, eq.states, self.cloud.Q, strict=True):
             if (
                 walk
@@ -144,11 +146,17 @@ class ParticleFilter(Filter):
             "marginalised": [states[i] for i in self._carried if status[cloud.CARRYING]],
         }
 
+    def _generator(self) -> np.random.Generator:
+        """Seeded from the cloud's own streams, so that `data` is all that a saved filter needs."""
+        rng = np.random.default_rng(self.cloud.keys[0, 0])
+        self.cloud.keys[0, 0] = new_keys(rng, 1)[0]
+        return rng
+
     def _draws(self, law: Distribution) -> Any:
         count = self.cloud.count
         if isinstance(law, Normal):
-            return law.mean + law.std * latin_normals(1, count, self._rng)[0]
-        return law.sample(self._rng, count)
+            return law.mean + law.std * latin_normals(1, count, self._generator())[0]
+        return law.sample(self._generator(), count)
 
     def _rows(self) -> Any:
         blocks = self.cloud.x[int(self.cloud.status[cloud.SIDE])]

@@ -31,7 +31,7 @@ class Detections:
     """
 
     fault: Any
-    """When the fault could first be seen."""
+    """When the fault could first be seen. A life is stopped soon after a false alarm, and may have none."""
     alarm: Any
     size_at_alarm: Any
     """The watched state at the alarm, as a multiple of the level at which it can be seen."""

@@ -12,10 +12,12 @@ from hac.estimators.particles.cloud import CARRYING, EVIDENCE, SIZE, Cloud
 from hac.estimators.particles.likelihood import Channel
 from hac.estimators.particles.renewal import BLURRED, Renewal
 from hac.estimators.particles.weights import SCHEMES
+from hac.model.distributions import as_law
 from hac.model.equations import names_in
 from hac.model.modes import modes_of
 from hac.model.system import System
 from hac.native.code import LANES, aligned_zeros
+from hac.native.lower import evaluator
 from hac.native.random import new_keys
 
 _MOST_NUMBERS = 200_000_000  # 1.6 GB
@@ -25,6 +27,7 @@ def empty_cloud(system: System, settings: Any, rng: np.random.Generator) -> tupl
     """A cloud of equal weights whose particles are yet to be placed, and the states that it may marginalise."""
     eq, count, treatments = system.equations, settings.particles, likelihood.channels(system)
     plain, (split, patience) = marginal.all_drawn(system), _marginalisation(system, settings, treatments)
+    _check_monotonic(system, treatments)
     n, blocks, pairs = len(eq.states), -(-count // LANES), marginal.triangle(len(split.states))
     if count * (4 * n + 2 * len(pairs) + 12) > _MOST_NUMBERS:
         raise InputError(f"{count:,} particles of {n} states would take over 1.6 GB of memory: use fewer")
@@ -67,6 +70,22 @@ def empty_cloud(system: System, settings: Any, rng: np.random.Generator) -> tupl
         renewal=_renewal(system, settings, len(weight)),
     )
     return cloud, [eq.states.index(name) for name in split.states]
+
+
+def _check_monotonic(system: System, treatments: tuple[Channel, ...]) -> None:
+    """Refuse a sensor that bisection would get wrong, as far as the prior's mean can tell."""
+    eq = system.equations
+    for (name, g), channel in zip(eq.sensors.items(), treatments, strict=True):
+        if likelihood.is_bisected(g, channel):
+            values = dict(zip(eq.constants, system.constants(), strict=True)) | {"time": 0.0}
+            values |= {key: as_law(law).mean for key, law in (system.values | system.noises).items()}
+            draws = np.sort(system.noises[channel.main].sample(np.random.default_rng(0), 200))
+            changes = np.diff([evaluator((g,))(values | {channel.main: v})[0] for v in draws])
+            if (changes > 0).any() and (changes < 0).any():
+                raise InputError(
+                    f"sensor {name!r} both rises and falls with its noise {channel.main!r}, in a way that gives "
+                    "no likelihood. Give estimator.model a simpler sensor."
+                )
 
 
 def _marginalisation(

@@ -1,6 +1,6 @@
 """The likelihood of the readings for a block of particles, derived from the model's sensors.
 
-A sensor is y = g(x, v). Solved for its main noise, v = r(x, y), it has the likelihood p(v) |dr/dy|. Gaussian
+A sensor is y = g(x, v). Solved for its main noise, v = r(x, y), it has the likelihood Σ p(v) |dr/dy|. Gaussian
 noises that enter linearly count as one. Any further noise is drawn afresh for each particle, which leaves
 the likelihood unbiased. A sensor that cannot be solved, as when it saturates, is inverted by bisection.
 """
@@ -16,8 +16,8 @@ from hac.errors import InputError
 from hac.model.equations import Equations, names_in, symbol
 from hac.model.integrate import bind
 from hac.model.system import System
-from hac.native.code import Code, Value
-from hac.native.functions import Floor
+from hac.native.code import Code, Value, total
+from hac.native.functions import Floor, Where, maximum
 from hac.native.link import Native
 from hac.native.lower import Scope
 from hac.native.random import GAMMA, LOGNORMAL, NORMAL, UNIFORM
@@ -164,15 +164,12 @@ def weighing(eq: Equations, treatments: tuple[Channel, ...]) -> Native:
             frame.weigh(j, -0.5 * error * error * precision, precision)
             continue
         a, b = frame.laws.load(2, 6 * eq.sensor_noises.index(channel.main) + 1)
-        solved = _solve(g, symbol(channel.main))
-        if solved is None:
-            score, fit = _bisect(scope, g, channel, a, b)
-        else:
-            v, mean = scope(solved), scope.values[f"mean.{channel.main}"]
-            score = (v - mean) / code.function("sqrt", scope.values[f"variance.{channel.main}"])
-            fit, slope = _log_density(code, channel.law, v, a, b, mean, score), scope(solved.diff(_READING))
+        roots = [_at_root(scope, root, channel, a, b) for root in _solve(g, symbol(channel.main))]
+        if len(roots) == 1:
+            score, fit, slope = roots[0]
             frame.weigh(j, 0.0, slope * slope)
-            score = code.select(slope < 0.0, -score, score)
+        else:
+            score, fit = _add_roots(code, roots) if roots else _bisect(scope, g, channel, a, b)
         frame.expect(j, score, 1.0)
         frame.weigh(j, fit, 1.0)
     return frame.compile()
@@ -183,26 +180,56 @@ def noise_variance(g: Any, noises: Sequence[str]) -> Any:
     return sympy.Add(*(g.diff(symbol(v)) ** 2 * symbol(f"variance.{v}") for v in noises))
 
 
-def _solve(g: Any, v: Any, y: Any = _READING) -> Any:
-    """The v for which g = y, found by undoing g from the outside in, or None."""
-    if g == v:
-        return y
+def is_bisected(g: Any, channel: Channel) -> bool:
+    return not channel.pooled and not _solve(g, symbol(channel.main))
+
+
+@functools.lru_cache(maxsize=1024)
+def _solve(g: Any, v: Any, y: Any = _READING) -> tuple[Any, ...]:
+    """Each v for which g = y, found by undoing g from the outside in; none if that cannot be done."""
     if is_linear([g], [v.name]):
-        return (y - g.xreplace({v: sympy.S.Zero})) / g.diff(v)
+        return ((y - g.xreplace({v: sympy.S.Zero})) / g.diff(v),)
+    if isinstance(g, sympy.Abs) or (isinstance(g, Where) and g == maximum(g.args[2], -g.args[2])):
+        return _solve(g.args[-1], v, y) + _solve(g.args[-1], v, -y)
     inner, *others = [part for part in g.args if part.has(v)]
     if not others and (g.is_Add or g.is_Mul):
         rest = g.func(*(part for part in g.args if part is not inner))
         return _solve(inner, v, y - rest if g.is_Add else y / rest)
-    if not others and g.is_Pow and not g.exp.is_even:
-        return _solve(inner, v, y ** (1 / g.exp) if inner is g.base else sympy.log(y) / sympy.log(g.base))
+    if not others and g.is_Pow and inner is g.exp:
+        return _solve(inner, v, sympy.log(y) / sympy.log(g.base))
+    if not others and g.is_Pow and (g.exp == -1 or not g.exp.is_odd):
+        root = y ** (1 / g.exp)
+        return _solve(inner, v, root) + (_solve(inner, v, -root) if g.exp.is_even else ())
     if type(g).__name__ in _INVERSES:
         return _solve(inner, v, _INVERSES[type(g).__name__](y))
     u, ratio = symbol("reading.part"), symbol("reading.ratio")
     for power in sorted(g.atoms(sympy.exp), key=str):  # a ratio such as exp(s) / (1 + exp(s))
         above, below = g.xreplace({power: u}).as_numer_denom()
         if not (above.has(v) or below.has(v)) and is_linear([above, below], [u.name]):
-            return _solve(power, v, _solve(above - ratio * below, u, sympy.S.Zero).xreplace({ratio: y}))
-    return None
+            return _solve(power, v, _solve(above - ratio * below, u, sympy.S.Zero)[0].xreplace({ratio: y}))
+    return ()
+
+
+def _at_root(scope: Scope, root: Any, channel: Channel, a: Any, b: Any) -> tuple[Any, Any, Any]:
+    """The noise in standard deviations, positive for a high reading; ln p(v); and dv/dy."""
+    code, v, mean = scope.code, scope(root), scope.values[f"mean.{channel.main}"]
+    score = (v - mean) / code.function("sqrt", scope.values[f"variance.{channel.main}"])
+    slope = scope(root.diff(_READING))
+    return (
+        code.select(slope < 0.0, -score, score),
+        _log_density(code, channel.law, v, a, b, mean, score),
+        slope,
+    )
+
+
+def _add_roots(code: Code, roots: Sequence[tuple[Any, Any, Any]]) -> tuple[Any, Any]:
+    """The score of the likeliest root, and the log of the sum of their likelihoods."""
+    best, top, fits = math.nan, -math.inf, []
+    for score, fit, slope in roots:
+        fit = fit + code.function("log", abs(slope))
+        fits.append(code.select(code.finite(fit), fit, -math.inf))
+        best, top = code.select(fits[-1] > top, score, best), code.clip(fits[-1], low=top)
+    return best, top + code.function("log", total(code.function("exp", fit - top) for fit in fits))
 
 
 def _log_density(code: Code, law: int, v: Any, a: Any, b: Any, mean: Any, score: Any) -> Any:
