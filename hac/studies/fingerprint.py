@@ -6,6 +6,7 @@ or another folder leaves the digest as it was, and a class made in a notebook ha
 
 import hashlib
 import re
+import sys
 import types
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
@@ -61,7 +62,7 @@ def _parts(item: Any) -> list[Any]:
             [pair for pair in vars(item).items() if not pair[0].startswith("__")] if own else [item.__name__]
         )
     if isinstance(item, type | types.FunctionType):
-        return _definition(item) if is_users(item.__module__) else [item.__module__, item.__qualname__]
+        return [item.__module__, item.__qualname__] if _installed(item) else _definition(item)
     if type(item).__module__ == "ctypes":  # its state is addresses, which differ from process to process
         return [vars(item).get("_name"), vars(item).get("__name__")] if hasattr(item, "__dict__") else []
     if isinstance(item, property):
@@ -75,12 +76,21 @@ def _parts(item: Any) -> list[Any]:
     return [state] if isinstance(state, str) else [list(x) if isinstance(x, Iterator) else x for x in state]
 
 
+def _installed(item: Any) -> bool:
+    """Whether its name says all about a class or function: a library has it, and did not make it to order."""
+    found = sys.modules.get(item.__module__)
+    for name in item.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return item.__module__ == "builtins" or (found is item and not is_users(item.__module__))
+
+
 def _definition(item: Any) -> list[Any]:
     if isinstance(item, type):
         members = [p for p in vars(item).items() if not _BOOKKEEPING.match(p[0])]
         defaults = {name: field.default for name, field in getattr(item, "model_fields", {}).items()}
         return [item.__name__, item.__bases__, members, defaults]
-    named = {name: item.__globals__[name] for name in _names(item.__code__) if name in item.__globals__}
+    scope = item.__globals__ if is_users(item.__module__) or item.__module__ not in sys.modules else {}
+    named = {name: scope[name] for name in _names(item.__code__) if name in scope}
     named.pop("__file__", None)
     closure = [cell.cell_contents for cell in item.__closure__ or () if cell != types.CellType()]
     return [item.__code__, item.__defaults__, item.__kwdefaults__, closure, named]

@@ -21,4 +21,6 @@ def on_cores(packed: bytes, tasks: Iterator[Task], count: int) -> Generator[Reco
                     yield record
         finally:
             for worker in workers:
+                worker.kill()  # all first, so that many end as quickly as one
+            for worker in workers:
                 worker.close()

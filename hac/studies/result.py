@@ -142,7 +142,7 @@ def _outcome(setting: dict[str, Any]) -> str:
     if crashed == count:
         return f"All {count} lives crashed."
     low, middle, high = (life_in_words(setting, level) for level in ("p05", "p50", "p95"))
-    life = f"The median life was {middle} (5 to 95 %: {low} to {high})."
+    life = f"The median life was {middle}" + ("." if low == high else f" (5 to 95 %: {low} to {high}).")
     besides = f", and {crashed} crashed" if crashed else ""
     if risk is None:
         failed = count - crashed - setting["survived"]

@@ -48,12 +48,16 @@ class Worker:
             record = {"error": f"its process died ({_cause(process.returncode)})"}
         return {"setting": task[0], "run": task[1], **record}
 
-    def close(self) -> None:
-        """End the process at once. Any thread may call this."""
+    def kill(self) -> None:
+        """End the process for good, without waiting for it. Any thread may call this."""
         with self._lock:
             self._closed, process = True, self._process
         if process:
             process.kill()
+
+    def close(self) -> None:
+        self.kill()
+        if process := self._process:
             _bury(process)
         shutil.rmtree(self._folder, ignore_errors=True)
 

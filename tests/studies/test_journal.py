@@ -4,6 +4,7 @@ import pytest
 
 import hac
 from hac.studies.design import design
+from hac.studies.fingerprint import fingerprint
 from hac.studies.journal import Journal
 from tests.studies.project import write_project
 
@@ -69,3 +70,11 @@ def test_a_study_that_never_began_does_not_hold_its_folder(tmp_path):
     Journal(tmp_path, "b").add({})
     with pytest.raises(hac.InputError, match="a different study"):
         Journal(tmp_path, "a")
+
+
+def test_a_class_that_a_library_made_is_known_by_its_content():
+    def made(limit):
+        members = {"__module__": "hac.plants", "failures": lambda self: {"worn": self.x > limit}}
+        return fingerprint(type("Made", (hac.Model,), members))
+
+    assert made(1) == made(1) != made(2)
