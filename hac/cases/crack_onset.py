@@ -97,8 +97,8 @@ def _two_modes(cracks: Any) -> Iterator[Row]:
 
 
 def _three_modes(cracks: Any) -> Iterator[Row]:
-    settings = _printed() | {"transitions": _THREE_MODES}
-    settings["parameters"] |= {"transition": 0}
+    settings = _printed()
+    settings |= {"transitions": _THREE_MODES, "parameters": settings["parameters"] | {"transition": 0}}
     p = [p for _, p in _replay("crack-phases", cracks[:, :, :1400], settings, _NOISE, False)]
     note = f"{_WANDERS} Delays are those of the lives with a true alarm."
     for table, label, hits, threshold, published in (
@@ -165,7 +165,7 @@ def _replaying(update: Any) -> Any:
     @kernel
     def replay(data: Any, readings: Any, gate: Any, innovation: Any, p: Any, stop: bool) -> float:
         for k in range(len(readings)):
-            flags = update(data, readings[:0], readings[k : k + 1], float(k), float(k > 0), gate, innovation)
+            flags = update(data, readings[:0], readings[k : k + 1], float(k), 1.0 * (k > 0), gate, innovation)
             if flags and stop:
                 return float(k)
             for mode in range(p.shape[1]):

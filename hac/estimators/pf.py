@@ -91,7 +91,7 @@ class ParticleFilter(Filter):
 
     def widen(self, variance: Any) -> None:
         x = self.particles()[0]
-        self._place(x + np.sqrt(variance)[:, None] * latin_normals(*x.shape, self._generator()))
+        self._place(x + np.sqrt(variance)[:, None] * latin_normals(len(x), x.shape[1], self._generator()))
 
     def reset(self, state: int, law: Distribution) -> None:
         x = self.particles()[0]
