@@ -4,6 +4,7 @@ Each thread of a Dask worker drives a `Worker` process of its own. So a life run
 locally, and one that kills its process cannot take the Dask worker, or other people's tasks, with it.
 """
 
+import asyncio
 import contextlib
 import itertools
 import logging
@@ -35,11 +36,18 @@ def on_cluster(packed: bytes, tasks: Iterator[Task], scheduler: Any) -> Generato
     with _connected(scheduler) as client:
         try:
             yield from _gather(client, study, packed, tasks)
-        except CancelledError:
-            raise ConnectionError("the connection to the Dask scheduler was lost") from None
+        except (Exception, asyncio.CancelledError) as error:
+            from distributed.comm import CommClosedError
+
+            # Dask reports a lost scheduler in whichever way suits the call that was in progress.
+            lost = (CancelledError, asyncio.CancelledError, CommClosedError)
+            if isinstance(error, lost) or client.status != "running":
+                raise ConnectionError("the connection to the Dask scheduler was lost") from error
+            raise
         finally:
             with contextlib.suppress(Exception):
-                client.run(_release, study, on_error="ignore", callback_timeout=0.4)
+                if client.status == "running":
+                    client.run(_release, study, on_error="ignore", callback_timeout=0.4)
 
 
 def _gather(client: Any, study: str, packed: bytes, tasks: Iterator[Task]) -> Iterator[Record]:
@@ -108,12 +116,11 @@ def _connected(scheduler: Any) -> Iterator[Any]:
     try:
         yield client
     finally:
-        # Closing a client that is trying to reconnect makes Dask log a traceback of no use to anyone.
-        log = logging.getLogger("distributed.client")
-        log.disabled, before = True, log.disabled
+        if client.status != "running":
+            # As it gives up reconnecting, now or later, Dask logs tracebacks that add nothing to our error.
+            logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         with contextlib.suppress(Exception):
             client.close(timeout=0.4)
-        log.disabled = before
 
 
 def _client(address: Any) -> Any:
