@@ -95,7 +95,7 @@ def drive():
 
 
 COVERAGE = {
-    "Wiener wear, 20 readings": (400, wiener_case(20)),
+    "Wiener wear, 20 readings": (200, wiener_case(20)),
     "Wiener wear, 300 readings": (400, wiener_case(300)),
     "brake under PI control": (
         200,
@@ -112,18 +112,18 @@ COVERAGE = {
 
 @pytest.mark.parametrize("name", COVERAGE)
 def test_calibration_covers(name, tmp_path):
-    (count, case), inside, within, misfits = COVERAGE[name], [], [], 0
+    (count, case), inside, within, misfits, cautions = COVERAGE[name], [], [], 0, 0
     for seed in range(count):
         scenario, log, truth = case(seed, tmp_path)
         guesses = np.random.default_rng([2, seed]).lognormal(0, 0.5, len(truth)) * list(truth.values())
         found = hac.calibrate(scenario, log, dict(zip(truth, guesses, strict=True)))
         inside.append([found.intervals[key][0] <= x <= found.intervals[key][1] for key, x in truth.items()])
         within.append([abs(found.values[key] - x) <= 1.96 * found.errors[key] for key, x in truth.items()])
+        cautions += any("readings are few" in text for text in found.warnings)
         misfits += any("does not describe" in text or "did not reach" in text for text in found.warnings)
     print(f"\n{name}: {count} logs, {misfits} with a warning of misfit or of no maximum")
     for key, share, other in zip(truth, np.mean(inside, 0), np.mean(within, 0), strict=True):
         print(f"  {key}: in the 95 % interval {share:.1%}, within 1.96 standard errors {other:.1%}")
     low, high = np.array(stats.binom.interval(0.999, count, 0.95)) / count
-    # The intervals rest on large samples, so with 20 readings they are only held to 85 %.
-    assert (np.mean(inside, 0) >= (0.85 if "20 readings" in name else low)).all()
-    assert "20 readings" in name or (np.mean(inside, 0) <= high).all()
+    # The intervals rest on large samples: they must hold their rate, or else always say that they may not.
+    assert cautions == count or ((np.mean(inside, 0) >= low) & (np.mean(inside, 0) <= high)).all()

@@ -28,6 +28,7 @@ from hac.simulation.setup import Setup
 
 MOST_ROWS, MOST_UNKNOWNS = 20_000_000, 50
 _SCREENINGS = 4
+_FEW = 50  # readings for each unknown
 
 
 def calibrate(
@@ -80,6 +81,11 @@ def calibrate(
         raise InputError(f"the logs hold {count} reading(s), too few for {len(unknowns)} unknown(s)")
     if any(key.startswith("estimator.") for event in scenario.events for key in event.set):
         notes.append("The scenario's events were not applied. Calibrate on a stretch of log that has none.")
+    if count < _FEW * len(unknowns) and any(item.logarithmic for item in unknowns):
+        notes.append(
+            f"{count} readings are few for {len(unknowns)} unknown(s) that include a noise level. Noises then tend "
+            "to come out low, and the errors and intervals too narrow."
+        )
 
     with np.errstate(all="ignore"):
         likelihood = Likelihood(model, unknowns, readings)
@@ -182,6 +188,9 @@ def _climb(likelihood: Likelihood, gate: float) -> tuple[scoring.Summit, Any]:
         if all(map(np.array_equal, before, wild)):
             break
         summit = scoring.maximise(likelihood, summit.point)
+    for start in scoring.rivals(likelihood, summit):
+        rival = scoring.maximise(likelihood, start)
+        summit = rival if rival.value > summit.value + 0.01 else summit
     return summit, np.concatenate(wild).sum(axis=0)
 
 

@@ -15,6 +15,7 @@ from hac.monitoring.likelihood import Likelihood
 Z95 = 1.959964
 _GAIN = 1e-4  # of log-likelihood: the estimate is then within 1.5 % of a standard error of the maximum
 _MOST_STEPS = 200
+_DOUBTFUL = 0.15  # the standard error of a noise's logarithm
 _FLAT = 1e-10  # an eigenvalue of the scaled information that is only the error of the differences
 
 
@@ -87,35 +88,65 @@ def covariance(likelihood: Likelihood, summit: Summit) -> tuple[Any, Any, Any]:
     return inverse, ~acts, tied
 
 
+def rivals(likelihood: Likelihood, summit: Summit) -> list[Any]:
+    """Starts from which another maximum may be reached.
+
+    With few readings one noise can stand in for another, so that there is a maximum with a noise and one
+    without it. Each start turns the vanished noises back on, and all but the last turn a doubtful one off.
+    """
+    low, high, noise = np.array([(u.low, u.high, u.logarithmic) for u in likelihood.unknowns]).T
+    errors = noise * np.sqrt(covariance(likelihood, summit)[0].diagonal())
+    off = errors > 1
+    revived = summit.point + off * np.log1p(8 * errors) / 2  # four standard errors of the variance
+    starts = [revived - 4.0 * (np.arange(len(off)) == j) for j in np.flatnonzero((errors > _DOUBTFUL) & ~off)]
+    return [np.clip(start, low, high) for start in starts + [revived] * bool(off.any())]
+
+
+def critical(likelihood: Likelihood) -> float:
+    """The root of twice the fall in log-likelihood at the ends of a 95 % interval.
+
+    It is 1.96 if the noises are known. If not, it is what gives Student's interval in a linear regression.
+    """
+    from scipy.special import stdtrit
+
+    if not any(item.logarithmic for item in likelihood.unknowns):
+        return Z95
+    count = sum(np.count_nonzero(np.isfinite(log.y)) for log in likelihood.logs)
+    free = max(count - len(likelihood.unknowns) + 1, 1)
+    return math.sqrt(count * math.log1p(stdtrit(free, 0.975) ** 2 / free))
+
+
 def limit(likelihood: Likelihood, summit: Summit, inverse: Any, i: int, side: int) -> float:
-    """One end of an unknown's 95 % interval: where its profile likelihood has fallen by 1.92.
+    """One end of an unknown's 95 % interval: where its profile likelihood has fallen by about 1.92.
 
     The search starts at 1.96 standard errors, and ends there if the likelihood is as good as quadratic.
     """
     from scipy.optimize import brentq
 
+    z, others = critical(likelihood), rivals(likelihood, summit)
     item, centre = likelihood.unknowns[i], summit.point[i]
     low, high = np.array([(other.low, other.high) for other in likelihood.unknowns]).T
     room, error = abs((item.low if side < 0 else item.high) - centre), math.sqrt(inverse[i, i])
     reach = np.array([other.size(x) for other, x in zip(likelihood.unknowns, summit.point, strict=True)])
 
     def miss(value: float) -> float:
-        gap = min(math.sqrt(2 * max(summit.value - value, 0.0)), 10.0) - Z95
+        gap = min(math.sqrt(2 * max(summit.value - value, 0.0)), 10.0) - z
         return 0.0 if abs(gap) < 0.04 else gap
 
     @functools.cache
     def excess(distance: float) -> float:
         if not distance:
-            return -Z95
+            return -z
         along = summit.point + np.clip(inverse[i] / inverse[i, i] * side * distance, -reach, reach)
-        starts = [np.clip(point, low, high) for point in (along, summit.point)]
+        starts = [np.clip(point, low, high) for point in (along, summit.point, *others)]
         for point in starts:
             point[i] = np.clip(centre + side * distance, item.low, item.high)
         if error < 0.05 * reach[i] and miss(likelihood.value(starts[0])) == 0:
             return 0.0
-        return miss(maximise(likelihood, max(starts, key=likelihood.value), i, 0.01).value)
+        tried = [max(starts[:2], key=likelihood.value), *starts[2:]]
+        return miss(max(maximise(likelihood, point, i, 0.01).value for point in tried))
 
-    near, far = 0.0, min(Z95 * error, room, 2.0 if item.logarithmic else math.inf)
+    near, far = 0.0, min(z * error, room, 2.0 if item.logarithmic else math.inf)
     for _ in range(12):
         if excess(far) >= 0:
             return float(centre + side * brentq(excess, near, far, rtol=1e-3))

@@ -37,14 +37,27 @@ def test_the_error_of_a_linear_parameter_is_that_of_generalised_least_squares():
     )
 
 
-def test_an_interval_ends_where_the_profile_likelihood_has_fallen_by_1_92():
+def test_an_interval_ends_where_the_profile_likelihood_has_fallen_by_students_amount():
     log = LOG[:30]
     found = hac.calibrate(wiener(), log, NAMES)
+    assert "30 readings are few" in found.warnings[-1]
     for shock in found.intervals["shock"]:
         best = optimize.minimize(
             lambda x, shock=shock: -density([x[0] / 100, shock, x[1] / 100], log), [1.0, 2.0]
         )
-        assert found.log_likelihood + best.fun == pytest.approx(1.92, abs=0.12)
+        assert found.log_likelihood + best.fun == pytest.approx(
+            15 * np.log1p(stats.t(28).ppf(0.975) ** 2 / 28), abs=0.12
+        )
+
+
+def test_it_finds_the_higher_of_two_maxima():
+    log = inspections(5 * np.cumsum(np.random.default_rng([1, 15]).uniform(0.1, 1.9, 20)), 15)
+    peaks = [
+        optimize.minimize(lambda x: -density(x / 100, log), x).fun for x in ([1, 1.5, 0.01], [1, 0.01, 4])
+    ]
+    assert abs(peaks[0] - peaks[1]) > 0.3
+    found = hac.calibrate(wiener(), log, {"rate": 0.01, "shock": 0.015, "error": 0.001})
+    assert found.log_likelihood == pytest.approx(-min(peaks), abs=0.01)
 
 
 def test_several_logs_add_their_likelihoods():
