@@ -19,7 +19,7 @@ from hac.simulation.setup import Setup
 
 _RESOLUTION, _NOISE, _TRANSITION = 0.4, 0.5, 800.0
 _UNBREAKABLE = {"plant.parameters.critical": 1e9, "duration": 1800}
-_CLOSE, _ERRORS = 0.1, 2.5  # figures agree within this share, or within this many standard errors
+_CLOSE, _ERRORS = 0.1, 2.0  # figures agree within this share, or within this many standard errors
 
 _WANDERS = (
     "With 100 particles and multinomial resampling at every step, the share of each mode wanders by chance. "

@@ -45,7 +45,7 @@ class IMM(PF):
     """
 
     particles: Whole = Field(1000, ge=2, le=MOST_PARTICLES)
-    threshold: Probability = 0.97
+    threshold: Probability = 0.98
     consecutive: Whole = Field(1, ge=1, le=10**9)
     transitions: Annotated[tuple[tuple[Number, ...], ...], AfterValidator(_checked)] = ()
 
