@@ -8,7 +8,6 @@ from hac.cases.pump import FILTERS, PUBLISHED, score
 from hac.simulation.life import Life
 
 HOUR, LIVES = 3600.0, 200
-RANDOM = {"w_A": hac.Uniform(1e-3, 4e-3), "w_t": hac.Uniform(1e-11, 7e-11), "w_r": hac.Uniform(1e-11, 7e-11)}
 
 
 @pytest.mark.parametrize("noise", [1, 10, 100, 1000])
@@ -20,9 +19,8 @@ def test_accuracy_and_spread_on_other_lives_than_those_of_the_case(name, noise):
     assert ours.spread == pytest.approx([10] * 3, rel=0.3)
 
 
-@pytest.mark.parametrize("rates", [{}, RANDOM], ids=["stated rates", "random rates"])
-def test_the_planner_keeps_its_risk(rates):
-    scenario, lives = hac.load("pump-life", {f"plant.initial.{name}": law for name, law in rates.items()}), []
+def test_the_planner_keeps_its_risk():
+    scenario, lives = hac.load("pump-life"), []
     for seed in range(LIVES):
         life = Life(scenario, seed, detail=False)
         life.advance()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hac.cases import Row
+from hac.model.distributions import as_law
 from hac.native.random import stream
 from hac.plants import system_of
 from hac.prognosis import metrics
@@ -79,8 +80,8 @@ def rows() -> Iterator[Row]:
         quantity = f"Noise-free {name} at 36,000 s, by ProgPy 1.9 ({unit})"
         yield _row(quantity, published, ours, abs(ours / published - 1) <= 1e-6)
     for name, changes in FILTERS.items():
-        for noise, published in PUBLISHED[name].items():
-            yield from _table_rows(f"{name}, noise × {noise}", published, score(noise, changes))
+        for noise, table in PUBLISHED[name].items():
+            yield from _table_rows(f"{name}, noise × {noise}", table, score(noise, changes))
 
 
 def _table_rows(label: str, published: tuple[float, ...], ours: Score) -> Iterator[Row]:
@@ -131,7 +132,7 @@ def _score_life(scenario: Scenario) -> tuple[Any, ...]:
     rul, truth = np.minimum(ruls, life.advisor.horizon), end - times
     return (
         [
-            metrics.relative_rmse(m, scenario.plant.initial[n])
+            metrics.relative_rmse(m, as_law(scenario.plant.initial[n]).mean)
             for n, m in zip(RATES, np.transpose(means), strict=True)
         ],
         np.mean(spreads, axis=0),

@@ -47,7 +47,6 @@ from hac.settings import Probability
 
 _NODES = (64, 64, 40, 24)  # along each axis, by the number of states on which ψ depends
 _CELLS = (1, 8192, 256, 64)  # likewise, for the grid from which samples are drawn
-_DECAY, _PREDICT, _CORRECT, _WEIGH = range(4)
 _TIME, _EDGE = range(2)
 
 
@@ -84,7 +83,10 @@ class Tilted(NamedTuple):
     constants: Any
     dt: float
     discrete: bool
-    functions: Any
+    decay: int
+    predict: int
+    correct: int
+    weigh: int
     nodes: Any
     """Blocks of points z, for a standard normal. The last row is the logarithm of the weight."""
     weights: Any
@@ -102,16 +104,16 @@ def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innov
     count, h = substeps(time, elapsed, f.dt, f.discrete)
     for k in range(count):
         start = time - (count - k) * h
-        call(f.functions[_DECAY], f.m, f.V, u, f.constants, start, h / 2)
-        call(f.functions[_PREDICT], f.m, f.V, u, f.constants, start, f.Q, h)
-        call(f.functions[_DECAY], f.m, f.V, u, f.constants, start + h, h / 2)
+        call(f.decay, f.m, f.V, u, f.constants, start, h / 2)
+        call(f.predict, f.m, f.V, u, f.constants, start, f.Q, h)
+        call(f.decay, f.m, f.V, u, f.constants, start + h, h / 2)
     f.notes[_TIME] = time
     # A reading is judged against the posterior's own moments, from which the factor's may be far.
     _integrate(f)
-    call(f.functions[_CORRECT], f.x, f.P, u, f.constants, time, y, gate, innovation)
+    call(f.correct, f.x, f.P, u, f.constants, time, y, gate, innovation)
     for j in range(len(y)):
         f.kept[0, j] = math.nan if abs(innovation[j]) > gate[j] else y[j]
-    broken = call(f.functions[_CORRECT], f.m, f.V, u, f.constants, time, f.kept[0], f.kept[1], f.kept[2])
+    broken = call(f.correct, f.m, f.V, u, f.constants, time, f.kept[0], f.kept[1], f.kept[2])
     _integrate(f)
     return BROKEN if broken or not math.isfinite(f.x[0]) else 0
 
@@ -138,7 +140,7 @@ def _weigh_nodes(f: Any) -> None:
     """Set B and z, and note the greatest weight that an outermost node has had."""
     k, w, z, top, mass = f.B.shape[1], f.weights, f.nodes, -math.inf, 0.0
     for b in range(len(z)):
-        call(f.functions[_WEIGH], f.m, f.V, f.m, f.constants, f.notes[_TIME], f.B, z[b], w[b])
+        call(f.weigh, f.m, f.V, f.m, f.constants, f.notes[_TIME], f.B, z[b], w[b])
         for lane in range(LANES):
             top = max(top, w[b, lane])
     for b, lane in np.ndindex(w.shape):
@@ -179,7 +181,7 @@ class DaumFilter(GaussianFilter):
             constants=system.constants(),
             dt=system.dt,
             discrete=system.equations.discrete,
-            functions=self._functions(parts),
+            **self._functions(parts),
             nodes=nodes,
             weights=aligned_zeros(len(nodes), LANES),
             B=np.zeros((len(x), k)),
@@ -189,10 +191,13 @@ class DaumFilter(GaussianFilter):
         )
         self._match()
 
-    def _functions(self, parts: Split) -> Any:
-        predict = ekf.predicting(parts.linear, self.system.method)
-        functions = _decay(parts), predict, ekf.correcting(parts.linear), _weigh(parts)
-        return np.array([function.address for function in functions], np.int64)
+    def _functions(self, parts: Split) -> dict[str, int]:
+        return {
+            "decay": _decay(parts).address,
+            "predict": ekf.predicting(parts.linear, self.system.method).address,
+            "correct": ekf.correcting(parts.linear).address,
+            "weigh": _weigh(parts).address,
+        }
 
     def sample(self, count: int, rng: np.random.Generator) -> Any:
         """Draws z from a fine grid of the posterior, and the rest of the state from the Gaussian given z."""
@@ -205,7 +210,7 @@ class DaumFilter(GaussianFilter):
         cells[:, k] = -np.sum(cells[:, :k] ** 2, axis=1) / 2
         weights = np.empty((len(cells), LANES))
         for block, out in zip(cells, weights, strict=True):
-            Native(int(f.functions[_WEIGH]))(f.m, f.V, f.m, f.constants, f.notes[_TIME], f.B, block, out)
+            Native(f.weigh)(f.m, f.V, f.m, f.constants, f.notes[_TIME], f.B, block, out)
         cumulative = np.cumsum(np.exp(weights - weights.max()))
         levels = (rng.permutation(count) + rng.random(count)) / count
         block, lane = np.divmod(np.searchsorted(cumulative, levels * cumulative[-1]), LANES)
@@ -224,7 +229,7 @@ class DaumFilter(GaussianFilter):
     def set_parameter(self, name: str, value: float) -> None:
         super().set_parameter(name, value)
         parts = split(self.system, _psi(self.system), self._s)
-        self.data.functions[:] = self._functions(parts)
+        self.data = self.data._replace(**self._functions(parts))
         self._match()
 
     def warnings(self) -> list[str]:

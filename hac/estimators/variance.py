@@ -105,6 +105,7 @@ class ControlledFilter(Filter):
 
     def set_parameter(self, name: str, value: float) -> None:
         self.inner.set_parameter(name, value)
+        self.data = self.data._replace(inner=self.inner.data)
 
     def alarmed(self) -> None:
         self.inner.alarmed()
@@ -118,7 +119,7 @@ class ControlledFilter(Filter):
 
 def _chosen(estimate: Filter, settings: VarianceControl) -> list[str]:
     eq = estimate.system.equations
-    if np.shape(getattr(estimate.data, "Q", None)) != (len(eq.states),):
+    if np.shape(getattr(estimate.data, "Q", 0.0)) != (len(eq.states),):
         raise InputError("variance_control: this kind of estimator has no random walk to control")
     for name in settings.states:
         if name not in eq.states:

@@ -60,6 +60,6 @@ def test_the_papers_experiment_with_its_negative_centre_weight():
 
 
 def test_the_planner_slows_the_pump_just_enough():
-    result = hac.run(changed("pump-life", planner__every="6 h", predictor__start="100 h"))
+    result = hac.run(changed("pump-life", plant__initial={"w_t": 5e-11}, predictor__start="100 h"))
     assert 48 * HOUR <= result.end_of_life < 52 * HOUR
     assert 260 <= result.trajectory["omega_s"].min() < 340
