@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hac.errors import InputError
     from hac.estimators.ekf import EKF
     from hac.estimators.imm import IMM
+    from hac.estimators.kf import KF
     from hac.estimators.pf import PF
     from hac.estimators.supervisor import Restart
     from hac.model.assembly import Assembly
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
 __all__ = [
     "EKF",
     "IMM",
+    "KF",
     "PF",
     "PI",
     "Assembly",
@@ -141,6 +143,7 @@ _MODULES = {
     "errors": "InputError",
     "estimators.ekf": "EKF",
     "estimators.imm": "IMM",
+    "estimators.kf": "KF",
     "estimators.pf": "PF",
     "estimators.supervisor": "Restart",
     "model.assembly": "Assembly",
