@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from hac.estimators.kf import KF
     from hac.estimators.pf import PF
     from hac.estimators.supervisor import Restart
+    from hac.estimators.ukf import UKF
     from hac.model.assembly import Assembly
     from hac.model.declare import Input, Model, Noise, Parameter, State
     from hac.model.distributions import Gamma, LogNormal, Normal, Uniform, Weibull
@@ -61,6 +62,7 @@ __all__ = [
     "KF",
     "PF",
     "PI",
+    "UKF",
     "Assembly",
     "Assessment",
     "BondGraph",
@@ -146,6 +148,7 @@ _MODULES = {
     "estimators.kf": "KF",
     "estimators.pf": "PF",
     "estimators.supervisor": "Restart",
+    "estimators.ukf": "UKF",
     "model.assembly": "Assembly",
     "model.declare": "Input Model Noise Parameter State",
     "model.distributions": "Gamma LogNormal Normal Uniform Weibull",
