@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from hac.diagnosis.graph import BondGraph
     from hac.diagnosis.monitor import BondGraphMonitor
     from hac.errors import InputError
+    from hac.estimators.daum import Daum
     from hac.estimators.ekf import EKF
     from hac.estimators.imm import IMM
     from hac.estimators.kf import KF
@@ -69,6 +70,7 @@ __all__ = [
     "BondGraphMonitor",
     "Calibration",
     "ControlLaw",
+    "Daum",
     "EquationController",
     "Event",
     "FittedLaw",
@@ -143,6 +145,7 @@ _MODULES = {
     "diagnosis.graph": "BondGraph",
     "diagnosis.monitor": "BondGraphMonitor",
     "errors": "InputError",
+    "estimators.daum": "Daum",
     "estimators.ekf": "EKF",
     "estimators.imm": "IMM",
     "estimators.kf": "KF",
