@@ -44,8 +44,9 @@ def best_form(options: Options, law: str, units: Sequence[History]) -> Mode:
         unusual = [
             name for name in options.details if getattr(mode.form, name) != getattr(options.base, name)
         ]
-        # A few large steps late in life look like noise that grows, so that needs more proof.
-        return mode.log_likelihood - sum(_MARGIN * (3 if name == "sensor" else 1) for name in unusual)
+        # A few large steps late in life look like noise that grows, and a gamma process makes them.
+        proof = 10 if law == "gamma" else 3
+        return mode.log_likelihood - sum(_MARGIN * (proof if name == "sensor" else 1) for name in unusual)
 
     best = Posterior(replace(options.base, law=law), units).mode()
     tried = {best.form}

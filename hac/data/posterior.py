@@ -184,27 +184,41 @@ def draw(mode: Mode, count: int, rng: np.random.Generator) -> np.ndarray:
             u[taken], base[taken], ratio[taken] = trial[taken], new_base[taken], new_ratio[taken]
         if heat > 1 - 1e-9:
             break
-    points = mode.point + rng.permutation(u) @ root.T
+    points = _mix_scales(posterior, mode.point + rng.permutation(u) @ root.T, rng)
     if posterior.form.law == "gamma":
-        points[:, PROCESS] = mode.point[PROCESS] + (points - mode.point)[:, PROCESS] * _jumpiness(mode)
+        stretch = _jumpiness(posterior, posterior.values(points))
+        points[:, PROCESS] = mode.point[PROCESS] + (points - mode.point)[:, PROCESS] * stretch
     return posterior.values(points)
+
+
+def _mix_scales(posterior: Posterior, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Metropolis steps in each ill-known standard deviation itself, whose log has too long a tail to reach."""
+    density = posterior.log_density(points)
+    for i in [i for i in _SCALES if points[:, i].std() > 0.25] * 3:
+        scale, trial = np.exp(points[:, i]), points.copy()
+        trial[:, i] = np.log(abs(scale + 1.5 * scale.std() * rng.standard_normal(len(scale))))
+        new = posterior.log_density(trial)
+        with np.errstate(invalid="ignore"):
+            taken = np.log(rng.random(len(new))) < new - density + points[:, i] - trial[:, i]
+        points[taken], density[taken] = trial[taken], new[taken]
+    return points
 
 
 def _effective(weights: np.ndarray) -> float:
     return float(weights.mean() ** 2 / (weights**2).mean())
 
 
-def _jumpiness(mode: Mode) -> float:
-    """How much less well a variance is known from gamma steps than from normal ones.
+def _jumpiness(posterior: Posterior, draws: np.ndarray) -> np.ndarray:
+    """How much less well each draw's variance would be known from gamma steps than from normal ones.
 
     The variance of a sample variance grows by 1 + kurtosis / 2, and a gamma's kurtosis is 6 / shape.
     """
-    p, data = mode.values, mode.posterior.data
-    step = mode.posterior.age * (len(data.starts) - 1) / np.isfinite(data.signal).sum()
-    variance = p[PROCESS] ** 2 * step
-    sensor = p[SENSOR] * (mode.posterior.far if mode.form.sensor == "relative" else 1)
+    data = posterior.data
+    step = posterior.age * (len(data.starts) - 1) / np.isfinite(data.signal).sum()
+    variance = draws[:, PROCESS] ** 2 * step
+    sensor = draws[:, SENSOR] * (posterior.far if posterior.form.sensor == "relative" else 1)
     share = variance / (variance + sensor**2)
-    return min(math.sqrt(1 + 3 * share**2 * variance / (p[RATE] * step) ** 2), 10.0)
+    return np.minimum(np.sqrt(1 + 3 * share**2 * variance / (draws[:, RATE] * step) ** 2), 10)
 
 
 def _typical(form: Form, units: Sequence[History]) -> tuple[float, float, float, float]:
