@@ -14,7 +14,7 @@ from hac.cases import Row
 from hac.native.kernel import kernel
 from hac.native.random import stream
 from hac.scenarios.files import load
-from hac.simulation.detection import Detections, first_time, lives
+from hac.simulation.detection import Detections, first_time, lives, score_detection, true_delays
 from hac.simulation.setup import Setup
 
 _RESOLUTION, _NOISE, _TRANSITION = 0.4, 0.5, 800.0
@@ -27,6 +27,10 @@ _WANDERS = (
 )
 _SWARMS = (
     "The paper gives neither its function g nor the crack in a new swarm. We use the plain ratio, and 0.4."
+)
+_ALIKE = "While the crack is short both laws grow it at nearly the same rate, so the readings cannot tell them apart."
+_COUNTING = (
+    "Four hits in a row need a delay of 3 at least. The paper seems to count one step more, on 100 cracks."
 )
 _BEST = "Our default beside the paper's IMM: it agrees if it is no worse."
 
@@ -61,6 +65,7 @@ _THREE_MODES = [[0.98, 0.015, 0.005], [0.01, 0.98, 0.01], [0.005, 0.005, 0.99]]
 def rows() -> Iterator[Row]:
     yield from _two_modes(_simulate("crack-onset", 1000))
     yield from _three_modes(_simulate("crack-phases", 500))
+    yield from _default_on_three_modes(200)
 
 
 def _printed(switch: float = 0.01) -> dict[str, Any]:
@@ -82,7 +87,7 @@ def _two_modes(cracks: Any) -> Iterator[Row]:
         ("default IMM", "IMM", _DEFAULT, 1000, 40, _BEST),
         ("IMM as printed", "IMM", _printed(), 200, 100, _WANDERS),
         ("swarms", "swarms", _MULTIPLE, 100, 30, _SWARMS),
-        ("Z test", "Z test", _SEQUENTIAL, 500, 100, ""),
+        ("Z test", "Z test", _SEQUENTIAL, 500, 100, _COUNTING),
     )
     for noise in sorted(_NOISES, key=lambda noise: noise != _NOISE):
         for label, name, settings, many, few, note in detectors:
@@ -100,16 +105,28 @@ def _three_modes(cracks: Any) -> Iterator[Row]:
     settings = _printed()
     settings |= {"transitions": _THREE_MODES, "parameters": settings["parameters"] | {"transition": 0}}
     p = [p for _, p in _replay("crack-phases", cracks[:, :, :1400], settings, _NOISE, False)]
-    note = f"{_WANDERS} Delays are those of the lives with a true alarm."
+    note = f"{_ALIKE} {_WANDERS}"
     for table, label, hits, threshold, published in (
         *(("Table 10", f"{hits} in a row", hits, 0.8, pair) for hits, pair in _BY_HITS.items()),
         *(("Table 11", f"threshold {level}", 5, level, pair) for level, pair in _BY_THRESHOLD.items()),
     ):
         for k, (what, event, alarm) in enumerate(_phases(cracks, p, threshold, hits)):
-            delays = (alarm - event)[np.isfinite(alarm) & (alarm >= event)]
+            delays = true_delays(event, alarm)
             yield _mean(f"{table}, {label}: delay to {what} (steps)", published[k], delays, 500, note)
     for (what, event, alarm), share in zip(_phases(cracks, p, 0.8, 5), (2.2, 5.0), strict=True):
-        yield _share(f"Table 9: false alarms of {what} (%)", share, alarm < event, 500, _WANDERS)
+        yield _share(f"Table 9: false alarms of {what} (%)", share, alarm < event, 500, note)
+
+
+def _default_on_three_modes(count: int) -> Iterator[Row]:
+    score = score_detection(load("crack-phases"), count, visible={"x": _RESOLUTION})
+    for what, event, alarm, delay, share in (
+        ("a crack", score.fault, score.alarm, 24.4, 2.2),
+        ("propagation", score.transition, score.diagnosis, 66.7, 5.0),
+    ):
+        label, note = f"Tables 9-10, default IMM, {count} cracks", f"{_BEST} {_ALIKE}"
+        delays = true_delays(event, alarm)
+        yield _mean(f"{label}: delay to {what} (steps)", delay, delays, 500, note)
+        yield _share(f"{label}: false alarms of {what} (%)", share, alarm < event, 500, note)
 
 
 def _phases(cracks: Any, p: Any, threshold: float, hits: int) -> Iterator[tuple[str, Any, Any]]:
@@ -179,7 +196,7 @@ def _compare(label: str, published: Any, score: Detections, note: str) -> Iterat
     true = np.isfinite(score.alarm) & (score.alarm >= score.fault)
     label = f"{label}, {len(true):,} cracks"
     note += f" No alarm came for {score.missed:.0%} of the cracks." * (score.missed > 0)
-    yield _mean(f"{label}: delay (steps)", published[0], (score.alarm - score.fault)[true], 100, note)
+    yield _mean(f"{label}: delay (steps)", published[0], true_delays(score.fault, score.alarm), 100, note)
     yield _mean(
         f"{label}: length at the alarm (resolutions)", published[1], score.size_at_alarm[true], 100, note
     )
@@ -202,7 +219,6 @@ def _share(quantity: str, published: float, happened: Any, theirs: int, note: st
 def _row(quantity: str, published: float, ours: float, margin: float, note: str) -> Row:
     best = note.startswith(_BEST)
     agrees = bool(ours - published <= margin if best else abs(ours - published) <= margin)
-    reason = note.strip() or "Chance: the paper's figures rest on 100 cracks."
     return Row(
-        "crack-onset", quantity, float(published), float(ours), agrees, reason if best or not agrees else ""
+        "crack-onset", quantity, float(published), float(ours), agrees, note if best or not agrees else ""
     )

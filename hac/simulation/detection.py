@@ -43,7 +43,7 @@ class Detections:
     @property
     def delay(self) -> float:
         """The mean time from the fault to the alarm."""
-        return _mean_delay(self.fault, self.alarm)
+        return _mean(true_delays(self.fault, self.alarm))
 
     @property
     def size(self) -> float:
@@ -63,7 +63,7 @@ class Detections:
     @property
     def transition_delay(self) -> float:
         """The mean time from the transition to its diagnosis."""
-        return _mean_delay(self.transition, self.diagnosis)
+        return _mean(true_delays(self.transition, self.diagnosis))
 
     @property
     def false_transitions(self) -> float:
@@ -160,9 +160,10 @@ def _is_true(event: Any, alarm: Any) -> Any:
     return np.isfinite(alarm) & (alarm >= event)
 
 
-def _mean_delay(event: Any, alarm: Any) -> float:
+def true_delays(event: Any, alarm: Any) -> Any:
+    """The time from the event to the alarm, in the lives in which the alarm came after it."""
     true = _is_true(event, alarm)
-    return _mean(alarm[true] - event[true])
+    return alarm[true] - event[true]
 
 
 def _mean(values: Any) -> float:
