@@ -54,7 +54,10 @@ _WORSE = (
     "The paper gives neither its sensor noise nor when it starts to score. Ours starts at a tenth of the life, "
     "when the filter is still leaving its prior."
 )
-_SPREAD = "At the paper's low gain the spread stays near where the first random walk puts it, and that is not given."
+_SPREAD = (
+    "The spreads follow those of the wear rates. At the paper's low gain these depend on the first random walk, "
+    "which is not given, and its particle filter stayed above the goal of 10 %."
+)
 _row = partial(Row, "pump")
 
 
