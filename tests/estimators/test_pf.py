@@ -50,12 +50,14 @@ def test_converges_to_the_kalman_filter_in_the_hidden_state():
     for _ in range(150):
         x, v = x + 0.2 * v, 0.9 * v + rng.normal(0, 0.5)
         readings.append(x + rng.normal(0, 0.3))
-    errors = []
+    system, errors = started(Hidden, 1, kind="pf").system, []
     for particles in (100, 1000, 10_000):
-        estimate, misses = started(Hidden, 1, kind="pf", particles=particles), []
-        for k, (y, (mean, P)) in enumerate(zip(readings, kalman_means(readings), strict=True)):
-            feed(estimate, [y], k + 1, 1)
-            misses.append((estimate.moments()[0][1] - mean[1]) ** 2 / P[1, 1])
+        misses = []
+        for _ in range(4):
+            estimate = hac.PF(particles=particles)._start(system, rng)
+            for k, (y, (mean, P)) in enumerate(zip(readings, kalman_means(readings), strict=True)):
+                feed(estimate, [y], k + 1, 1)
+                misses.append((estimate.moments()[0][1] - mean[1]) ** 2 / P[1, 1])
         errors.append(np.sqrt(np.mean(misses)))
     assert_same(estimate, mean, P, 0.08)
     assert estimate.findings()["marginalised"] == []
@@ -182,6 +184,12 @@ def test_collapse_is_reported_and_roughening_parts_the_copies():
             feed(estimate, [7.0], k, k > 0)
         distinct = len(np.unique(estimate.particles()[0]))
         assert distinct == 500 if roughening else distinct < 10 and "collapsed" in estimate.warnings()[0]
+
+
+def test_two_particles_that_collapse_say_so():
+    estimate = started(SHARP, kind="pf", particles=2)
+    feed(estimate, [7.0], 0, 0)
+    assert "collapsed" in estimate.warnings()[0]
 
 
 def test_two_peaks_stay_apart():

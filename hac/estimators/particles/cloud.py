@@ -29,7 +29,7 @@ class Cloud(NamedTuple):
     constants: Any
     dt: float
     discrete: bool
-    count: int
+    count: int  # type: ignore[assignment]
     threshold: float
     """The effective sample size below which to resample."""
     patience: float
@@ -211,7 +211,7 @@ def _correct(c: Any, u: Any, y: Any, time: float) -> None:
             _bury(c)
     if c.status[CARRYING]:
         c.status[SIDE] = 1.0 - c.status[SIDE]
-    if size < min(c.count / 10, 5.0) or size < min(c.count / 4, 1.5):
+    if size < min(max(c.count / 10, 1.5), 5.0):
         _collapse(c, time)
     c.status[SIZE], c.status[DUE] = size, size < c.threshold
 
