@@ -132,7 +132,10 @@ def _default_on_three_modes(count: int) -> Iterator[Row]:
 def _phases(cracks: Any, p: Any, threshold: float, hits: int) -> Iterator[tuple[str, Any, Any]]:
     """For each of the two modes of growth, when it showed and when its probability passed the test."""
     times = np.arange(cracks.shape[2])
-    for mode, what, event in ((1, "initiation", _visible(cracks)), (2, "propagation", _TRANSITION)):
+    for mode, what, event in (
+        (1, "initiation", _visible(cracks)),
+        (2, "propagation", np.full(len(p), _TRANSITION)),
+    ):
         yield what, event, np.array([first_time(times, life[:, mode] > threshold, hits) for life in p])
 
 
