@@ -68,6 +68,6 @@ def test_learning_restores_the_coverage_of_an_off_nominal_rig():
 
 def test_the_planner_keeps_its_risk():
     (setting,) = hac.study("torsion-bar-life", 500, workers=1).settings
-    print(f"\n{setting.risk}\n{setting.life}")
-    assert not setting.crashed
-    assert setting.risk["realised"] <= 0.05
+    print(f"\n{setting['risk']}\n{setting['life']}")
+    assert not setting["crashed"]
+    assert setting["risk"]["realised"] <= 0.05

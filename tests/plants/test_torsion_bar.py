@@ -85,7 +85,8 @@ def test_the_stepped_load_saturates_the_loop_and_stalls_the_disk():
     # With the voltage at its limit, torque balance gives the speed.
     speed = (7.8 * 0.0389 * 3.75 / 1.23 - 0.27 * 3.5 * 9.81 * 0.06) / (0.145875**2 / 1.23 + 5.078e-3)
     assert path.loc[68.4:68.7, "speed"].mean() == pytest.approx(speed, abs=0.05)
-    assert path.loc[71:, "speed"].abs().max() < 1e-6
+    assert path.loc[71:74.9, "speed"].abs().max() < 1e-6
     # A stalled disk says nothing more about its load, so the estimate must stay put.
-    assert path.loc[71:, "M_implied"].isna().all()
-    assert np.ptp(path.loc[71:, "M_hat"]) == 0
+    assert path.loc[71:74.9, "M_implied"].isna().all()
+    assert np.ptp(path.loc[71:74.9, "M_hat"]) == 0
+    assert path.loc[78:, "M_hat"].to_numpy() == pytest.approx(0.1, abs=0.01)
