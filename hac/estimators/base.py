@@ -113,7 +113,8 @@ class Estimator(Part):
     outliers
         A reading this many standard deviations from its prediction is ignored, unless that persists.
     frozen
-        A noisy sensor that repeats its value this many times is ignored until it moves; 0 turns this off.
+        A noisy sensor that repeats its value this many times is ignored until it moves. Five repeats are
+        enough if under one reading in 1,000 was a repeat before. 0 turns this off.
     """
 
     kinds: ClassVar[Mapping[str, str]] = {

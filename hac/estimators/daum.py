@@ -28,9 +28,9 @@ from hac.estimators.gaussian import (
     added_variance,
     cholesky,
     declare_arguments,
+    gaussian_prior,
     latin_normals,
     load_symmetric,
-    prior_moments,
     square_root,
     store_lower,
 )
@@ -166,7 +166,7 @@ class DaumFilter(GaussianFilter):
 
     def __init__(self, system: System, s: float) -> None:
         self.system, self._s = system, s
-        parts, (x, P) = split(system, _psi(system), s), prior_moments(system)
+        parts, (x, P) = split(system, _psi(system), s), gaussian_prior(system)
         self.tilted, k, m = parts.tilted, len(parts.tilted), len(system.equations.sensors)
         if k >= len(_NODES):
             raise InputError(f"psi may depend on at most {len(_NODES) - 1} states, but depends on {k}")

@@ -18,9 +18,9 @@ from hac.estimators.gaussian import (
     added_variance,
     condition,
     declare_arguments,
+    gaussian_prior,
     load_symmetric,
     noise_variances,
-    prior_moments,
     store_lower,
 )
 from hac.model.equations import Equations
@@ -65,7 +65,7 @@ class ExtendedFilter(GaussianFilter):
     def __init__(self, system: System, variances: bool = False) -> None:
         eq = system.equations
         self.system = system
-        x, P = prior_moments(system)
+        x, P = gaussian_prior(system)
         functions = predicting(eq, system.method).address, correcting(eq, variances).address
         self.data = Extended(
             x, P, added_variance(system), system.constants(), system.dt, eq.discrete, *functions

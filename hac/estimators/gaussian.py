@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from hac.errors import InputError
 from hac.estimators.base import Filter
 from hac.model.distributions import Distribution, as_law
 from hac.model.equations import Equations
 from hac.model.integrate import bind
+from hac.model.modes import modes_of
 from hac.model.system import System
 from hac.native.code import Array, Code, total, vector
 from hac.native.kernel import kernel
@@ -46,6 +48,15 @@ class GaussianFilter(Filter):
     def reset(self, state: int, law: Distribution) -> None:
         self.data.P[state, :] = self.data.P[:, state] = 0.0
         self.data.x[state], self.data.P[state, state] = law.mean, law.std**2
+
+
+def gaussian_prior(system: System) -> tuple[Any, Any]:
+    """The mean and the covariance that such a filter starts from."""
+    if modes_of(system)[1]:
+        raise InputError(
+            f'{system.name} jumps between modes, which one Gaussian cannot follow. Use "imm" or "pf".'
+        )
+    return prior_moments(system)
 
 
 def prior_moments(system: System) -> tuple[Any, Any]:
@@ -109,7 +120,9 @@ def condition(code: Code, mean: Any, joint: Any, m: int, y: Array, gate: Array, 
     for j in range(m):
         error, variance, column = y[j] - mean[j], joint[j, j], joint[j + 1 :, j].copy()
         precision = 1.0 / code.clip(variance, low=1e-300)
-        innovation[j] = code.select(variance > 0.0, error * code.function("sqrt", precision), math.nan)
+        # With no variance, a reading either tells nothing or contradicts the model, and is then wild.
+        telling = (variance > 0.0) | (abs(error) > 1e-9 * abs(y[j]))
+        innovation[j] = code.select(telling, error * code.function("sqrt", precision), math.nan)
         used = (error * error <= gate[j] * gate[j] * variance) & (variance > 0.0)
         gain = column * code.select(used, precision, 0.0)
         mean[j + 1 :] += gain * code.select(used, error, 0.0)

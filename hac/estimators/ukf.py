@@ -25,9 +25,9 @@ from hac.estimators.gaussian import (
     cholesky,
     condition,
     declare_arguments,
+    gaussian_prior,
     load_symmetric,
     noise_variances,
-    prior_moments,
     store_lower,
 )
 from hac.estimators.kf import is_affine
@@ -119,7 +119,7 @@ class UnscentedFilter(GaussianFilter):
     def __init__(self, system: System, spread: float, weight: float) -> None:
         eq = system.equations
         self.system = system
-        x, P = prior_moments(system)
+        x, P = gaussian_prior(system)
         pairs = len(x) + max(len(eq.process_noises), len(eq.sensor_noises))
         blocks = math.ceil((2 * pairs + 1) / LANES)
         unit = np.pad(unscented.directions(pairs), [(0, 0), (0, blocks * LANES - 2 * pairs - 1)])

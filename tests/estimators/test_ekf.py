@@ -119,3 +119,8 @@ def test_the_estimate_keeps_up_between_sparse_readings():
     inside = (data["wear_low"] <= data["wear"]) & (data["wear"] <= data["wear_high"])
     assert inside[data["time"] > 1].all()  # the first bounds have no width
     assert np.ptp(data["wear_hat"][data["time"] < 49]) > 0.45
+
+
+def test_a_model_with_modes_is_refused():
+    with pytest.raises(hac.InputError, match="jumps between modes"):
+        hac.run(changed("crack-onset", estimator__kind="ekf"))

@@ -60,3 +60,9 @@ def test_a_frozen_sensor_gives_a_warning_and_wider_bounds():
     data = result.trajectory
     assert "froze" in result.warnings[0]
     assert data["wear_low"][-1] < data["wear"][-1] < data["wear_high"][-1]
+
+
+def test_an_exact_sensor_that_contradicts_an_exact_model_gives_a_warning():
+    exact = {"duration": 30, "plant__noise": {"shock": 0, "error": 0}}
+    assert not hac.run(wiener(**exact)).warnings
+    assert "wear" in hac.run(wiener(**exact, events=[{"at": 10, "set": {"plant.rate": 0.02}}])).warnings[0]
