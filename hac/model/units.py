@@ -17,6 +17,7 @@ _SPELLINGS = {
     31557600.0: "y yr year",
 }
 _SECONDS = {name: seconds for seconds, names in _SPELLINGS.items() for name in names.split()}
+_COUNTED = {"step", "cycle", "second", "minute", "hour", "day", "week", "month", "year"}
 _TIME = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*([^\W\d]*)")
 
 
@@ -65,6 +66,7 @@ def format_time(time: float, unit: str) -> str:
     """A time in words, such as "7.48 h"."""
     size, name = display_unit(time, unit)
     number = time / size
+    name += "s" if name in _COUNTED and number != 1 else ""
     return f"{number:,.0f} {name}" if 1000 <= number < 1e15 else f"{number:.4g} {name}"
 
 

@@ -49,7 +49,7 @@ def uniform(keys: Any, lane: int) -> float:
 
 
 @kernel
-def _log(u: float) -> float:
+def fast_log(u: float) -> float:
     """ln u, from u = m 2^e with m near 1 and the series of 2 artanh((m - 1) / (m + 1))."""
     bits = reinterpret(u) + (_ONE - _ROOT_HALF)
     e = reinterpret(bits >> np.uint64(52) | _TWO_52) - (2.0**52 + 1023.0)
@@ -64,7 +64,7 @@ def _log(u: float) -> float:
 def _pair(bits: Any) -> tuple[float, float]:
     """Two normals from 64 bits: 40 for the radius, 24 for the angle."""
     u = reinterpret(bits >> np.uint64(24) << np.uint64(12) | _ONE) - (1.0 - 2.0**-41)
-    radius = math.sqrt(-2.0 * _log(u))
+    radius = math.sqrt(-2.0 * fast_log(u))
     x = (reinterpret(bits << np.uint64(40) >> np.uint64(12) | _ONE) - (1.5 - 2.0**-25)) * (math.pi / 2)
     q = x * x
     s = x * (1.0 + q * (-1 / 6 + q * (1 / 120 + q * (-1 / 5040 + q * (1 / 362880 - q * (1 / 39916800))))))

@@ -7,7 +7,7 @@ import numpy as np
 
 from hac.native.code import LANES
 from hac.native.kernel import kernel, reinterpret
-from hac.native.random import _log, uniform
+from hac.native.random import fast_log, uniform
 
 SCHEMES = ("systematic", "stratified", "residual", "multinomial")
 _SYSTEMATIC, _STRATIFIED, _RESIDUAL, _MULTINOMIAL = range(4)
@@ -51,7 +51,7 @@ def dot(a: Any, b: Any, lanes: Any) -> float:
 @kernel(inline=False)
 def add_log(fit: Any, precision: Any) -> None:
     for i in range(len(fit)):
-        fit[i] += 0.5 * _log(precision[i])
+        fit[i] += 0.5 * fast_log(precision[i])
 
 
 @kernel(inline=False)
@@ -99,7 +99,7 @@ def choose(scheme: int, weight: Any, keys: Any, points: Any, ancestors: Any) -> 
     if scheme >= _RESIDUAL:  # sorted uniforms, from the sums of exponentials
         total = 0.0
         for k in range(left + 1):
-            total -= _log(uniform(keys, 0))
+            total -= fast_log(uniform(keys, 0))
             points[k] = total
         for k in range(left):
             points[k] *= left / total
