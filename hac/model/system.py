@@ -36,6 +36,11 @@ class System:
     noise_scale: float = 1.0
     """A factor on the spread of every process noise."""
 
+    @property
+    def noisy(self) -> bool:
+        """Whether there is any noise in the dynamics."""
+        return any(self.noises[name].std * self.noise_scale for name in self.equations.process_noises)
+
     def with_values(self, values: Mapping[str, Uncertain], among: Iterable[str], what: str) -> "System":
         """A copy with other values, each of which must be one of the `what` named in `among`."""
         for name, value in values.items():

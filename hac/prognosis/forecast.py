@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hac.controllers.base import Control, Law
+from hac.controllers.base import Control
 from hac.controllers.closed_loop import driving, slow_loop, smooth_loop
 from hac.errors import InputError
 from hac.missions.schedule import Schedule
@@ -20,7 +20,7 @@ from hac.prognosis.steppers import adaptive_stepper, sample_stepper
 
 Method = Literal["auto", "slow", "implicit", "full"]
 MOST_RECORDED = 50_000_000
-_FEW_STEPS = 2000  # so few samples that taking them all costs no more than long steps would
+MOST_STEPS = 10**12
 _REFILLS = 64
 
 
@@ -34,8 +34,7 @@ class Forecaster:
     def __init__(self, system: System, control: Control, method: Method, horizon: float) -> None:
         eq, self.control = system.equations, control
         self.period = max(round(control.period / system.dt), 1)
-        self.method = _choose(system, control.law, horizon) if method == "auto" else method
-        self.law = control.law
+        self.method, self.law = method, control.law
         if self.method == "slow":
             if len(eq.tracked) != len(self.law.follows) or not eq.slow:
                 raise InputError(
@@ -45,8 +44,14 @@ class Forecaster:
             return
         self.law = driving(eq, control.law)
         if self.method == "full":
+            if not keeps_time(system, control):
+                raise InputError("to run every sample, estimator.dt must divide the controller's period")
+            if horizon / system.dt > MOST_STEPS:
+                raise InputError(
+                    f"the horizon is over {MOST_STEPS:.0e} samples away, too far to run them all"
+                )
             self.stepper = sample_stepper(eq, self.law, system.method, self.period == 1 or self.law.open_loop)
-        elif eq.discrete and any(system.noises[name].std * system.noise_scale for name in eq.process_noises):
+        elif eq.discrete and system.noisy:
             raise InputError(
                 'long steps cannot stand for the noise of a model written with step(): use "full"'
             )
@@ -62,12 +67,10 @@ class Forecaster:
         return known | self.control.known(memory, inputs)
 
 
-def _choose(system: System, law: Law, horizon: float) -> Method:
-    eq = system.equations
-    if eq.slow and law.exact and eq.tracked in (law.follows, ("reference",) * len(law.follows)):
-        return "slow"
-    noisy = any(system.noises[name].std * system.noise_scale for name in eq.process_noises)
-    return "full" if horizon / system.dt <= _FEW_STEPS or (eq.discrete and noisy) else "implicit"
+def keeps_time(system: System, control: Control) -> bool:
+    """Whether a whole number of the model's steps makes one period of the controller."""
+    ratio = control.period / system.dt
+    return control.law.open_loop or math.isclose(ratio, round(ratio), rel_tol=1e-6)
 
 
 class Forecast:
@@ -93,6 +96,8 @@ class Forecast:
             row[:] = rows[name]
         self._constants = np.array([known[name] for name in self._stepper.constants], float)
         self._laws = system.laws(self._stepper.noises)
+        if self._stepper.adaptive:
+            self._laws[:, 5] = 1.0  # the noise of a slow model is white, though the plant's own is by steps
         self.noisy = any(system.noises[name].std for name in self._stepper.noises) and (
             self._laws[:, 4].any()
         )
@@ -103,6 +108,7 @@ class Forecast:
         other = copy.copy(self)
         other._laws, other.noisy = self._laws.copy(), False
         other._laws[:, 4] = 0.0
+        other._constants = self._constants * [not name.startswith("ito.") for name in self._stepper.constants]
         return other
 
     def run(
@@ -158,6 +164,13 @@ class Forecast:
         span, dt = horizon - self.time, self._system.dt
         if not self._stepper.adaptive:
             holds = np.linspace(self.time, horizon, min(_REFILLS, math.ceil(span / dt / 8)) + 1)
+            # Lives may be far shorter than the horizon, so the first cells are short too.
+            holds = np.union1d(
+                holds,
+                self.time
+                + (holds[1] - self.time)
+                / 1.5 ** np.arange(1, math.log(max((holds[1] - self.time) / (64 * dt), 1), 1.5)),
+            )
         elif self.noisy:
             # Past `scale` the holds lengthen, so that each stays the same share of the life so far.
             later = np.geomspace(scale, span, max(math.ceil(math.log(span / scale) * self._steps), 0) + 1)

@@ -29,8 +29,7 @@ class Predictor(Part):
         target life, whichever is longer.
     method
         "slow" runs the model's `slow` equations, "implicit" the closed loop in long implicit steps, and
-        "full" every sample. "auto" takes "slow" where the controller is sure to track, else "implicit",
-        and "full" for short lives and for noisy models written with `step`.
+        "full" every sample. "auto" takes long steps wherever they give the simulator's answer.
     steps
         In how many pieces over the remaining life long steps draw the process noise.
     """

@@ -23,8 +23,10 @@ from hac.native.random import stream
 from hac.planners.base import NoPlanner, Plan, Planner
 from hac.planners.budget import make_plan
 from hac.planners.outlook import Outlook
+from hac.prognosis.choice import choose
 from hac.prognosis.forecast import Forecast, Forecaster
 from hac.prognosis.prediction import Prediction
+from hac.prognosis.survivors import Survivors
 from hac.simulation.setup import Setup
 
 _KEPT_SAMPLES = 1000
@@ -40,6 +42,8 @@ class Present:
     inputs: dict[str, float]
     memory: Any
     """The controller's state."""
+    working: bool = False
+    """Whether the plant is known not to have failed. A log does not say so."""
 
 
 class Advisor:
@@ -71,9 +75,10 @@ class Advisor:
             )
         if estimate.system.equations.failures:
             with about("predictor"):
-                self.forecaster = Forecaster(
-                    estimate.system, setup.control, scenario.predictor.method, self.horizon
-                )
+                method = scenario.predictor.method
+                if method == "auto":
+                    method = choose(estimate.system, setup.control, setup.typical_mission, self.horizon)
+                self.forecaster = Forecaster(estimate.system, setup.control, method, self.horizon)
             if predict:
                 self.next_prediction = setup.time("predictor.start", scenario.predictor.start)
             if not isinstance(self.planner, NoPlanner):
@@ -176,7 +181,7 @@ class Advisor:
         mission = self._futures(now, self.horizon, predictor.samples, rng)
         reference = self.planner._apply(plan, mission, now.time, self.horizon, self._standing(now.time))
         forecast = functools.partial(self._forecast, now, rng)
-        return predictor._predict(self.observer.filter, forecast, reference, self.horizon, at, rng)
+        return predictor._predict(self._estimate(now), forecast, reference, self.horizon, at, rng)
 
     def warnings(self) -> list[str]:
         found = self.observer.warnings() if self.observer else []
@@ -191,7 +196,7 @@ class Advisor:
         return found
 
     def _change_controller(self, name: str, value: Any) -> None:
-        self.controller = self.controller._with(**{name: value})
+        self.controller = self.controller._with(**({name: value} if name == "reference" else value))
         if name == "reference":
             self.mission = self._setup.mission_from(self.controller)
         else:
@@ -206,6 +211,16 @@ class Advisor:
     def _futures(self, now: Present, until: float, count: int, rng: np.random.Generator) -> Schedule:
         return self.mission._forecast(now.time, until, now.demand, count, self._setup.unit, rng)
 
+    def _estimate(self, now: Present) -> Any:
+        """The filter to draw states from."""
+        assert self.observer and self.forecaster
+        estimate = self.observer.filter
+        if not now.working:
+            return estimate
+        return Survivors(
+            estimate, self.forecaster.known(estimate.system, now.memory, now.inputs) | {"time": now.time}
+        )
+
     def _forecast(self, now: Present, rng: np.random.Generator, states: Any) -> Forecast:
         assert self.observer and self.forecaster
         system = self.observer.filter.system
@@ -219,7 +234,7 @@ class Advisor:
         outlook = Outlook(
             planner=self.planner,
             predictor=self._setup.scenario.predictor,
-            estimate=self.observer.filter,
+            estimate=self._estimate(now),
             forecaster=self.forecaster,
             time=now.time,
             next_time=min(self._setup.on_grid(self.next_plan, self._setup.reading_period), target),

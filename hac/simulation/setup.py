@@ -37,15 +37,10 @@ class Setup:
         self.control_period = self.samples("controller.every", scenario.controller.every)
         self.control = self.control_from(scenario.controller)
         self.mission = self.mission_from(scenario.controller)
+        self.typical_mission = self.mission._realise(self.duration, self.unit, np.random.default_rng(0))
         eq = self.plant.equations
         self.signals = (eq.inputs, tuple(eq.sensors), tuple(reference_names(self.control.law)))
         """The names in a row of signals: inputs, sensors, and channels of the reference."""
-
-        columns = {*self.signals[2], *(name.replace("reference", "demand", 1) for name in self.signals[2])}
-        if taken := columns & {*eq.states, *(set(eq.inputs) - set(self.control.law.follows))}:
-            raise InputError(
-                f"{self.plant.name} declares {min(taken)!r}, the name of a column of results. Rename it."
-            )
 
         self.reading_period = self.samples("estimator.every", scenario.estimator.every)
         self.model: System | None = None
@@ -53,9 +48,10 @@ class Setup:
         if not isinstance(scenario.estimator, NoEstimator):
             with about("estimator"):
                 stated = scenario.plant.parameters | scenario.plant.initial | scenario.plant.inputs
-                self.model = scenario.estimator._system(self.plant, stated)
+                self.model = scenario.estimator._system(self.plant, {**stated, **scenario.plant.noise})
             if self.duration / self.model.dt > MOST_STEPS:
                 raise InputError(f"estimator.dt gives more than {MOST_STEPS:.0e} steps")
+        self._check_columns()
         for system in filter(None, (self.plant, self.model)):
             fixed = getattr(system.model, "sample_time", None)
             if fixed is not None and not math.isclose(system.dt, fixed, rel_tol=1e-9):
@@ -84,12 +80,14 @@ class Setup:
             and value is not None
         ):
             raise InputError(f"{key}: {value!r} would come round more than {MOST_PREDICTIONS:,} times")
-        return interval
+        return max(interval, self.dt / 2)
 
     def on_grid(self, time: float, period: int = 1) -> float:
         """The first sample at or after `time` whose number is a multiple of `period`."""
         count = time / (self.dt * period)
-        return math.ceil(count - 1e-6 - 1e-15 * count) * period * self.dt if count < 1e15 else math.inf
+        return (
+            math.ceil(count - 1e-6 / period - 1e-15 * count) * period * self.dt if count < 1e15 else math.inf
+        )
 
     def control_from(self, controller: Controller) -> Control:
         with about("controller"):
@@ -118,6 +116,18 @@ class Setup:
                 )
             if not self.model.equations.failures:
                 raise InputError(f"{self.model.name} has no failures(), so there is no life to plan")
+
+    def _check_columns(self) -> None:
+        """Refuse a name that another column of the trajectory would hide."""
+        eq, channels = self.plant.equations, self.signals[2]
+        estimated = self.model.equations.states if self.model else ()
+        columns = {*channels, *(name.replace("reference", "demand", 1) for name in channels)}
+        columns |= {f"{name}_{part}" for name in estimated for part in ("hat", "low", "high")}
+        columns |= {f"{name}_measured" for name in eq.sensors}
+        if taken := columns & {*eq.states, *(set(eq.inputs) - set(self.control.law.follows))}:
+            raise InputError(
+                f"{self.plant.name} declares {min(taken)!r}, the name of a column of results. Rename it."
+            )
 
     def _plant(self) -> System:
         settings = self.scenario.plant
