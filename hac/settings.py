@@ -138,6 +138,7 @@ def _whole(value: Any) -> int:
 Number = Annotated[float, BeforeValidator(to_number)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(to_number)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(to_number)]
+Factor = Annotated[float, Field(ge=0, le=1e6), BeforeValidator(to_number)]
 Probability = Annotated[float, Field(gt=0, lt=1), BeforeValidator(to_number)]
 Variance = Annotated[float, PlainValidator(_variance)]
 Whole = Annotated[int, BeforeValidator(_whole)]

@@ -16,7 +16,18 @@ from hac.model.system import System
 from hac.model.units import to_time
 from hac.native.kernel import kernel
 from hac.plants import ModelSource, system_of
-from hac.settings import NoiseLaw, NonNegative, Part, Positive, Probability, Span, Value, Variance, Whole
+from hac.settings import (
+    Factor,
+    NoiseLaw,
+    NonNegative,
+    Part,
+    Positive,
+    Probability,
+    Span,
+    Value,
+    Variance,
+    Whole,
+)
 
 ALARM, BROKEN = 1, 2
 """Flags that an update may return: a fault was detected; the estimate is no longer a number."""
@@ -133,7 +144,7 @@ class Estimator(Part):
     model: ModelSource = None
     parameters: dict[str, Value] = Field(default_factory=dict)
     noise: dict[str, NoiseLaw] = Field(default_factory=dict)
-    process_noise: NonNegative | None = None
+    process_noise: Factor | None = None
     method: Method | None = None
     dt: Span | None = None
     learn: tuple[str, ...] = ()
@@ -187,6 +198,9 @@ class Estimator(Part):
             raise InputError(
                 f"its model counts time in {system.time_unit!r} and the plant in {plant.time_unit!r}"
             )
+        system = system.with_noises(
+            {name: law for name, law in plant.noises.items() if name in stated and name in system.noises}
+        )
         shared = {name: value for name, value in stated.items() if name in system.values}
         return replace(system, values=system.values | shared, dt=plant.dt, noise_scale=plant.noise_scale)
 
@@ -232,3 +246,11 @@ def substeps(time: float, elapsed: float, dt: float, discrete: bool) -> tuple[in
         return int(np.floor(time / dt + 0.5) - np.floor((time - elapsed) / dt + 0.5)), dt
     count = max(math.ceil(elapsed / dt - 1e-6), int(elapsed > 0))
     return count, elapsed / max(count, 1)
+
+
+@kernel
+def step_start(time: float, steps_before: int, h: float, dt: float) -> float:
+    """When a step began. On a sample it is the plant's very number, so a switch in time falls alike for both."""
+    start = time - steps_before * h
+    sample = np.floor(start / dt + 0.5) * dt
+    return float(sample if abs(sample - start) < 1e-6 * dt else start)

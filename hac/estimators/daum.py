@@ -21,7 +21,7 @@ import sympy
 
 from hac.errors import InputError, from_users_code
 from hac.estimators import ekf
-from hac.estimators.base import BROKEN, Estimator, Filter, substeps
+from hac.estimators.base import BROKEN, Estimator, Filter, step_start, substeps
 from hac.estimators.daum_class import Split, split
 from hac.estimators.gaussian import (
     GaussianFilter,
@@ -103,7 +103,7 @@ class Tilted(NamedTuple):
 def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
     count, h = substeps(time, elapsed, f.dt, f.discrete)
     for k in range(count):
-        start = time - (count - k) * h
+        start = step_start(time, count - k, h, f.dt)
         call(f.decay, f.m, f.V, u, f.constants, start, h / 2)
         call(f.predict, f.m, f.V, u, f.constants, start, f.Q, h)
         call(f.decay, f.m, f.V, u, f.constants, start + h, h / 2)

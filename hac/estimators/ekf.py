@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hac.estimators.base import BROKEN, Estimator, Filter, substeps
+from hac.estimators.base import BROKEN, Estimator, Filter, step_start, substeps
 from hac.estimators.gaussian import (
     GaussianFilter,
     added_variance,
@@ -53,7 +53,7 @@ class Extended(NamedTuple):
 def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
     count, h = substeps(time, elapsed, f.dt, f.discrete)
     for k in range(count):
-        call(f.predict, f.x, f.P, u, f.constants, time - (count - k) * h, f.Q, h)
+        call(f.predict, f.x, f.P, u, f.constants, step_start(time, count - k, h, f.dt), f.Q, h)
     return BROKEN if call(f.correct, f.x, f.P, u, f.constants, time, y, gate, innovation) else 0
 
 
@@ -77,6 +77,8 @@ def predicting(eq: Equations, method: str) -> Native:
     code, n = Code(), len(eq.states)
     x, P, scope = declare_arguments(code, eq)
     Q, h = code.array(True), code.number(True)
+    # The mean moves without the noise, and so without the correction for holding it.
+    scope = scope.bind([f"ito.{name}" for name in eq.noises], [0.0] * len(eq.noises))
     mean, jacobian = step(scope, eq, method, h, by=(*eq.states, *eq.process_noises))
     F, G = jacobian[:, :n], jacobian[:, n:]
     W = noise_variances(scope, eq.process_noises) * (1.0 if eq.discrete else 1.0 / h)

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hac.estimators import unscented
-from hac.estimators.base import BROKEN, Estimator, Filter, substeps
+from hac.estimators.base import BROKEN, Estimator, Filter, step_start, substeps
 from hac.estimators.gaussian import (
     GaussianFilter,
     added_variance,
@@ -78,7 +78,7 @@ class Unscented(NamedTuple):
 def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
     count, h = substeps(time, elapsed, f.dt, f.discrete)
     for k in range(count):
-        c = _map(f, f.step, u, time - (count - k) * h, h)
+        c = _map(f, f.step, u, step_start(time, count - k, h, f.dt), h)
         call(f.scatter, f.images, f.sums)
         if call(f.predict, f.images, f.sums, f.x, f.P, f.L, c, f.weight, f.Q, h) and f.weight < 0:
             call(f.predict, f.images, f.sums, f.x, f.P, f.L, c, 0.0, f.Q, h)

@@ -15,6 +15,7 @@ from hac.model.equations import Equations, names_in, symbol
 from hac.model.integrate import METHODS
 from hac.model.system import System
 from hac.model.traced import Traced, to_condition, to_expression
+from hac.native.functions import Floor
 from hac.native.lower import derivatives
 
 _RESERVED = {"time", "dt", "rates", "step", "sensors", "failures", "totals", "slow", "method", "time_unit"}
@@ -144,13 +145,18 @@ def _check(name: str, eq: Equations) -> None:
             f"{name} has a failure that needs an exact equality, which a step would miss. Use <= or >=."
         )
     rates = (*eq.slow.values(), *(() if eq.discrete else eq.dynamics.values()))
-    if curved := names_in(derivatives(rates, eq.noises).values()) & set(eq.noises):
+    jumps = [part for rate in rates for part in rate.atoms(sympy.Rel, Floor)]
+    if curved := names_in([*derivatives(rates, eq.noises).values(), *jumps]) & set(eq.noises):
         raise InputError(
             f"{name} has a rate that is not linear in the noise {min(curved)!r}. White noise has no meaning "
             "there: give the noise the law that you want and multiply by it, or write the model with step()."
         )
     if eq.slow:
-        fast = {key for key in eq.states if key not in eq.slow and not eq.is_constant(key)} | set(eq.inputs)
+        fast = {
+            key
+            for key in eq.states
+            if key not in eq.slow and eq.dynamics[key] != (symbol(key) if eq.discrete else 0)
+        } | set(eq.inputs)
         if needed := names_in([*eq.slow.values(), *eq.failures.values()]) & fast:
             raise InputError(
                 f"{name}.slow() or a failure mode depends on {min(needed)!r}, for which slow() gives no rate. "

@@ -14,7 +14,7 @@ from hac.native.code import Code, depth, total, vector
 
 _LIBRARY = {name: name for name in "exp log sin cos tan asin acos atan atan2 erf erfc".split()}  # noqa: SIM905
 _LIBRARY |= {name: name for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")}
-_LIBRARY |= {"Abs": "fabs", "floor": "floor", "Floor": "floor"}
+_LIBRARY |= {"Abs": "fabs", "floor": "floor"}
 
 _RULES: dict[str, Callable[..., Any]] = {
     "Add": lambda code, *terms: total(terms),
@@ -35,6 +35,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "DiracDelta": lambda code, *parts: 0.0,
     "re": lambda code, x: x,
     "im": lambda code, x: 0.0,
+    # A quotient is computed with a reciprocal, so an exact multiple can come out a rounding error short.
+    "Floor": lambda code, x: code.function("floor", x + abs(x) * 2.0**-51),
     "Quantise": lambda code, x, step: code.function("floor", x / step + 0.5) * step,
 }
 

@@ -11,6 +11,7 @@ import tomli_w
 from hac.errors import InputError, about, unknown
 from hac.files import read_toml
 from hac.locate import split_source
+from hac.prognosis.predictor import Predictor
 from hac.scenarios import built_in
 from hac.scenarios.tables import change, merge, to_tables
 from hac.simulation.events import Draws, timeline
@@ -48,6 +49,8 @@ def read(name: str, folder: Path, within: tuple[Path, ...] = ()) -> dict[str, An
             raise InputError(f"base should be the name of a scenario or a file, not {base!r}")
         under = {} if base is None else read(base, path.parent, (*within, path.resolve()))
     under.pop("title", None)
+    if isinstance(under.get("predictor"), dict):
+        under["predictor"].setdefault("kind", Predictor.default_kind)
     return merge(under, _anchor(tables, path.parent))
 
 

@@ -56,6 +56,8 @@ def _set(tables: dict[str, Any], path: list[str], value: Any) -> None:
         _change_kind(tables[path[0]], path[0], value)
     if path[0] == "events" and len(path) > 3 and path[2] == "set":
         event = _at(tables, path[:2])
+        if not isinstance(event, dict) or not isinstance(event.get("set", {}), dict):
+            raise InputError("an event must be a table, and so must its set")
         event["set"] = dotted(event.get("set", {}))
         path = [*path[:3], ".".join(path[3:5]), *path[5:]]
     holder = _at(tables, path[:-1])

@@ -1,11 +1,11 @@
 """A scenario's events, checked, with their times and values drawn for one life."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hac.errors import InputError, about, unknown
-from hac.model.distributions import Distribution, Uncertain, to_number, to_uncertain
+from hac.model.distributions import Distribution, Uncertain, split_table, to_number, to_uncertain
 from hac.model.system import System
 from hac.model.units import to_time
 from hac.native.random import stream
@@ -61,18 +61,21 @@ def timeline(setup: Setup, draw: Draws) -> list[Change]:
     for number, event in enumerate(setup.scenario.events):
         with about(f"events.{number}.at"):
             time = draw(f"events.{number}.at", _moment(event.at, setup.unit), (0.0, None))
+        together = []
         for key, value in event.set.items():
             section, _, name = key.partition(".")
             label = f"events.{number}.set.{key}"
             with about(label):
-                changes.append(Change(time, section, name, _value(setup, section, name, value, label, draw)))
+                together.append(Change(time, section, name, _value(setup, section, name, value, label, draw)))
+        with about(f"events.{number}.set"):
+            changes += _tuned(setup, together)
     return sorted(changes, key=lambda change: change.time)
 
 
 def _moment(at: Any, unit: str) -> Uncertain:
     if not isinstance(at, Mapping):
         return to_time(at, unit)
-    ((name, arguments),) = at.items()
+    name, arguments = split_table(at)
     return to_uncertain({name: [to_time(argument, unit) for argument in arguments]})
 
 
@@ -105,10 +108,21 @@ def _value(setup: Setup, section: str, name: str, value: Any, label: str, draw: 
     if section == "planner":
         setup.check_planner(scenario.planner._with(**{name: value}))
         return value
-    controller = scenario.controller._with(**{name: value})
-    setup.mission_from(controller)
-    if name != "reference" and (name == "every" or setup.control_from(controller).law != setup.control.law):
-        raise InputError(
-            "an event can change a controller's reference and values, but not its form or period"
-        )
+    if name == "reference":
+        setup.mission_from(scenario.controller._with(reference=value))
     return value
+
+
+def _tuned(setup: Setup, changes: list[Change]) -> list[Change]:
+    """One event's changes, in which each of the controller's values carries them all, to take effect together."""
+    values = {c.name: c.value for c in changes if c.section == "controller" and c.name != "reference"}
+    if values and (
+        {"every", "initial"} & values.keys()
+        or setup.control_from(setup.scenario.controller._with(**values)).law != setup.control.law
+    ):
+        raise InputError(
+            "an event can change a controller's reference and values, but not its form, period or state"
+        )
+    return [
+        replace(c, value=values) if c.section == "controller" and c.name in values else c for c in changes
+    ]

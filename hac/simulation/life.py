@@ -56,6 +56,7 @@ class Life:
         self._next_check, self._stretch = 0, 16
         self.failure: str | None = None
         self._apply_changes()
+        self.rig.aim(self._missions[-1][1], self._missions[-1][1], self._just_after(0.0))
         self._settle(*self.rig.first_reading())
 
     def advance(self, until: float = math.inf, progress: Callable[[float], None] | None = None) -> None:
@@ -80,6 +81,7 @@ class Life:
             self._missions[-1][1].on([self._just_after(time)]).values[0, 0],
             self.rig.inputs,
             self.rig.memory,
+            self.failure is None,
         )
 
     def demand(self, times: Any) -> Any:
@@ -261,10 +263,11 @@ def live(
 ) -> Result:
     """`run`, with a function to be told the share done."""
     with sensor_log(log) as writer:
-        life: Life = Life(
-            scenario,
-            seed,
-            log=writer and (lambda rows: writer.write(life.setup, rows, life.demand(rows[:, 0]))),
-        )
+
+        def write(rows: Any) -> None:
+            assert writer
+            writer.write(life.setup, rows, life.demand(rows[:, 0]))
+
+        life: Life = Life(scenario, seed, log=write if writer else None)
         life.advance(progress=progress)
     return life.result()

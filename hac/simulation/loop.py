@@ -71,10 +71,11 @@ def looping(observe: Any, summarise: Any) -> Any:
                 first = _record(loop, time)
                 summarise(data, loop.record[loop.counters[ROWS] - 1][first:])
                 _thin(loop)
-            if lane == 0:
-                draw(loop.laws, loop.keys, loop.noise, dt)
             end = (k + 1) * dt if whole else until
             h = dt if on_sample and whole else end - time
+            if lane == 0 or h != dt:  # white noise depends on the step, so a part of one draws its own
+                lane = 0
+                draw(loop.laws, loop.keys, loop.noise, h)
             noise = loop.lanes[lane:]
             status = int(
                 call(
@@ -89,7 +90,7 @@ def looping(observe: Any, summarise: Any) -> Any:
                     loop.modes,
                 )
             )
-            lane, most, time = (lane + 1) % LANES, most - 1, end
+            lane, most, time = (lane + 1) % LANES if h == dt else 0, most - 1, end
             if whole and to_read == 0 and h == dt and loop.reading_period == 1:
                 row, elapsed, loop.times[HEARD_AT] = loop.signals, dt, time
             else:

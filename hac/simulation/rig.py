@@ -10,6 +10,7 @@ import numpy as np
 from hac.controllers.base import Control, constant_names, state_names
 from hac.estimators.observer import Observer
 from hac.missions.schedule import Schedule
+from hac.model.equations import names_in
 from hac.model.system import System
 from hac.native import callbacks
 from hac.native.code import LANES, aligned_zeros
@@ -61,7 +62,7 @@ class Rig:
             dt=setup.dt,
             control_period=0 if law.open_loop and setup.control_period == 1 else setup.control_period,
             reading_period=setup.reading_period,
-            update_period=min(setup.reading_period, math.ceil(setup.duration / setup.dt / _UPDATES)),
+            update_period=_update_period(setup),
             inputs=len(eq.inputs),
             sensors=len(eq.sensors),
             counters=np.array([0, 0, 1, 0, 0]),
@@ -118,6 +119,10 @@ class Rig:
     def first_reading(self) -> tuple[int, int]:
         """Read the sensors at time 0. Returns the plant's status and the estimator's flags."""
         loop = self._loop
+        if self.control.law.open_loop:
+            controlling(self.plant.equations, self.control.law)(
+                loop.z, loop.signals, loop.constants, loop.setpoint, 0.0
+            )
         draw(loop.laws, loop.keys, loop.noise, loop.dt)
         sense = advancing(self.plant.equations, self.control.law, None)
         status = int(
@@ -188,3 +193,11 @@ class Rig:
         if self._log and kernels.write_log(self._loop, self._loop.heard, self.time):
             self.flush_log()
         return flags
+
+
+def _update_period(setup: Setup) -> int:
+    """Samples between updates of the filter. One that reads an input needs its present value, not a mean."""
+    eq = setup.plant.equations
+    if names_in(eq.sensors.values()) & set(eq.inputs):
+        return 1
+    return min(setup.reading_period, math.ceil(setup.duration / setup.dt / _UPDATES))

@@ -14,8 +14,8 @@ from hac.planners.base import NoPlanner, Planner
 from hac.plants import ModelSource
 from hac.prognosis.predictor import Predictor
 from hac.settings import (
+    Factor,
     NoiseLaw,
-    NonNegative,
     Number,
     Part,
     Settings,
@@ -52,7 +52,7 @@ class Plant(Settings):
     initial: dict[str, Value] = Field(default_factory=dict)
     inputs: dict[str, Number] = Field(default_factory=dict)
     noise: dict[str, NoiseLaw] = Field(default_factory=dict)
-    process_noise: NonNegative = 1.0
+    process_noise: Factor = 1.0
     method: Method | None = None
 
 

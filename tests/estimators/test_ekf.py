@@ -5,7 +5,7 @@ from scipy.linalg import expm
 
 import hac
 from hac.simulation.life import Life
-from tests.support import brake, changed, wiener
+from tests.support import Wiener, brake, changed, wiener
 
 
 def logged(scenario):
@@ -124,3 +124,8 @@ def test_the_estimate_keeps_up_between_sparse_readings():
 def test_a_model_with_modes_is_refused():
     with pytest.raises(hac.InputError, match="jumps between modes"):
         hac.run(changed("crack-onset", estimator__kind="ekf"))
+
+
+def test_an_own_model_knows_the_stated_noise():
+    result = hac.run(wiener(plant__noise__error=0.5, estimator__model=Wiener))
+    assert result.innovations["wear"].size == pytest.approx(1, abs=0.15)

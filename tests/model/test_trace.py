@@ -51,6 +51,8 @@ def test_an_opaque_function_is_differentiated():
         (lambda s: s.z, {}, "no attribute 'z'"),
         (lambda s: s.x / 0, {}, "division by zero"),
         (lambda s: np.exp(s.w), {}, "not linear in the noise 'w'"),
+        (lambda s: np.where(s.w > 2, 1, 0), {}, "not linear in the noise 'w'"),
+        (lambda s: s.w, {"slow": lambda s, reference: {"y": s.x}}, "gives no rate"),
         (lambda s: np.random.normal(), {}, "hac.Noise"),
         (lambda s: setattr(s, "y", 0) or 1, {}, "assigns to self.y"),
         (lambda s: s.w, {"sensors": lambda s: {"x": s.x + s.w}}, "Declare two"),
@@ -82,3 +84,8 @@ def test_what_cannot_be_traced_is_explained(rate, more, words):
 def test_impossible_declarations_are_refused(declare):
     with pytest.raises(hac.InputError):
         declare()
+
+
+def test_a_remainder_is_zero_at_every_multiple():
+    remainder = evaluator((trace(model_with(lambda s: s.x % 49)).equations.dynamics["x"],))
+    assert [remainder({"x": 49.0 * k})[0] for k in range(1, 20)] == [0] * 19

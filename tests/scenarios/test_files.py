@@ -88,6 +88,9 @@ def test_a_plant_file_is_found_beside_its_scenario_and_never_stale(tmp_path):
         ({"predictor.every": 0.01}, "more than 100,000 times"),
         ({"events.0.set": {"plant.mm": 1}}, "events.0.set.plant.mm"),
         ({"events.3.at": 1}, "position"),
+        ({"events.0.set": {"controller.reference": {"uniform": 15}}}, "two numbers"),
+        ({"events.0.set": 5, "events.0.set.plant.m": 1}, "must be a table"),
+        ({"plant.process_noise": 1e200}, "process_noise"),
         ({"seed": -1}, "seed"),
     ],
 )
@@ -146,3 +149,12 @@ def test_any_damage_to_a_file_gives_a_scenario_or_a_clear_error(tmp_path_factory
     path.write_bytes(content[:place] + inserted + content[place + cut :])
     with contextlib.suppress(hac.InputError):
         assert isinstance(hac.load(path), hac.Scenario)
+
+
+def test_each_plant_file_gets_its_own_and_current_helper(tmp_path):
+    for folder, rate in (("a", 1), ("b", 2), ("a", 4)):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        (tmp_path / folder / "leak_rate.py").write_text(f"RATE = {rate}")
+        (tmp_path / folder / "leak.py").write_text("import leak_rate\n" + PLANT.format("leak_rate.RATE"))
+        scenario = hac.Scenario(duration=20, dt=0.5, plant={"model": f"{tmp_path / folder}/leak.py:Leak"})
+        assert hac.run(scenario).end_of_life == 10 / rate

@@ -6,7 +6,7 @@ import pytest
 
 import hac
 from hac.simulation.life import Life
-from tests.support import HOUR, brake, changed, wiener
+from tests.support import HOUR, Wiener, brake, changed, wiener
 
 
 @pytest.mark.parametrize(("speed", "m", "alpha_min"), [(20, 1e-6, 2), (12, 3e-6, 2), (28, 1.3e-6, 5)])
@@ -143,3 +143,49 @@ def test_memory_does_not_grow_with_the_duration():
 def test_a_blow_up_is_not_passed_off_as_a_life(scenario, words):
     with pytest.raises(hac.InputError, match=words):
         hac.run(scenario())
+
+
+def test_steps_that_are_split_keep_all_their_noise():
+    restless = {"kind": "periodic", "period": 0.2, "values": [1.0, 1.0001]}
+    scenario = wiener(
+        dt=1,
+        duration=200,
+        controller__reference=restless,
+        estimator__kind="none",
+        plant__parameters__limit=99,
+    )
+    assert np.diff(hac.run(scenario).trajectory["wear"]).std() == pytest.approx(0.01, rel=0.2)
+
+
+class Loaded(Wiener):
+    load = hac.Input()
+
+    def sensors(self):
+        return {"wear": self.wear + self.load + self.error}
+
+    def failures(self):
+        return {"weak": self.load * (2 - self.wear) <= 1}
+
+
+def test_sensors_and_failures_see_the_present_input():
+    ramp = {"kind": "piecewise", "times": [0, 90], "values": [1, 9], "ramps": True}
+    result = hac.run(
+        wiener(plant__model=Loaded, controller__reference=ramp, estimator__every=10, duration=30)
+    )
+    assert (result.failure, result.warnings) == (None, ())
+    assert result.trajectory["wear_hat"][-1] == pytest.approx(result.trajectory["wear"][-1], abs=0.06)
+
+
+def test_an_events_changes_to_the_controller_take_effect_together():
+    event = {"at": 50, "set": {"controller.low": 11, "controller.high": 20}}
+    assert (
+        hac.run(brake(duration=99, controller__low=0, controller__high=10, events=[event])).trajectory[
+            "torque"
+        ][-1]
+        == 11
+    )
+
+
+def test_a_name_that_a_column_would_hide_is_refused():
+    with pytest.raises(hac.InputError, match="wear_low"):
+        wiener(plant__model=type("Clashing", (Wiener,), {"wear_low": hac.State(0)}))

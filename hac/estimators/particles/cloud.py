@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from hac.estimators.base import BROKEN, substeps
+from hac.estimators.base import BROKEN, step_start, substeps
 from hac.estimators.particles.likelihood import ERROR, SQUARE, VALID, VARIANCE
 from hac.estimators.particles.renewal import Renewal, confine, copy, renew
 from hac.estimators.particles.weights import add_log, fold, try_weights
@@ -102,7 +102,9 @@ def _move(c: Any, u: Any, time: float, steps: int, h: float) -> None:
                 _switch(x[c.renewal.mode], c.transitions, c.keys[block], h)
             if noises:
                 draw(c.process_laws[form, :noises], c.keys[block], c.noise[:noises], h)
-            call(c.forms[form, STEP], x, u, c.constants, c.noise, time - (steps - k) * h, c.Q, h)
+            call(
+                c.forms[form, STEP], x, u, c.constants, c.noise, step_start(time, steps - k, h, c.dt), c.Q, h
+            )
             if walking:
                 normals(c.keys[block], c.noise[:walking])
                 row = 0
