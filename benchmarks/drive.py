@@ -80,17 +80,20 @@ def with_jax(x: Any, P: Any, speed: Any, noise: Any) -> Any:
 
 def started(steps: int) -> Life:
     return Life(
-        hac.load("friction-drive-estimation", {"duration": steps * dt, "supervisor.block": 10}), detail=False
+        hac.load("friction-drive-estimation", {"duration": steps * dt, "events": [], "supervisor.block": 10}),
+        detail=False,
     )
 
 
 def ratios() -> Iterator[Ratio]:
     def ours(steps: int) -> Any:
-        life = started(steps)
+        life = ready[steps].pop()
         life.advance()
         return life.advisor.observer.filter.moments()[0]
 
-    life, many, few = started(1), 1_400_000, 20_000
+    life, many, few = started(1), 2_560_000, 20_000
+    # As for the peers, setting up is not timed.
+    ready = {few: [started(few)], many: [started(many) for _ in range(20)]}
     (x, P), keys, speed = (
         life.advisor.observer.filter.moments(),
         life.rig._loop.keys,

@@ -9,7 +9,7 @@ import pytest
 
 from hac.data.histories import Columns, read_histories
 from hac.errors import InputError
-from tests.data.test_table import FORMS, NAMES, PIECES
+from tests.tables.test_table import FORMS, NAMES, PIECES
 
 
 def workbook():

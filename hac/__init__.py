@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hac.adapters import adapt
+    from hac.bond_graphs.graph import BondGraph
     from hac.cases import reproduce
     from hac.controllers.equations import ControlLaw, EquationController
     from hac.controllers.linear import LinearController
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from hac.data.fitting import fit
     from hac.data.prediction import predict
     from hac.data.recovery import recover, residuals
-    from hac.diagnosis.graph import BondGraph
     from hac.diagnosis.monitor import BondGraphMonitor
     from hac.errors import InputError
     from hac.estimators.daum import Daum
@@ -39,7 +39,10 @@ if TYPE_CHECKING:
     from hac.monitoring.monitor import Monitor
     from hac.planners.base import Plan, Planner, Situation
     from hac.planners.iterative import IterativePlanner
+    from hac.planners.mpc import PredictivePlanner
     from hac.planners.offset import OffsetPlanner
+    from hac.planners.randomised import RandomisedPlanner
+    from hac.planners.share import SharePlanner
     from hac.prognosis import metrics
     from hac.prognosis.prediction import Prediction
     from hac.prognosis.predictor import Predictor
@@ -92,11 +95,14 @@ __all__ = [
     "Planner",
     "Plant",
     "Prediction",
+    "PredictivePlanner",
     "Predictor",
     "PythonController",
+    "RandomisedPlanner",
     "Restart",
     "Result",
     "Scenario",
+    "SharePlanner",
     "Simulation",
     "Situation",
     "State",
@@ -132,6 +138,7 @@ __all__ = [
 
 _MODULES = {
     "adapters": "adapt",
+    "bond_graphs.graph": "BondGraph",
     "cases": "reproduce",
     "controllers.equations": "ControlLaw EquationController",
     "controllers.linear": "LinearController",
@@ -142,7 +149,6 @@ _MODULES = {
     "data.fitting": "fit",
     "data.prediction": "predict",
     "data.recovery": "recover residuals",
-    "diagnosis.graph": "BondGraph",
     "diagnosis.monitor": "BondGraphMonitor",
     "errors": "InputError",
     "estimators.daum": "Daum",
@@ -163,7 +169,10 @@ _MODULES = {
     "monitoring.monitor": "Monitor",
     "planners.base": "Plan Planner Situation",
     "planners.iterative": "IterativePlanner",
+    "planners.mpc": "PredictivePlanner",
     "planners.offset": "OffsetPlanner",
+    "planners.randomised": "RandomisedPlanner",
+    "planners.share": "SharePlanner",
     "prognosis": "metrics",
     "prognosis.prediction": "Prediction",
     "prognosis.predictor": "Predictor",

@@ -1,5 +1,6 @@
 """The base of all settings: frozen, typed, and checked when made, with errors that name the key."""
 
+import datetime
 import inspect
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Self
@@ -103,6 +104,8 @@ def _explain(error: Any) -> SettingError:
         problem = str(cause)
     elif error["type"] == "missing":
         problem = "this key is required"
+    elif error["type"] == "tuple_type":
+        problem = f"should be a list, in square brackets, not {error['input']!r}"
     elif error["type"] in ("model_type", "dict_type"):
         problem = f"should be a table, not {error['input']!r}"
     else:
@@ -111,6 +114,8 @@ def _explain(error: Any) -> SettingError:
 
 
 def instant(value: Any) -> float | str:
+    if isinstance(value, datetime.timedelta):
+        value = f"{value.total_seconds()} s"
     value = value if isinstance(value, str) else to_number(value)
     if split_time(value)[0] < 0:
         raise InputError(f"a time cannot be negative, but is {value!r}")

@@ -15,6 +15,7 @@ def references(law: Law) -> tuple[str, ...]:
     return tuple(reference(i).name for i in range(len(law.follows)))
 
 
+@functools.cache
 def limited_commands(plant: Equations, law: Law) -> dict[str, Any]:
     """The law's commands for this plant's inputs, within their limits."""
     return {name: clip(e, *plant.limit(name)) for name, e in law.commands.items() if name in plant.inputs}

@@ -1,1 +1,1 @@
-"""Measurements: reading tables, fitting degradation laws to them, and testing the predictions."""
+"""Fitting degradation laws to measurements, and testing their predictions."""

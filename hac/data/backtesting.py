@@ -14,9 +14,9 @@ from hac.data.histories import Columns, History, listed, read_histories, warn
 from hac.data.laws import Form, Packed
 from hac.data.posterior import Mode, Posterior, draw
 from hac.data.prediction import LEVELS
-from hac.data.table import Source
 from hac.errors import InputError
 from hac.prognosis import metrics
+from hac.tables.table import Source
 
 if TYPE_CHECKING:
     import pandas as pd

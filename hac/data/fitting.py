@@ -14,8 +14,8 @@ from hac.data.fitted import FittedLaw, positive
 from hac.data.histories import Columns, History, listed, read_histories, warn
 from hac.data.laws import LAWS, PARAMETERS, RATE, Form
 from hac.data.posterior import Mode, draw
-from hac.data.table import Source
 from hac.errors import InputError, unknown
+from hac.tables.table import Source
 
 DRAWS = 256
 WILD = 6.0  # standard deviations

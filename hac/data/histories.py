@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hac.data.table import Source, Table, read_table
 from hac.errors import InputError
 from hac.model.units import to_time
+from hac.tables.table import Source, Table, read_table
 
 _LARGEST = 1e100  # squares of readings must stay finite
 

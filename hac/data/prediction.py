@@ -13,9 +13,9 @@ from hac.data.fitted import FittedLaw
 from hac.data.fitting import WILD, generator
 from hac.data.histories import History, listed, read_histories, warn
 from hac.data.laws import SENSOR
-from hac.data.table import Source
 from hac.errors import InputError
 from hac.prognosis import metrics
+from hac.tables.table import Source
 
 if TYPE_CHECKING:
     import pandas as pd

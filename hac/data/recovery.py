@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hac.data.table import Source, read_table
+from hac.bond_graphs.graph import BondGraph
 from hac.diagnosis.generator import OUTPUTS
-from hac.diagnosis.graph import BondGraph
 from hac.diagnosis.residuals import DEAF, SAMPLES_IN_DELAY, new_bank, replay
 from hac.errors import InputError, about
 from hac.model.distributions import to_number
+from hac.tables.table import Source, read_table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,1 +1,1 @@
-"""Bond graphs, the residuals and thresholds that follow from them, and monitoring built on those."""
+"""Residuals and thresholds from a bond graph, and the monitoring that is built on them."""

@@ -12,8 +12,8 @@ from typing import Any
 
 import sympy as sp
 
+from hac.bond_graphs.graph import BondGraph
 from hac.diagnosis.generator import generator
-from hac.diagnosis.graph import BondGraph
 from hac.errors import InputError, unknown
 from hac.model.distributions import Normal, Uncertain, Uniform, as_law
 from hac.model.equations import Equations, names_in, substitute, symbol

@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from hac.diagnosis.elements import differentiable
-from hac.diagnosis.graph import BondGraph
-from hac.diagnosis.relations import Relation, corners, terms
+from hac.bond_graphs.elements import differentiable
+from hac.bond_graphs.graph import BondGraph
+from hac.bond_graphs.relations import Relation, corners, terms
 from hac.errors import InputError
 from hac.model.equations import symbol
 from hac.native.code import Code

@@ -6,8 +6,8 @@ from typing import Any
 
 import sympy as sp
 
+from hac.bond_graphs.graph import BondGraph
 from hac.diagnosis.generator import MURK, OUTPUTS, TOO_MURKY
-from hac.diagnosis.graph import BondGraph
 from hac.model.equations import symbol
 from hac.native.code import Code, total
 from hac.native.kernel import call, kernel

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.bond_graphs.graph import BondGraph
 from hac.diagnosis.generator import BOUND, DOUBT, LINEAR, MURK, OUTPUTS, POLES, RESIDUAL, Generator, generator
-from hac.diagnosis.graph import BondGraph
 from hac.diagnosis.inversion import implied, newton
 from hac.errors import InputError, unknown
 from hac.native.kernel import call, kernel

@@ -119,13 +119,16 @@ def condition(code: Code, mean: Any, joint: Any, m: int, y: Array, gate: Array, 
     """
     for j in range(m):
         error, variance, column = y[j] - mean[j], joint[j, j], joint[j + 1 :, j].copy()
-        precision = 1.0 / code.clip(variance, low=1e-300)
+        precision = 1.0 / variance
         # With no variance, a reading either tells nothing or contradicts the model, and is then wild.
         telling = (variance > 0.0) | (abs(error) > 1e-9 * abs(y[j]))
-        innovation[j] = code.select(telling, error * code.function("sqrt", precision), math.nan)
-        used = (error * error <= gate[j] * gate[j] * variance) & (variance > 0.0)
-        gain = column * code.select(used, precision, 0.0)
-        mean[j + 1 :] += gain * code.select(used, error, 0.0)
+        innovation[j] = code.select(
+            telling, error * code.function("sqrt", abs(precision)), math.nan, usually=True
+        )
+        used = (error * error <= gate[j] * gate[j] * variance) & (variance > 1e-300)
+        weight, taken = (code.select(used, value, 0.0, usually=True) for value in (precision, error))
+        gain = column * weight
+        mean[j + 1 :] += gain * taken
         for i in range(len(column)):
             joint[j + 1 + i, j + 1 : j + 2 + i] -= column[: i + 1] * gain[i]
 

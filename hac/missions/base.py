@@ -74,7 +74,7 @@ def read_reference(value: Any) -> Any:
     """A number, a tuple of numbers or a `Mission`, from what a user gave."""
     if isinstance(value, Mapping | Mission):
         return part(Mission)[0].func(value)
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
         return tuple(to_number(item) for item in value)
     return None if value is None else to_number(value)
 

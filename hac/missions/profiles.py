@@ -123,7 +123,7 @@ class Tabulated(Mission):
 @functools.lru_cache(maxsize=8)
 def _read(mission: Tabulated, unit: str, version: tuple[int, ...]) -> tuple[Any, Any, Any]:
     """The times, values and weights. Every prediction asks for them, so each `version` is read once."""
-    from hac.data.table import read_table
+    from hac.tables.table import read_table
 
     channels = [mission.value] if isinstance(mission.value, str) else list(mission.value)
     weight = mission.weight or "weight"

@@ -39,6 +39,9 @@ class Distribution(ABC):
         """One draw, or an array of `size` draws."""
 
     @abstractmethod
+    def _quantile(self, level: Any) -> Any: ...
+
+    @abstractmethod
     def _problem(self) -> str | None: ...
 
 
@@ -54,6 +57,11 @@ class Normal(Distribution):
 
     def sample(self, rng: np.random.Generator, size: int | None = None) -> Any:
         return rng.normal(self.mu, self.sigma, size)
+
+    def _quantile(self, level: Any) -> Any:
+        from scipy.special import ndtri
+
+        return self.mu + self.sigma * ndtri(level)
 
     def _problem(self) -> str | None:
         return "a standard deviation cannot be negative" if self.sigma < 0 else None
@@ -72,6 +80,9 @@ class Uniform(Distribution):
     def sample(self, rng: np.random.Generator, size: int | None = None) -> Any:
         return rng.uniform(self.low, self.high, size)
 
+    def _quantile(self, level: Any) -> Any:
+        return self.low + (self.high - self.low) * level
+
     def _problem(self) -> str | None:
         return "the lower end must come first" if self.low > self.high else None
 
@@ -88,6 +99,9 @@ class LogNormal(Distribution):
 
     def sample(self, rng: np.random.Generator, size: int | None = None) -> Any:
         return rng.lognormal(self.mu, self.sigma, size)
+
+    def _quantile(self, level: Any) -> Any:
+        return np.exp(Normal(self.mu, self.sigma)._quantile(level))
 
     def _problem(self) -> str | None:
         return "a standard deviation cannot be negative" if self.sigma < 0 else None
@@ -113,6 +127,11 @@ class Gamma(_ShapeAndScale):
     def sample(self, rng: np.random.Generator, size: int | None = None) -> Any:
         return rng.gamma(self.shape, self.scale, size)
 
+    def _quantile(self, level: Any) -> Any:
+        from scipy.special import gammaincinv
+
+        return self.scale * gammaincinv(self.shape, level)
+
 
 @dataclass(frozen=True)
 class Weibull(_ShapeAndScale):
@@ -125,6 +144,9 @@ class Weibull(_ShapeAndScale):
     def sample(self, rng: np.random.Generator, size: int | None = None) -> Any:
         return self.scale * rng.weibull(self.shape, size)
 
+    def _quantile(self, level: Any) -> Any:
+        return self.scale * (-np.log1p(-level)) ** (1 / self.shape)
+
 
 Uncertain = float | Distribution
 _BY_NAME: dict[str, Any] = {law.__name__.lower(): law for law in (Normal, Uniform, LogNormal, Gamma, Weibull)}
@@ -132,6 +154,7 @@ _BY_NAME: dict[str, Any] = {law.__name__.lower(): law for law in (Normal, Unifor
 
 def to_number(value: Any) -> float:
     """A finite float, from any real number but a truth value."""
+    value = value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e300:  # type: ignore[operator]
         raise InputError(f"{value!r} is not a finite number")
     return float(value)
@@ -141,6 +164,10 @@ def to_uncertain(value: Any) -> Uncertain:
     """A number or a distribution, from either or from a table such as `{"uniform": [9, 11]}`."""
     if isinstance(value, Distribution):
         return value
+    if not isinstance(value, Mapping | numbers.Real | np.ndarray):
+        raise InputError(
+            f"{value!r} is neither a number nor a distribution, such as {{ uniform = [9, 11] }} or hac.Uniform(9, 11)"
+        )
     if not isinstance(value, Mapping):
         return to_number(value)
     name, arguments = split_table(value)

@@ -44,6 +44,10 @@ class System:
     def with_values(self, values: Mapping[str, Uncertain], among: Iterable[str], what: str) -> "System":
         """A copy with other values, each of which must be one of the `what` named in `among`."""
         for name, value in values.items():
+            if name not in among and name in self.values:
+                raise InputError(
+                    f"{name!r} is no {what} of {self.name}. States go under initial, parameters under parameters."
+                )
             if name not in among:
                 raise unknown(f"{what} of {self.name}:", name, among)
             self.check_limits(name, value)

@@ -20,6 +20,7 @@ from hac.native.lower import derivatives
 
 _RESERVED = {"time", "dt", "rates", "step", "sensors", "failures", "totals", "slow", "method", "time_unit"}
 _RESERVED |= {"sample_time"}
+_SLIPS = {"failure": "failures", "sensor": "sensors", "total": "totals", "time_units": "time_unit"}
 
 
 def declarations(model: type) -> dict[str, Any]:
@@ -78,6 +79,9 @@ def trace(model: type[Model]) -> System:
         raise InputError(
             f"{name} must define one of rates() for continuous time and step() for discrete time"
         )
+    for slip, meant in _SLIPS.items():
+        if hasattr(model, slip) and slip not in declared and getattr(model, meant) is getattr(Model, meant):
+            raise InputError(f"{name} defines {slip} but not {meant}, which is the name that hac looks for")
     if not states:
         raise InputError(f"{name} declares no hac.State")
     if model.method not in METHODS:

@@ -42,6 +42,8 @@ def to_time(value: float | str, unit: str) -> float:
     source, target = _seconds(given), _seconds(unit)
     if target is None:
         raise InputError(f"{value!r} cannot be converted: this plant counts time in {unit!r}")
+    if given == "m":
+        raise InputError(f"the unit in {value!r} is unclear: write min, ms or month")
     if source is None:
         raise unknown(
             f"unit of time in {value!r}:", given, ["ms", "s", "min", "h", "d", "week", "month", "year"]

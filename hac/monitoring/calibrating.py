@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from hac.data.table import Source
 from hac.errors import InputError, about
 from hac.estimators.base import Estimator, NoEstimator
 from hac.estimators.consistency import InnovationCheck
@@ -25,6 +24,7 @@ from hac.monitoring.steps import ELAPSED, SIGNALS, TIME
 from hac.scenarios.files import load
 from hac.simulation.scenario import Scenario
 from hac.simulation.setup import Setup
+from hac.tables.table import Source
 
 MOST_ROWS, MOST_UNKNOWNS = 20_000_000, 50
 _SCREENINGS = 4

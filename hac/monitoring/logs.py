@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from hac.data import cells
 from hac.data.fitted import FittedLaw
-from hac.data.table import Source, Table, stream_table
 from hac.errors import InputError, about, unknown
 from hac.model.units import to_time
 from hac.monitoring.intake import Intake
 from hac.simulation.sensor_log import BEFORE, MEASURED
 from hac.simulation.setup import Setup
+from hac.tables import cells
+from hac.tables.table import Source, Table, stream_table
 
 SORTED_BYTES = 20_000_000
 """A file up to this size is read whole, so that its rows may come in any order."""

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from hac.data.table import Source
 from hac.errors import InputError, about
 from hac.monitoring import state as state_file
 from hac.monitoring.advisor import LogAdvisor
@@ -27,6 +26,7 @@ from hac.simulation.scenario import Scenario
 from hac.simulation.sensor_log import MEASURED, demand_names
 from hac.simulation.setup import Setup
 from hac.simulation.trajectory import estimate_columns
+from hac.tables.table import Source
 
 
 class Monitor:

@@ -123,13 +123,17 @@ class Code:
         """A block argument."""
         return Array(self, self._argument("ptr"), True, LANES, False)
 
-    def select(self, condition: Any, a: Any, b: Any) -> Any:
-        """a where the condition holds, else b."""
+    def select(self, condition: Any, a: Any, b: Any, usually: bool = False) -> Any:
+        """a where the condition holds, else b. If it `usually` does, the processor need not wait to see."""
         if not isinstance(condition, Value):
             return a if condition else b
         if a is b or (isinstance(a, float) and isinstance(b, float) and a == b):
             return a
-        return self.operation("select {B} {0}, {T} {1}, {T} {2}", condition, a, b, truths=1)
+        hint = ""
+        if usually and not _any_vector((condition, a, b)):
+            self._declarations['!0 = !{!"branch_weights", i32 9999, i32 1}'] = None
+            hint = ", !prof !0"
+        return self.operation("select {B} {0}, {T} {1}, {T} {2}" + hint, condition, a, b, truths=1)
 
     def clip(self, x: Any, low: Any = None, high: Any = None) -> Any:
         """x held between limits, either of which may be None. NaN stays NaN."""

@@ -5,7 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from hac.missions.schedule import Schedule
 from hac.planners.ramps import crossings, slewed
 from hac.prognosis.prediction import Prediction
 from hac.settings import Instant, Number, Part, Positive, Probability, Span
-
-if TYPE_CHECKING:
-    from hac.planners.outlook import Outlook
 
 
 @dataclass(frozen=True)
@@ -120,7 +117,8 @@ class Situation:
     reach: tuple[float, float]
     previous: Plan
     samples: int
-    _outlook: "Outlook" = field(repr=False)
+    _outlook: Any = field(repr=False)
+    """The `Outlook` that runs the predictions."""
 
     def predict(self, plan: Plan, *, draw: int = 0, samples: int | None = None, at: Any = ()) -> Prediction:
         """The life that a plan would give, to a horizon a little past the target.
@@ -154,7 +152,7 @@ class Planner(Part):
     start
         When to plan first.
     low, high
-        How far the reference may be lowered and raised. By default it may only move towards zero. A demand
+        The lowest and highest reference allowed. By default it may only move towards zero. A demand
         beyond a limit is cut back to it, but never moved away from zero: an idle spell stays idle.
     rate
         The fastest that the reference may change, per unit of time. Steps become ramps.

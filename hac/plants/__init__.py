@@ -1,6 +1,7 @@
 """The built-in plants, one to a file, and how a setting names a model."""
 
 import inspect
+import os
 from typing import Annotated, Any
 
 from pydantic import PlainSerializer, PlainValidator
@@ -42,6 +43,7 @@ def system_of(source: Any) -> System:
 
 
 def _checked(source: Any) -> Any:
+    source = os.fspath(source) if isinstance(source, os.PathLike) else source
     system_of(source)
     return source
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from hac.diagnosis.graph import BondGraph
+from hac.bond_graphs.graph import BondGraph
 from hac.model.declare import Input, Model, Noise, Parameter, State
 from hac.model.distributions import Uniform
 from hac.model.traced import quantise

@@ -60,7 +60,8 @@ def _fast_noise_matters(system: System, control: Control, mission: Schedule, hor
         return False
     methods: tuple[Method, ...] = ("full", "implicit")
     forecasters = [Forecaster(system, control, method, horizon) for method in methods]
-    known = forecasters[0].known(system, [control.values[name] for name in control.law.updates], {})
+    resting = dict(zip(eq.inputs, system.means(eq.inputs), strict=True))
+    known = forecasters[0].known(system, [control.values[name] for name in control.law.updates], resting)
     states = np.repeat(system.means(eq.states)[:, None], LANES, axis=1)
     forecasts = [Forecast(f, system, 0.0, states, known, np.random.default_rng(0), 4) for f in forecasters]
     if not forecasts[0].noisy:

@@ -129,8 +129,9 @@ class Forecast:
         if np.isnan(lives.end).any():
             raise InputError(
                 f"in the prediction at time {self.time:g}, the state of {np.isnan(lives.end).sum()} of "
-                f"{len(lives.end)} samples stopped being a number. Give the states of {self._system.name} "
-                "limits (low=, high=) that keep its equations defined, or use a shorter dt."
+                f"{len(lives.end)} samples stopped being a number. Look for a division by zero in "
+                f"{self._system.name}, give its states limits (low=, high=) that keep its equations defined, or "
+                "use a shorter dt."
             )
         eq = self._system.equations
         paths = {
@@ -193,6 +194,7 @@ class Forecast:
             record,
             constants=self._constants,
             laws=self._laws,
+            noisy=bool(self.noisy),
             dt=shortest if self._stepper.adaptive else dt,
             period=self._period,
             renew=renew,

@@ -28,6 +28,8 @@ class Course(NamedTuple):
     adaptive: bool
     constants: Any
     laws: Any
+    noisy: bool
+    """If not, nothing is drawn, and each noise stays at its mean."""
     dt: float
     """The sample time; for the adaptive stepper, its shortest step."""
     period: int
@@ -98,6 +100,7 @@ def march(
             blocks[:, n + CLOCK], blocks[:, n + STEP] = reference.times[0], max(first_step, shared.dt)
             blocks[:, n + SCALE :] = scale[:, None]
         noise = aligned_zeros(len(sample), len(shared.laws) * (1 if stepper.adaptive else 2), LANES)
+        noise[:] = np.resize(shared.laws[:, 3], noise.shape[1])[:, None]
         herd = Herd(blocks, keys[sample], noise, sample, aligned_zeros(2 * values.shape[2], LANES))
         _march(shared, herd, size, lives.end, lives.mode, lives.paths)
 
@@ -152,7 +155,7 @@ def _aim(course: Any, herd: Any, b: int, cell: int) -> None:
 @kernel
 def _cross_adaptively(course: Any, herd: Any, b: int, cell: int, n: int) -> None:
     block, noise, since, until = herd.blocks[b], herd.noise[b], course.edges[cell], course.edges[cell + 1]
-    if course.renew[cell] > 0:
+    if course.noisy and course.renew[cell] > 0:
         draw(course.laws, herd.keys[b], noise, course.renew[cell])
     while not course.stop[0]:
         call(
@@ -178,7 +181,7 @@ def _cross_by_samples(course: Any, herd: Any, b: int, cell: int) -> None:
     """Take the samples that begin in this cell. Noise is drawn for two at once, as normals come in pairs."""
     block, noise, since, dt = herd.blocks[b], herd.noise[b], course.edges[cell], course.dt
     first, last = math.ceil(since / dt - 1e-6), math.ceil(course.edges[cell + 1] / dt - 1e-6)
-    noises = len(course.laws)
+    noises = len(course.laws) if course.noisy else 0
     for k in range(first, last):
         if noises and (k % 2 == 0 or k == math.ceil(course.edges[0] / dt - 1e-6)):
             draw(course.laws, herd.keys[b], noise, dt)

@@ -15,6 +15,15 @@ from numpy.typing import ArrayLike, NDArray
 from hac.errors import InputError
 
 Floats = NDArray[np.float64]
+__all__ = [
+    "alpha_lambda",
+    "coverage",
+    "crps",
+    "prognostic_horizon",
+    "relative_accuracy",
+    "relative_rmse",
+    "relative_spread",
+]
 
 
 def relative_rmse(estimate: ArrayLike, truth: ArrayLike) -> float:

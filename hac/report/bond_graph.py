@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hac.diagnosis.elements import DETECTORS, JUNCTIONS, TWO_PORTS
-from hac.diagnosis.graph import BondGraph
+from hac.bond_graphs.elements import DETECTORS, JUNCTIONS, TWO_PORTS
+from hac.bond_graphs.graph import BondGraph
 from hac.errors import InputError, unknown
 from hac.report.style import ALERT, TRUTH
 

@@ -64,7 +64,10 @@ def parse_value(text: str) -> Any:
     try:
         (value,) = tomllib.loads(f"value = {text}").values()
     except (ValueError, RecursionError):
-        return text.strip()
+        try:
+            return float(text)  # TOML has no ".05" or "5."
+        except ValueError:
+            return text.strip()
     return value
 
 

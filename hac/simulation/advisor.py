@@ -14,6 +14,7 @@ import numpy as np
 from hac.errors import InputError, about, from_users_code
 from hac.estimators.base import ALARM, BROKEN
 from hac.estimators.observer import RESTART, Observer
+from hac.estimators.shape import curvature_warnings
 from hac.estimators.variance import controlled
 from hac.missions.base import Mission
 from hac.missions.schedule import Schedule
@@ -23,10 +24,11 @@ from hac.native.random import stream
 from hac.planners.base import NoPlanner, Plan, Planner
 from hac.planners.budget import make_plan
 from hac.planners.outlook import Outlook
+from hac.prognosis.belief import Belief
 from hac.prognosis.choice import choose
 from hac.prognosis.forecast import Forecast, Forecaster
 from hac.prognosis.prediction import Prediction
-from hac.prognosis.survivors import Survivors
+from hac.simulation.events import changed_controller
 from hac.simulation.setup import Setup
 
 _KEPT_SAMPLES = 1000
@@ -42,8 +44,6 @@ class Present:
     inputs: dict[str, float]
     memory: Any
     """The controller's state."""
-    working: bool = False
-    """Whether the plant is known not to have failed. A log does not say so."""
 
 
 class Advisor:
@@ -56,6 +56,8 @@ class Advisor:
         self.planner: Planner = scenario.planner
         self.plan, self.spent = Plan(), 0.0
         self._followed: Schedule | None = None
+        self._overruled = False
+        """Whether an event has told the estimator of a state."""
         self.restarts: list[float] = []
         self.alarms: list[float] = []
         self.plans: list[tuple[float, Plan]] = []
@@ -136,6 +138,7 @@ class Advisor:
             if name not in states:
                 estimate.set_parameter(name, value)
             else:
+                self._overruled = True
                 spread = as_law(estimate.system.values[name]).std
                 estimate.reset(
                     states.index(name), value if isinstance(value, Distribution) else Normal(value, spread)
@@ -184,7 +187,7 @@ class Advisor:
         return predictor._predict(self._estimate(now), forecast, reference, self.horizon, at, rng)
 
     def warnings(self) -> list[str]:
-        found = self.observer.warnings() if self.observer else []
+        found = self.observer.warnings() + curvature_warnings(self.observer.filter) if self.observer else []
         notes = [(time, plan.note) for time, plan in self.plans if plan.note]
         hopeless = "No allowed reference could meet the target life at the stated risk"
         notes += [(time, hopeless) for time, plan in self.plans if not plan.feasible]
@@ -196,7 +199,7 @@ class Advisor:
         return found
 
     def _change_controller(self, name: str, value: Any) -> None:
-        self.controller = self.controller._with(**({name: value} if name == "reference" else value))
+        self.controller = changed_controller(self.controller, name, value)
         if name == "reference":
             self.mission = self._setup.mission_from(self.controller)
         else:
@@ -215,11 +218,8 @@ class Advisor:
         """The filter to draw states from."""
         assert self.observer and self.forecaster
         estimate = self.observer.filter
-        if not now.working:
-            return estimate
-        return Survivors(
-            estimate, self.forecaster.known(estimate.system, now.memory, now.inputs) | {"time": now.time}
-        )
+        known = self.forecaster.known(estimate.system, now.memory, now.inputs) | {"time": now.time}
+        return Belief(estimate, known, not self.restarts and not self._overruled)
 
     def _forecast(self, now: Present, rng: np.random.Generator, states: Any) -> Forecast:
         assert self.observer and self.forecaster

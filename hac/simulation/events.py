@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from hac.controllers.base import Controller
 from hac.errors import InputError, about, unknown
 from hac.model.distributions import Distribution, Uncertain, split_table, to_number, to_uncertain
 from hac.model.system import System
@@ -72,6 +73,11 @@ def timeline(setup: Setup, draw: Draws) -> list[Change]:
     return sorted(changes, key=lambda change: change.time)
 
 
+def changed_controller(controller: Controller, name: str, value: Any) -> Controller:
+    """The controller's settings after a change of its section."""
+    return controller._with(**({name: value} if name == "reference" else value))
+
+
 def _moment(at: Any, unit: str) -> Uncertain:
     if not isinstance(at, Mapping):
         return to_time(at, unit)
@@ -82,6 +88,8 @@ def _moment(at: Any, unit: str) -> Uncertain:
 def _value(setup: Setup, section: str, name: str, value: Any, label: str, draw: Draws) -> Any:
     scenario, plant = setup.scenario, setup.plant
     if section == "plant":
+        if "." in name or name in ("parameters", "initial", "inputs"):
+            raise InputError("in an event, name the quantity directly, as in plant.NAME")
         if name in setup.control.law.commands:
             raise InputError("the controller drives this input: set controller.reference instead")
         value = to_uncertain(value)

@@ -23,7 +23,7 @@ from hac.simulation.scenario import Scenario
 from hac.simulation.sensor_log import sensor_log
 from hac.simulation.setup import Setup
 from hac.simulation.stability import unstable_loop, unstable_step
-from hac.simulation.trajectory import columns, demand_at
+from hac.simulation.trajectory import columns, demand_at, tracking_warnings
 
 _STRETCH = 0.1  # seconds of wall time in compiled code, between chances for Ctrl-C and progress
 _CHECKS = 32  # checks of stability over a run, besides the early ones
@@ -81,7 +81,6 @@ class Life:
             self._missions[-1][1].on([self._just_after(time)]).values[0, 0],
             self.rig.inputs,
             self.rig.memory,
-            self.failure is None,
         )
 
     def demand(self, times: Any) -> Any:
@@ -117,7 +116,11 @@ class Life:
             events=tuple((change.time, f"{change.section}.{change.name}") for change in self._done),
             innovations=observer.checks() if observer else {},
             findings=observer.filter.findings() if observer else {},
-            warnings=(*self._warnings, *advisor.warnings()),
+            warnings=(
+                *self._warnings,
+                *tracking_warnings(self.setup, rig.control.law, trajectory),
+                *advisor.warnings(),
+            ),
         )
 
     def _just_after(self, time: float) -> float:

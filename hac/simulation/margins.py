@@ -13,7 +13,7 @@ from hac.controllers.rest import values_of
 from hac.errors import InputError, unknown
 from hac.files import plain
 from hac.model.units import format_time
-from hac.simulation.events import Draws, draw_plant, timeline
+from hac.simulation.events import Draws, changed_controller, draw_plant, timeline
 from hac.simulation.result import FORMAT, Result
 from hac.simulation.setup import Setup
 
@@ -141,7 +141,7 @@ def _moments(result: Result, setup: Setup, law: Law, rows: Any) -> Iterator[dict
             if event.section == "plant":
                 values[event.name] = event.value
             elif event.section == "controller":
-                controller = controller._with(**{event.name: event.value})
+                controller = changed_controller(controller, event.name, event.value)
                 control = setup.control_from(controller)
         acting = getattr(control, "stand_in", None) or control
         known = acting.known([acting.values[name] for name in law.updates], {})

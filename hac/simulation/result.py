@@ -144,9 +144,8 @@ def sentences(result: Result) -> list[str]:
             when(time) if math.isfinite(time) else f"beyond {when(last.horizon)}"
             for time in last.quantile([0.05, 0.5, 0.95])
         )
-        lines.append(
-            f"The end of life predicted at {when(last.time)} was {middle} (5 to 95 %: {low} to {high})."
-        )
+        spread = f" (5 to 95 %: {low} to {high})" if low != high else ""
+        lines.append(f"The end of life predicted at {when(last.time)} was {middle}{spread}.")
     return lines
 
 
@@ -160,7 +159,7 @@ def _fate(result: Result, when: Callable[[float], str]) -> str:
         return f"The plant {fate}, when the run ended short of {target}."
     if result.target_met:
         return f"The plant reached {target}, and {fate}."
-    return f"The plant {fate}, {when(result.target_life - result.time)} short of {target}."
+    return f"The plant {fate}, {100 * (1 - result.time / result.target_life):.2g} % short of {target}."
 
 
 def _planning(plans: tuple[tuple[float, Plan], ...], when: Callable[[float], str]) -> str:

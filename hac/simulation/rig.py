@@ -196,8 +196,14 @@ class Rig:
 
 
 def _update_period(setup: Setup) -> int:
-    """Samples between updates of the filter. One that reads an input needs its present value, not a mean."""
+    """Samples between updates of the filter, which in between knows only the mean of each input.
+
+    That will not do for a sensor that reads an input, nor for wear under a controller that keeps moving one.
+    """
     eq = setup.plant.equations
     if names_in(eq.sensors.values()) & set(eq.inputs):
         return 1
-    return min(setup.reading_period, math.ceil(setup.duration / setup.dt / _UPDATES))
+    longest = min(setup.reading_period, math.ceil(setup.duration / setup.dt / _UPDATES))
+    if setup.model and setup.model.model is setup.plant.model and not setup.control.law.open_loop:
+        return min(longest, max(round(setup.model.dt / setup.dt), setup.control_period))
+    return longest

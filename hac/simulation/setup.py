@@ -97,6 +97,8 @@ class Setup:
         mission, wanted = as_mission(controller.reference), len(self.control.law.follows)
         with about("controller.reference"):
             given = mission._realise(self.duration, self.unit, np.random.default_rng(0)).values.shape[2]
+            if wanted and not given:
+                raise InputError("this key is required")
             if given != wanted:
                 raise InputError(f"the controller needs {wanted} value(s) here, but got {given}")
         return mission
@@ -108,6 +110,8 @@ class Setup:
         self.interval("planner.every", planner.every, self.target_of(planner) or self.duration)
         with about("planner"):
             planner._check(self.scenario.predictor.samples, len(self.control.law.follows))
+            if planner.target_life is not None and not self.plant.equations.failures:
+                raise InputError(f"{self.plant.name} has no failures(), so a target life means nothing")
             if isinstance(planner, NoPlanner):
                 return
             if self.model is None:

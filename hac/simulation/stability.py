@@ -48,7 +48,7 @@ def unstable_loop(plant: System, law: Law, period: int, values: dict[str, float]
     slopes = evaluator(tuple(eq.dynamics.values()), (*eq.states, *driven))(values)
     gains = evaluator(_feedback(eq, law), (*eq.states, *state_names(law)))(values)
     if (
-        not np.isfinite(slopes.sum() + gains.sum())
+        not (np.isfinite(slopes).all() and np.isfinite(gains).all())
         or _loop_growth(slopes, gains, plant.dt * period) <= _NOTICEABLE
     ):
         return None

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from hac.controllers.base import Law
 from hac.estimators.observer import Observer
 from hac.missions.schedule import Schedule
 from hac.simulation.rig import Rig
 from hac.simulation.sensor_log import demand_names
 from hac.simulation.setup import Setup
+
+_ENOUGH_ROWS, _FAR = 2000, 0.1
 
 Columns = tuple[dict[str, Any], dict[str, str]]
 """Arrays by name, and their units."""
@@ -61,3 +64,21 @@ def estimate_columns(observer: Observer, summaries: Any) -> Columns:
     units = {f"{name}_{part}": system.units[name] for name in states for part in parts}
     units |= {name: system.units.get(name, "") for name in observer.filter.extras}
     return data | dict(zip(observer.filter.extras, extras.T, strict=True)), units
+
+
+def tracking_warnings(setup: Setup, law: Law, trajectory: dict[str, Any]) -> list[str]:
+    """A warning for each sensor that mostly stays far to one side of its reference.
+
+    Such a plant may well reach its target life, by not doing its job.
+    """
+    found = []
+    for channel, name in zip(setup.signals[2], () if law.open_loop else law.follows, strict=False):
+        wanted = trajectory[channel]
+        gaps = trajectory.get(f"{name}_measured", wanted) - wanted
+        gaps, size = gaps[np.isfinite(gaps)], np.median(abs(wanted))
+        if len(gaps) >= _ENOUGH_ROWS and abs(np.median(gaps)) > _FAR * size > 0:
+            found.append(
+                f"For most of the run, {name} stayed {np.median(gaps):+.3g} or more from its reference of about "
+                f"{np.median(wanted):.3g}. Check the controller's gains, their signs and units, and the input's limits."
+            )
+    return found

@@ -91,7 +91,8 @@ def _total(ledger: Ledger, setting: int, name: str) -> dict[str, Any]:
     whole, served = (ledger.groups[group].get(name, blank) for group in ("totals", "totals_at_target"))
     valid, reached = ~ledger.crashed[setting], ledger.numbers["target_met"] == 1
     service = np.fmin(ledger.numbers["time"][setting], ledger.numbers["target_life"][setting])
-    both = reached[setting] & reached[0] & (setting > 0)
+    targets = ledger.numbers["target_life"]
+    both = reached[setting] & reached[0] & (targets[setting] == targets[0]) & (setting > 0)
     return {
         "whole_run": mean_interval(whole[setting, valid]),
         "to_target": mean_interval(served[setting, reached[setting]]),

@@ -1,7 +1,7 @@
 import pytest
 import sympy as sp
 
-from hac.diagnosis.graph import BondGraph
+from hac.bond_graphs.graph import BondGraph
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import sympy as sp
 
-from hac.diagnosis.graph import BondGraph
+from hac.bond_graphs.graph import BondGraph
 from hac.errors import InputError
 
 

@@ -61,6 +61,7 @@ def test_an_opaque_function_is_differentiated():
         (lambda s: 1, {"sensors": lambda s: [s.x]}, "dictionary"),
         (lambda s: 1, {"step": lambda s: {}}, "one of rates"),
         (lambda s: 1, {"rates": lambda s: {"xx": 1}}, "unknown state"),
+        (lambda s: 1, {"failure": lambda s: {}}, "but not failures"),
         (lambda s: 1, {"dt": hac.Parameter(1)}, "Rename"),
         (lambda s: s.y, {"slow": lambda s, reference: {"y": s.x}}, "gives no rate"),
     ],

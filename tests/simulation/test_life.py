@@ -189,3 +189,7 @@ def test_an_events_changes_to_the_controller_take_effect_together():
 def test_a_name_that_a_column_would_hide_is_refused():
     with pytest.raises(hac.InputError, match="wear_low"):
         wiener(plant__model=type("Clashing", (Wiener,), {"wear_low": hac.State(0)}))
+
+
+def test_a_loop_that_does_not_follow_its_reference_is_pointed_out():
+    assert "from its reference" in hac.run(brake(duration=1000, controller__high=5)).warnings[0]

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from hac.diagnosis.elements import Constant
-from hac.diagnosis.equations import Assignments, Equations
+from hac.bond_graphs.elements import Constant
+from hac.bond_graphs.equations import Assignments, Equations
 from hac.errors import InputError
 from hac.model.equations import symbol
 

@@ -9,7 +9,7 @@ conditions, and turns each detector into a source of what it measured (Jha et al
 
 from collections.abc import Collection, Mapping, Sequence
 
-from hac.diagnosis.elements import DETECTORS, JUNCTIONS, STORES, TWO_PORTS, Bond, Element
+from hac.bond_graphs.elements import DETECTORS, JUNCTIONS, STORES, TWO_PORTS, Bond, Element
 from hac.errors import InputError
 
 #: For each bond, the name of the end that sets its effort. The other end sets its flow.

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from hac.data.cells import MISSING, is_value
 from hac.errors import InputError, unknown
+from hac.tables.cells import MISSING, is_value
 
 MAX_PREAMBLE = 200
 _SEPARATORS = ("\t", ";", ",", "|", " ")

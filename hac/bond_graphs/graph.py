@@ -23,11 +23,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import sympy as sp
 
-from hac.diagnosis.causality import Causality
-from hac.diagnosis.elements import DETECTORS, Bond, Constant, Element, Sensor, Store, X, check
-from hac.diagnosis.equations import Equations, derive
-from hac.diagnosis.plant import model_of
-from hac.diagnosis.relations import Relation, relations
+from hac.bond_graphs.causality import Causality
+from hac.bond_graphs.elements import DETECTORS, Bond, Constant, Element, Sensor, Store, X, check
+from hac.bond_graphs.equations import Equations, derive
+from hac.bond_graphs.plant import model_of
+from hac.bond_graphs.relations import Relation, relations
 from hac.errors import InputError, unknown
 from hac.model.declare import Model, Parameter
 from hac.model.equations import symbol

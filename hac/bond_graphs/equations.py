@@ -11,8 +11,8 @@ import sympy as sp
 from sympy.solvers.solveset import NonlinearError
 from sympy.utilities.iterables import strongly_connected_components
 
-from hac.diagnosis.causality import Causality, assign
-from hac.diagnosis.elements import DETECTORS, JUNCTIONS, STORES, Bond, Element, Store, X, differentiable
+from hac.bond_graphs.causality import Causality, assign
+from hac.bond_graphs.elements import DETECTORS, JUNCTIONS, STORES, Bond, Element, Store, X, differentiable
 from hac.errors import InputError
 from hac.model.equations import symbol
 

@@ -22,11 +22,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from hac.data import cells
-from hac.data.layout import Block, CleanCells, Wanted, split_text
-from hac.data.text import decode_lines
-from hac.data.workbook import as_text, split_workbook
 from hac.errors import InputError
+from hac.tables import cells
+from hac.tables.layout import Block, CleanCells, Wanted, split_text
+from hac.tables.text import decode_lines
+from hac.tables.workbook import as_text, split_workbook
 
 MAX_BYTES = 200_000_000
 MAX_CELLS = 10_000_000

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from hac.data.layout import MAX_PREAMBLE, Block, Layout, Wanted, find_header
 from hac.errors import InputError
+from hac.tables.layout import MAX_PREAMBLE, Block, Layout, Wanted, find_header
 
 MAX_UNPACKED = 500_000_000
 _MAX_SHEET_ROWS = 1_048_576  # Excel's own limit

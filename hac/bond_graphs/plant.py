@@ -1,18 +1,15 @@
 """A bond graph as a `Model`, which every simulator, filter and predictor can use."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from hac.diagnosis.elements import differentiable
+from hac.bond_graphs.elements import differentiable
 from hac.errors import InputError
 from hac.model.declare import Input, Model, Noise, Parameter, State
 from hac.model.equations import symbol
 from hac.model.traced import Traced, quantise
 
-if TYPE_CHECKING:
-    from hac.diagnosis.graph import BondGraph
 
-
-def model_of(graph: "BondGraph", name: str) -> type[Model]:
+def model_of(graph: Any, name: str) -> type[Model]:
     """The graph's state equations, with a sensor for each detector."""
     equations = graph.equations()
     rates = {str(state): rate for state, rate in equations.rates.items()}

@@ -1,7 +1,7 @@
-"""An estimate, given that the plant still works.
+"""What predictions are drawn from: the filter's estimate, and what is known besides.
 
-Readings may say nothing of an uncertain threshold or wear rate, yet each hour without a failure rules out
-the states that would have failed by now.
+Readings may say nothing of an uncertain threshold or wear rate. Then the shape of its prior still counts,
+and each hour without a failure rules out the states that would have failed by now.
 """
 
 import functools
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hac.estimators.base import Filter
+from hac.estimators.shape import reshaped
 from hac.model.equations import Equations, names_in
 from hac.model.integrate import failure_mode
 from hac.native.code import LANES, Code
@@ -20,27 +21,34 @@ from hac.native.lower import Scope
 _ROUNDS = 8
 
 
-class Survivors:
-    """Stands in for a filter, and draws only states that have not failed. `known` has all other values."""
+class Belief:
+    """Stands in for a filter, and draws only states that have not failed, unless all have.
 
-    def __init__(self, estimate: Filter, known: dict[str, float]) -> None:
-        self._estimate, self._known = estimate, known
+    `known` has the values of all else. `prior_holds` until a restart or an event has overruled the prior.
+    """
+
+    def __init__(self, estimate: Filter, known: dict[str, float], prior_holds: bool) -> None:
+        self._estimate, self._known, self._prior_holds = estimate, known, prior_holds
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._estimate, name)
 
     def sample(self, count: int, rng: np.random.Generator) -> Any:
-        states = self._estimate.sample(count, rng)
+        states = self._draw(count, rng)
         failed = self._failed(states)
         if not failed.any() or failed.all():
             return states
         pool = states[:, ~failed]
         for _ in range(_ROUNDS):
-            more = self._estimate.sample(count, rng)
+            more = self._draw(count, rng)
             pool = np.hstack([pool, more[:, ~self._failed(more)]])
             if pool.shape[1] >= count:
                 break
         return pool[:, np.resize(rng.permutation(pool.shape[1]), count)]
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Any:
+        states = self._estimate.sample(count, rng)
+        return reshaped(self._estimate, states, rng) if self._prior_holds else states
 
     def _failed(self, states: Any) -> Any:
         eq, count = self._estimate.system.equations, states.shape[1]

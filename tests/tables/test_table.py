@@ -12,10 +12,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hac.data import table as reader
-from hac.data import workbook
-from hac.data.table import read_table, stream_table
 from hac.errors import InputError
+from hac.tables import table as reader
+from hac.tables import workbook
+from hac.tables.table import read_table, stream_table
 
 NAMES = ["unit", "time", "wear µm"]
 CSV = "unit,time,wear µm\nA,0,1.5\nA,1000,2.25\nBé,0,\nBé,2000,-0.125\n"

@@ -1,0 +1,1 @@
+"""Bond graphs, and the equations and redundancy relations that follow from them."""

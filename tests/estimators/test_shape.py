@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import hac
+from tests.support import Brake, brake, wiener
+
+LEVELS = np.array([0.01, 0.2, 0.5, 0.95])
+
+
+@pytest.mark.parametrize("kind", ["ekf", "ukf"])
+@pytest.mark.parametrize(
+    ("prior", "law"),
+    [
+        (hac.LogNormal(np.log(1e-6), 0.5), stats.lognorm(0.5, scale=1e-6)),
+        (hac.Uniform(5e-7, 2e-6), stats.uniform(5e-7, 1.5e-6)),
+    ],
+)
+def test_an_unseen_wear_rate_keeps_the_shape_of_its_prior(kind, prior, law):
+    settings = {"every": "1 h", "horizon": "99 h", "samples": 4000}
+    result = hac.run(
+        brake(duration="1 h", plant__parameters__wear=prior, estimator__kind=kind, predictor=settings)
+    )
+    np.testing.assert_allclose(
+        result.predictions[1].quantile(LEVELS), 8 / (0.3 * 30**2 * law.isf(LEVELS)), rtol=0.01
+    )
+    assert not result.warnings
+
+
+def test_a_partly_learnt_rate_has_the_exact_posterior():
+    scenario = wiener(
+        duration=2, plant__process_noise=0, plant__parameters__rate=hac.LogNormal(np.log(0.01), 0.5)
+    )
+    result = hac.run(hac.load(scenario, {"predictor": {"every": 2, "horizon": 2000, "samples": 4000}}))
+    time, readings = result.trajectory["time"], result.trajectory["wear_measured"]
+    rates = np.linspace(1e-4, 0.08, 20_000)
+    density = stats.lognorm(0.5, scale=0.01).pdf(rates) * stats.norm(np.outer(rates, time), 0.02).pdf(
+        readings
+    ).prod(axis=1)
+    exact = 1 / np.interp(1 - LEVELS, density.cumsum() / density.sum(), rates)
+    np.testing.assert_allclose(result.predictions[1].quantile(LEVELS), exact, rtol=0.01)
+
+
+class Exponential(Brake):
+    exponent = hac.Parameter(hac.Normal(0, 0.5))
+
+    def rates(self):
+        return super().rates() | {"pad": super().rates()["pad"] * np.exp(self.exponent)}
+
+
+def test_an_unseen_exponent_gives_a_warning():
+    assert '"pf"' in hac.run(brake(duration=100, plant__model=Exponential)).warnings[0]
