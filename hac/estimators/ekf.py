@@ -26,9 +26,12 @@ from hac.estimators.gaussian import (
 from hac.model.equations import Equations
 from hac.model.integrate import step, within_limits
 from hac.model.system import System
-from hac.native.code import Code, vector
+from hac.native.code import Array, Code, vector
 from hac.native.kernel import call, kernel
 from hac.native.link import Native
+from hac.native.lower import Scope
+
+_FEW_STATES = 6  # up to here the covariance fits in registers
 
 
 class EKF(Estimator):
@@ -47,10 +50,19 @@ class Extended(NamedTuple):
     discrete: bool
     predict: int
     correct: int
+    both: int
+    """The two halves in one function, or 0."""
 
 
 @kernel
 def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
+    if elapsed == f.dt and f.both:
+        start = step_start(time, 1, elapsed, f.dt)
+        return (
+            BROKEN
+            if call(f.both, f.x, f.P, u, f.constants, time, y, gate, innovation, start, f.Q, elapsed)
+            else 0
+        )
     count, h = substeps(time, elapsed, f.dt, f.discrete)
     for k in range(count):
         call(f.predict, f.x, f.P, u, f.constants, step_start(time, count - k, h, f.dt), f.Q, h)
@@ -66,7 +78,8 @@ class ExtendedFilter(GaussianFilter):
         eq = system.equations
         self.system = system
         x, P = gaussian_prior(system)
-        functions = predicting(eq, system.method).address, correcting(eq, variances).address
+        both = correcting(eq, variances, system.method).address if len(x) <= _FEW_STATES else 0
+        functions = predicting(eq, system.method).address, correcting(eq, variances).address, both
         self.data = Extended(
             x, P, added_variance(system), system.constants(), system.dt, eq.discrete, *functions
         )
@@ -74,27 +87,32 @@ class ExtendedFilter(GaussianFilter):
 
 @functools.cache
 def predicting(eq: Equations, method: str) -> Native:
-    code, n = Code(), len(eq.states)
-    x, P, scope = declare_arguments(code, eq)
-    Q, h = code.array(True), code.number(True)
-    # The mean moves without the noise, and so without the correction for holding it.
-    scope = scope.bind([f"ito.{name}" for name in eq.noises], [0.0] * len(eq.noises))
-    mean, jacobian = step(scope, eq, method, h, by=(*eq.states, *eq.process_noises))
-    F, G = jacobian[:, :n], jacobian[:, n:]
-    W = noise_variances(scope, eq.process_noises) * (1.0 if eq.discrete else 1.0 / h)
-    spread = code.product(G * W, G.T) + np.diag(Q.load(n) * h)
-    store_lower(P, code.product(code.product(F, load_symmetric(P, n)), F.T) + spread)
+    code = Code()
+    x, stored, scope = declare_arguments(code, eq)
+    mean, P = _predicted(
+        eq, method, scope, load_symmetric(stored, len(eq.states)), code.array(True), code.number(True)
+    )
+    store_lower(stored, P)
     x.store(mean)
     return code.compile()
 
 
 @functools.cache
-def correcting(eq: Equations, variances: bool = False) -> Native:
-    """The correction. It returns 1 if the estimate is no longer finite."""
+def correcting(eq: Equations, variances: bool = False, method: str | None = None) -> Native:
+    """The correction. It returns 1 if the estimate is no longer finite.
+
+    With a `method` it predicts one step first, from three more arguments: that step's time, Q and h. The
+    covariance then stays in registers between the halves.
+    """
     code, n, m = Code(), len(eq.states), len(eq.sensors)
     x, stored, scope = declare_arguments(code, eq)
     y, gate, innovation = code.array(True), code.array(True), code.array()
     sensors, P = tuple(eq.sensors.values()), load_symmetric(stored, n)
+    if method is not None:
+        mean, P = _predicted(
+            eq, method, scope.bind(["time"], [code.number(True)]), P, code.array(True), code.number(True)
+        )
+        scope, P = scope.bind(eq.states, mean), np.where(np.tri(n, dtype=bool), P, P.T)
     H, M = scope.jacobian(sensors, eq.states), scope.jacobian(sensors, eq.sensor_noises)
     PH = code.product(P, H.T)
     S = code.product(H, PH) + code.product(M * noise_variances(scope, eq.sensor_noises), M.T)
@@ -108,3 +126,14 @@ def correcting(eq: Equations, variances: bool = False) -> Native:
     store_lower(stored, P)
     x.store(within_limits(code, eq, mean[m:]))
     return code.compile(code.select(code.finite(*mean[m:], *P.diagonal()), 0.0, 1.0))
+
+
+def _predicted(eq: Equations, method: str, scope: Scope, P: Any, Q: Array, h: Any) -> tuple[Any, Any]:
+    code, n = scope.code, len(eq.states)
+    # The mean moves without the noise, and so without the correction for holding it.
+    scope = scope.bind([f"ito.{name}" for name in eq.noises], [0.0] * len(eq.noises))
+    mean, jacobian = step(scope, eq, method, h, by=(*eq.states, *eq.process_noises))
+    F, G = jacobian[:, :n], jacobian[:, n:]
+    W = noise_variances(scope, eq.process_noises) * (1.0 if eq.discrete else 1.0 / h)
+    spread = code.product(G * W, G.T) + np.diag(Q.load(n) * h)
+    return mean, code.product(code.product(F, P), F.T) + spread

@@ -26,7 +26,7 @@ from hac.simulation.stability import unstable_loop, unstable_step
 from hac.simulation.trajectory import columns, demand_at, tracking_warnings
 
 _STRETCH = 0.1  # seconds of wall time in compiled code, between chances for Ctrl-C and progress
-_CHECKS = 32  # checks of stability over a run, besides the early ones
+_CHECKS = 16  # checks of stability over a run, besides the early ones
 
 
 class Life:
