@@ -12,7 +12,7 @@ from tests.monitoring.logs import PLANNED, inspections, learning
 from tests.support import Wiener, wiener
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*passed over")
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parent.parent / "formats" / "1"
 REPAIR = {"at": 11, "set": {"estimator.wear": {"normal": [0.1, 0.05]}, "estimator.limit": 1.1}}
 LOG = inspections(np.arange(0.0, 60.0, 1.5))
 FILTERS = {
