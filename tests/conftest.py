@@ -1,8 +1,13 @@
 import os
+import signal
 
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+# A shell starts background jobs with Ctrl-C ignored, and the commands that tests interrupt would inherit that.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Property tests repeat exactly. `--hypothesis-profile fuzz` tries new inputs, and many more.
 settings.register_profile("quick", derandomize=True, max_examples=50, deadline=None, database=None)

@@ -71,6 +71,9 @@ def test_ctrl_c_ends_a_long_run_cleanly(tmp_path):
     with subprocess.Popen(line, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
         assert process.stderr.readline() == "running\n"
         process.send_signal(signal.SIGINT)
-        assert process.stderr.read().strip() == "interrupted"
+        try:
+            assert process.communicate(timeout=120)[1].strip() == "interrupted"
+        finally:
+            process.kill()
     assert process.returncode == 1
     assert not (tmp_path / "results").exists()
