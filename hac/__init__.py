@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from hac.monitoring.monitor import Monitor
     from hac.planners.base import Plan, Planner, Situation
     from hac.planners.iterative import IterativePlanner
-    from hac.planners.mpc import PredictivePlanner
+    from hac.planners.mpc import MPCPlanner
     from hac.planners.offset import OffsetPlanner
     from hac.planners.randomised import RandomisedPlanner
     from hac.planners.share import SharePlanner
@@ -83,6 +83,7 @@ __all__ = [
     "IterativePlanner",
     "LinearController",
     "LogNormal",
+    "MPCPlanner",
     "Margins",
     "Mode",
     "Model",
@@ -95,7 +96,6 @@ __all__ = [
     "Planner",
     "Plant",
     "Prediction",
-    "PredictivePlanner",
     "Predictor",
     "PythonController",
     "RandomisedPlanner",
@@ -169,7 +169,7 @@ _MODULES = {
     "monitoring.monitor": "Monitor",
     "planners.base": "Plan Planner Situation",
     "planners.iterative": "IterativePlanner",
-    "planners.mpc": "PredictivePlanner",
+    "planners.mpc": "MPCPlanner",
     "planners.offset": "OffsetPlanner",
     "planners.randomised": "RandomisedPlanner",
     "planners.share": "SharePlanner",

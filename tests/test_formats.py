@@ -37,7 +37,9 @@ def monitored():
 
 RESULTS = {
     "run": lambda: hac.run(hac.load(STORED / "scenario.toml")),
-    "study": lambda: hac.study(hac.load(STORED / "scenario.toml"), 2, sweep={"planner.kind": ["offset", "none"]}, workers=1),
+    "study": lambda: hac.study(
+        hac.load(STORED / "scenario.toml"), 2, sweep={"planner.kind": ["offset", "none"]}, workers=1
+    ),
     "backtest": lambda: hac.backtest(STORED / "readings.csv", **COLUMNS),
     "monitor": monitored,
 }
@@ -66,6 +68,9 @@ def test_a_stored_law_opens_whole_and_gives_its_prediction(tmp_path):
     law.save(tmp_path / "law.toml")
     old, new = (leaves(tomllib.loads((folder / "law.toml").read_text())) for folder in (STORED, tmp_path))
     assert old.items() <= new.items()
-    stored, found = json.loads((STORED / "predict.json").read_text()), hac.predict(law, STORED / "new.csv").summary()
+    stored, found = (
+        json.loads((STORED / "predict.json").read_text()),
+        hac.predict(law, STORED / "new.csv").summary(),
+    )
     assert keys(stored) <= keys(found)
     assert found["units"][0]["rul"] == pytest.approx(stored["units"][0]["rul"], rel=0.02)

@@ -161,7 +161,7 @@ class Planner(Part):
     kinds: ClassVar[Mapping[str, str]] = {
         "offset": "hac.planners.offset:OffsetPlanner",
         "iterative": "hac.planners.iterative:IterativePlanner",
-        "mpc": "hac.planners.mpc:PredictivePlanner",
+        "mpc": "hac.planners.mpc:MPCPlanner",
         "randomised": "hac.planners.randomised:RandomisedPlanner",
         "share": "hac.planners.share:SharePlanner",
         "none": "hac.planners.base:NoPlanner",

@@ -32,7 +32,7 @@ _UNCONFIRMED = (
 )
 
 
-class PredictivePlanner(Planner):
+class MPCPlanner(Planner):
     """Plans the whole reference, and gives way most where the mission's weight is least.
 
     Attributes

@@ -1,5 +1,6 @@
 """The distribution of the end of life."""
 
+import functools
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,9 +9,10 @@ import numpy as np
 
 from hac.errors import InputError
 from hac.files import plain
+from hac.model.units import format_time
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Prediction:
     """Equally likely samples of the end of life. Times count from the start of the run.
 
@@ -32,13 +34,13 @@ class Prediction:
 
     time: float
     horizon: float
-    end_of_life: Any = field(repr=False)
-    mode: Any = field(repr=False)
+    end_of_life: Any
+    mode: Any
     mode_names: tuple[str, ...]
-    times: Any = field(default=(), repr=False)
-    trajectories: dict[str, Any] = field(default_factory=dict, repr=False)
+    times: Any = ()
+    trajectories: dict[str, Any] = field(default_factory=dict)
     time_unit: str = ""
-    units: dict[str, str] = field(default_factory=dict, repr=False)
+    units: dict[str, str] = field(default_factory=dict)
 
     @property
     def rul(self) -> Any:
@@ -69,7 +71,7 @@ class Prediction:
             raise InputError(f"{time:g} is past the prediction's horizon of {self.horizon:g}")
         return float(np.mean(self.end_of_life < time))
 
-    def thinned(self, count: int) -> "Prediction":
+    def _thinned(self, count: int) -> "Prediction":
         """The same distribution in at most `count` samples, evenly spaced in rank, without trajectories."""
         total = len(self.end_of_life)
         if total <= count:
@@ -85,3 +87,12 @@ class Prediction:
         """The time, and the 5, 50 and 95 % quantiles of the end of life, with None past the horizon."""
         levels = dict(zip(("p05", "p50", "p95"), self.quantile([0.05, 0.5, 0.95]), strict=True))
         return {"time": self.time, "eol": plain(levels)}
+
+    def __repr__(self) -> str:
+        when = functools.partial(format_time, unit=self.time_unit)
+        low, middle, high = (
+            when(time) if math.isfinite(time) else f"beyond {when(self.horizon)}"
+            for time in self.quantile([0.05, 0.5, 0.95])
+        )
+        spread = f" (5 to 95 %: {low} to {high})" if low != high else ""
+        return f"The end of life predicted at {when(self.time)} was {middle}{spread}."

@@ -162,11 +162,11 @@ class Advisor:
             start = self._setup.time("predictor.start", self._setup.scenario.predictor.start)
             self.next_prediction = _next(now.time + slack, start, self._setup.predict_every)
             if ready and now.time < self.horizon:
-                planned = self.predict(now, self.plan).thinned(_KEPT_SAMPLES)
+                planned = self.predict(now, self.plan)._thinned(_KEPT_SAMPLES)
                 self.predictions.append(planned)
                 changed = self.plan.offsets.any()
                 self.unplanned.append(
-                    self.predict(now, Plan()).thinned(_KEPT_SAMPLES) if changed else planned
+                    self.predict(now, Plan())._thinned(_KEPT_SAMPLES) if changed else planned
                 )
 
     def reference(self, mission: Schedule, start: float, end: float) -> Schedule:

@@ -1,7 +1,6 @@
 """What one life leaves behind."""
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
@@ -139,13 +138,7 @@ def sentences(result: Result) -> list[str]:
     if result.plans:
         lines.append(_planning(result.plans, when))
     if result.predictions and not result.failure:
-        last = result.predictions[-1]
-        low, middle, high = (
-            when(time) if math.isfinite(time) else f"beyond {when(last.horizon)}"
-            for time in last.quantile([0.05, 0.5, 0.95])
-        )
-        spread = f" (5 to 95 %: {low} to {high})" if low != high else ""
-        lines.append(f"The end of life predicted at {when(last.time)} was {middle}{spread}.")
+        lines.append(repr(result.predictions[-1]))
     return lines
 
 

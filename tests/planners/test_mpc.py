@@ -135,7 +135,7 @@ def test_a_wrong_convex_model_costs_no_safety(monkeypatch):
 
 
 def test_a_plan_that_fails_on_fresh_samples_is_tightened(monkeypatch):
-    from hac.planners.mpc import PredictivePlanner
+    from hac.planners.mpc import MPCPlanner
 
-    monkeypatch.setattr(PredictivePlanner, "_optimised", lambda self, situation: hac.Plan(-0.01))
+    monkeypatch.setattr(MPCPlanner, "_optimised", lambda self, situation: hac.Plan(-0.01))
     assert hac.run(bearing([1.5, 0.9], [1, 4])).target_met
