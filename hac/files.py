@@ -91,7 +91,7 @@ def read_toml(path: Path, what: str, newest: int) -> dict[str, Any]:
     version = tables.pop("format", 1)
     if type(version) is not int or not 1 <= version <= newest:
         raise InputError(
-            f"{path} has format = {version!r}, but this version of hac reads up to format = {newest}"
+            f"{path} has format = {version!r}, but this version of hac reads a whole number up to {newest}"
         )
     return tables
 
@@ -112,6 +112,8 @@ def _decode(raw: bytes) -> str:
 
 def _toml_hint(raw: bytes) -> str:
     text = raw.decode("utf-8", "replace")
+    if "\u00a0" in text:
+        return " It has no-break spaces, as in text copied from a web page: retype them."
     if re.search("[“”‘’]", text):
         return " Use straight quotes."
     if re.search(r'"[^"\n]*\\[^"\n]*"', text):

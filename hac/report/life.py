@@ -1,11 +1,13 @@
 """The result folder of one life."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from hac.estimators.consistency import InnovationCheck
 from hac.files import to_csv, to_json, write_folder
 from hac.model.units import format_time
+from hac.plants import system_of
 from hac.report.diagnosis import accuracy_section, detection_section
 from hac.report.life_plots import (
     plot_distributions,
@@ -35,12 +37,16 @@ def save_result(result: Result, folder: Path) -> None:
 
 def report(result: Result) -> str:
     """The HTML page."""
+    inputs = system_of(result.scenario.plant.model).equations.inputs
     sections = [
-        _operation(result),
+        _operation(result, inputs),
         detection_section(result),
         _estimates(result),
         _life(result),
         accuracy_section(result),
+        Section(
+            "Other signals", charts=_signal_charts(result, lambda name: name not in inputs)[:_MOST_CHARTS]
+        ),
         _totals(result),
         innovation_section(result.innovations),
         Section(
@@ -53,18 +59,26 @@ def report(result: Result) -> str:
     return page(title, sentences(result), sections, cautions=result.warnings, good=result.target_met)
 
 
-def _operation(result: Result) -> Section:
+def _operation(result: Result, inputs: tuple[str, ...]) -> Section:
     charts = [
         Chart(f"{name} and its reference", partial(plot_reference, result, channel))
         for channel, name in result._followed.items()
     ]
-    plain = [
-        name
-        for name in result._signals
-        if f"{name}_hat" not in result.trajectory and name not in result._followed.values()
-    ]
-    charts += [Chart(name, partial(plot_signal, result, name)) for name in plain]
+    charts += _signal_charts(result, lambda name: name in inputs)
     return Section("Operation", charts=charts[:_MOST_CHARTS])
+
+
+def _signal_charts(result: Result, wanted: Callable[[str], bool]) -> list[Chart]:
+    """Charts of the wanted signals that no estimate, reference or residual shows."""
+    data = result.trajectory
+    return [
+        Chart(name, partial(plot_signal, result, name))
+        for name in result._signals
+        if wanted(name)
+        and name not in result._followed.values()
+        and f"{name}_hat" not in data
+        and f"{name.removesuffix('_threshold')}_threshold" not in data
+    ]
 
 
 def _estimates(result: Result) -> Section:
