@@ -201,7 +201,7 @@ def _update_period(setup: Setup) -> int:
     That will not do for a sensor that reads an input, nor for wear under a controller that keeps moving one.
     """
     eq = setup.plant.equations
-    if names_in(eq.sensors.values()) & set(eq.inputs):
+    if names_in(eq.sensors.values()) & setup.control.law.commands.keys():
         return 1
     longest = min(setup.reading_period, math.ceil(setup.duration / setup.dt / _UPDATES))
     if setup.model and setup.model.model is setup.plant.model and not setup.control.law.open_loop:
