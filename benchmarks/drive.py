@@ -12,7 +12,7 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
 import hac
-from benchmarks.timing import Ratio, best, c_function
+from benchmarks.timing import Ratio, c_function, race
 from hac.native.code import LANES
 from hac.native.random import normals
 from hac.simulation.life import Life
@@ -93,7 +93,7 @@ def ratios() -> Iterator[Ratio]:
 
     life, many, few = started(1), 2_560_000, 20_000
     # As for the peers, setting up is not timed.
-    ready = {few: [started(few)], many: [started(many) for _ in range(20)]}
+    ready = {few: [started(few)], many: [started(many) for _ in range(35)]}
     (x, P), keys, speed = (
         life.advisor.observer.filter.moments(),
         life.rig._loop.keys,
@@ -116,4 +116,5 @@ def ratios() -> Iterator[Ratio]:
     }
     for name, (steps, peer) in peers.items():
         np.testing.assert_allclose(peer(), ours(steps), rtol=1e-7, err_msg=name)
-        yield Ratio(WORK, name, best(lambda: ours(many)) / many, best(peer, 3) / steps)
+        own, theirs = race(lambda: ours(many), peer, rounds=10)
+        yield Ratio(WORK, name, own / many, theirs / steps)

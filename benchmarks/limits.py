@@ -1,5 +1,6 @@
 """Start-up, compilation, growth and memory."""
 
+import operator
 import os
 import subprocess
 import sys
@@ -9,7 +10,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import hac
-from benchmarks.timing import Ratio, best
+from benchmarks.timing import Ratio, race
 from hac.simulation.life import Life
 
 _MILLION = """
@@ -48,8 +49,11 @@ def figures() -> Iterator[tuple[str, str]]:
         run, started = ("-m", "hac", "run", "friction-drive", "--out", f"{folder}/out"), time.perf_counter()
         memory = megabytes(*run)
         yield "`hac run friction-drive`, first time", f"{time.perf_counter() - started:.1f} s, {memory}"
-        yield "`hac run friction-drive`, warm", f"{best(partial(python, *run), 3):.1f} s, {megabytes(*run)}"
-        yield "`hac --help`", f"{best(partial(python, '-m', 'hac', '--help')):.2f} s"
+        yield (
+            "`hac run friction-drive`, warm",
+            f"{race(partial(python, *run), rounds=3)[0]:.1f} s, {megabytes(*run)}",
+        )
+        yield "`hac --help`", f"{race(partial(python, '-m', 'hac', '--help'))[0]:.2f} s"
         for states in (6, 30):
             yield (
                 f"Compiling a new plant of {states} states",
@@ -58,7 +62,7 @@ def figures() -> Iterator[tuple[str, str]]:
         yield "A prediction with a million samples", megabytes("-c", _MILLION)
 
     long_steps = _prediction({"predictor.method": "implicit"})
-    yield "A prediction of 1,000 drives with no slow model", f"{best(long_steps) * 1e3:.0f} ms"
+    yield "A prediction of 1,000 drives with no slow model", f"{race(long_steps)[0] * 1e3:.0f} ms"
     for what, work in (
         ("samples", lambda n: _prediction({"predictor.samples": 20_000 * n})),
         (
@@ -67,7 +71,7 @@ def figures() -> Iterator[tuple[str, str]]:
         ),
         ("duration", lambda n: _life({"duration": 2500 * n})),
     ):
-        yield f"Ten times the {what}", f"{best(work(10)) / best(work(1)):.1f} times as long"
+        yield f"Ten times the {what}", f"{operator.truediv(*race(work(10), work(1))):.1f} times as long"
 
 
 def _prediction(changes: dict[str, object]) -> partial[object]:

@@ -9,7 +9,7 @@ from progpy.state_estimators import ParticleFilter
 
 import hac
 from benchmarks import pump_peers as peers
-from benchmarks.timing import Ratio, best
+from benchmarks.timing import Ratio, race
 from hac.estimators.gaussian import added_variance
 from hac.simulation.life import Life
 
@@ -77,9 +77,5 @@ def ratios() -> Iterator[Ratio]:
         life.advance(FEW)
         gap = (life.advisor.observer.filter.moments()[0] - peer())[:5] / peers.SENSOR_NOISE
         np.testing.assert_array_less(abs(gap), agreement, err_msg=name)
-        yield Ratio(
-            work,
-            name,
-            best(lambda settings=settings: started(settings).advance(), 3) / MANY,
-            best(peer, 3) / FEW,
-        )
+        own, theirs = race(lambda settings=settings: started(settings).advance(), peer)
+        yield Ratio(work, name, own / MANY, theirs / FEW)

@@ -15,7 +15,7 @@ from progpy.predictors import MonteCarlo
 
 import hac
 from benchmarks import pump_peers as peers
-from benchmarks.timing import Ratio, best, c_function, threads
+from benchmarks.timing import Ratio, c_function, race, threads
 from hac.missions.schedule import Schedule
 from hac.native.code import LANES, aligned_zeros
 from hac.simulation.life import Life
@@ -82,7 +82,8 @@ def ratios() -> Iterator[Ratio]:
         ("C", SAMPLES, STEPS, with_c),
     ):
         np.testing.assert_allclose(peer(), ours(steps)[:, :samples], rtol=1e-6, err_msg=name)
-        yield Ratio(work, name, best(lambda: ours(STEPS)) / SAMPLES / STEPS, best(peer, 3) / samples / steps)
+        own, theirs = race(lambda: ours(STEPS), peer)
+        yield Ratio(work, name, own / SAMPLES / STEPS, theirs / samples / steps)
 
     steps, noisy = STEPS // 4, prepared(1)[1]
     clean = ours(steps)
@@ -91,13 +92,16 @@ def ratios() -> Iterator[Ratio]:
         for x in (noisy(steps), np.asarray(with_jax(states, steps, True)[0]))
     ]
     np.testing.assert_allclose(*spreads, rtol=0.15)
-    times = best(lambda: noisy(steps)), best(lambda: np.asarray(with_jax(states, steps, True)[0]), 3)
+    times = race(lambda: noisy(steps), lambda: np.asarray(with_jax(states, steps, True)[0]))
     yield Ratio(WORK.format("process noise"), "JAX", *(time / SAMPLES / steps for time in times))
 
 
 def scaling() -> Iterator[Ratio]:
     run = prepared(1)[1]
-    with threads(2):
-        both, together = best(lambda: run(STEPS), 10), run(STEPS)
-    np.testing.assert_array_equal(together, run(STEPS))
-    yield Ratio("Predictor on two cores", "one core", both, best(lambda: run(STEPS), 10))
+
+    def on_two() -> Any:
+        with threads(2):
+            return run(STEPS)
+
+    np.testing.assert_array_equal(on_two(), run(STEPS))
+    yield Ratio("Predictor on two cores", "one core", *race(on_two, lambda: run(STEPS), rounds=15))

@@ -24,15 +24,14 @@ class Ratio:
     theirs: float
 
 
-def best(function: Callable[[], object], repeats: int = 5) -> float:
-    """The shortest of several runs, after one that warms up."""
-    function()
-    times = []
-    for _ in range(repeats):
+def race(*functions: Callable[[], object], rounds: int = 7) -> list[float]:
+    """The shortest time of each function. They take turns, so that a slow spell of the machine hits all."""
+    times = np.zeros((rounds + 1, len(functions)))
+    for place in np.ndindex(times.shape):
         started = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - started)
-    return min(times)
+        functions[place[1]]()
+        times[place] = time.perf_counter() - started
+    return times[1:].min(axis=0).tolist()
 
 
 @contextlib.contextmanager
