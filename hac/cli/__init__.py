@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -32,6 +34,9 @@ app.command("calibrate")(monitoring.calibrate)
 
 def main() -> None:
     """Run a command. The exit status is 0 when done, 2 for bad input, and 1 for anything else."""
+    # Collecting garbage among the libraries' objects, as they load and at exit, would take a quarter of a run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = _show_warning
     for output in (sys.stdout, sys.stderr):
         if hasattr(output, "reconfigure"):
