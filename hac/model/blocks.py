@@ -1,4 +1,4 @@
-"""A model's step and sensors over a block of samples, for filters that carry many points."""
+"""A model's step over a block of samples, for filters that carry many points."""
 
 import functools
 
@@ -18,16 +18,4 @@ def block_step(equations: Equations, method: str) -> Native:
     for names, values in ((equations.states, x), (equations.inputs, u), (equations.process_noises, w)):
         scope = scope.bind(names, values.load(len(names)))
     x.store(step(scope, equations, method, h)[0])
-    return code.compile()
-
-
-@functools.cache
-def block_sensors(equations: Equations) -> Native:
-    """f(x, u, constants, v, time, y) fills the block y; v is a block of sensor noises."""
-    code = Code()
-    x, u, constants, v = code.block(), code.array(True), code.array(True), code.block()
-    scope = bind(code, equations, constants, code.number(True))
-    for names, values in ((equations.states, x), (equations.inputs, u), (equations.sensor_noises, v)):
-        scope = scope.bind(names, values.load(len(names)))
-    code.block().store(scope.all(equations.sensors.values()))
     return code.compile()

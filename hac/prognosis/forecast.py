@@ -34,15 +34,15 @@ class Forecaster:
     def __init__(self, system: System, control: Control, method: Method, horizon: float) -> None:
         eq, self.control = system.equations, control
         self.period = max(round(control.period / system.dt), 1)
-        self.method, self.law = method, control.law
+        self.method, law = method, control.law
         if self.method == "slow":
-            if len(eq.tracked) != len(self.law.follows) or not eq.slow:
+            if len(eq.tracked) != len(law.follows) or not eq.slow:
                 raise InputError(
-                    f"{system.name} has no slow() that takes the {len(self.law.follows)} reference(s)"
+                    f"{system.name} has no slow() that takes the {len(law.follows)} reference(s)"
                 )
-            self.stepper = adaptive_stepper(slow_loop(eq, self.law))
+            self.stepper = adaptive_stepper(slow_loop(eq, law))
             return
-        self.law = driving(eq, control.law)
+        law = driving(eq, control.law)
         if self.method == "full":
             if not keeps_time(system, control):
                 raise InputError("to run every sample, estimator.dt must divide the controller's period")
@@ -50,13 +50,13 @@ class Forecaster:
                 raise InputError(
                     f"the horizon is over {MOST_STEPS:.0e} samples away, too far to run them all"
                 )
-            self.stepper = sample_stepper(eq, self.law, system.method, self.period == 1 or self.law.open_loop)
+            self.stepper = sample_stepper(eq, law, system.method, self.period == 1 or law.open_loop)
         elif eq.discrete and system.noisy:
             raise InputError(
                 'long steps cannot stand for the noise of a model written with step(): use "full"'
             )
         else:
-            self.stepper = adaptive_stepper(smooth_loop(eq, self.law))
+            self.stepper = adaptive_stepper(smooth_loop(eq, law))
 
     def known(self, system: System, memory: Any, inputs: dict[str, float]) -> dict[str, float]:
         """The values that are certain: constants, the controller's state, and the present inputs."""
@@ -163,21 +163,7 @@ class Forecast:
 
     def _march(self, reference: Schedule, horizon: float, scale: float, at: Any, count: int | None) -> Any:
         span, dt = horizon - self.time, self._system.dt
-        if not self._stepper.adaptive:
-            holds = np.linspace(self.time, horizon, min(_REFILLS, math.ceil(span / dt / 8)) + 1)
-            # Lives may be far shorter than the horizon, so the first cells are short too.
-            holds = np.union1d(
-                holds,
-                self.time
-                + (holds[1] - self.time)
-                / 1.5 ** np.arange(1, math.log(max((holds[1] - self.time) / (64 * dt), 1), 1.5)),
-            )
-        elif self.noisy:
-            # Past `scale` the holds lengthen, so that each stays the same share of the life so far.
-            later = np.geomspace(scale, span, max(math.ceil(math.log(span / scale) * self._steps), 0) + 1)
-            holds = self.time + np.append(np.linspace(0, scale, self._steps + 1), later[1:])
-        else:
-            holds = np.array([self.time, horizon])
+        holds = self._holds(horizon, scale)
         cells = reference.between(self.time, horizon, np.append(holds, at))
         renew, record = np.zeros(len(cells.times)), np.full(len(cells.times) + 1, -1)
         starts = holds[:-1][holds[:-1] < horizon]
@@ -199,3 +185,18 @@ class Forecast:
             period=self._period,
             renew=renew,
         )
+
+    def _holds(self, horizon: float, scale: float) -> Any:
+        """The times at which failed samples are retired and, for long steps, noise is drawn anew."""
+        span, dt = horizon - self.time, self._system.dt
+        if not self._stepper.adaptive:
+            even = np.linspace(self.time, horizon, min(_REFILLS, math.ceil(span / dt / 8)) + 1)
+            # Lives may be far shorter than the horizon, so the first cell is cut further.
+            first = even[1] - self.time
+            cuts = first / 1.5 ** np.arange(1, math.log(max(first / (64 * dt), 1), 1.5))
+            return np.union1d(even, self.time + cuts)
+        if not self.noisy:
+            return np.array([self.time, horizon])
+        # Past `scale` the holds lengthen, so that each stays the same share of the life so far.
+        later = np.geomspace(scale, span, max(math.ceil(math.log(span / scale) * self._steps), 0) + 1)
+        return self.time + np.append(np.linspace(0, scale, self._steps + 1), later[1:])

@@ -85,7 +85,7 @@ class Life:
 
     def demand(self, times: Any) -> Any:
         """What the mission asked for from each of these times on, by channel."""
-        return demand_at(self._missions, times + 1e-6 * self.setup.dt)
+        return demand_at(self._missions, self._just_after(times))
 
     def result(self) -> Result:
         rig, advisor, observer = self.rig, self.advisor, self.advisor.observer
@@ -123,7 +123,7 @@ class Life:
             ),
         )
 
-    def _just_after(self, time: float) -> float:
+    def _just_after(self, time: Any) -> Any:
         return time + 1e-6 * self.setup.dt
 
     def _reachable(self, time: float) -> float:

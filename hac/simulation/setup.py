@@ -13,6 +13,7 @@ from hac.controllers.base import Control, Controller, reference_names
 from hac.errors import InputError, about
 from hac.estimators.base import NoEstimator
 from hac.missions.base import Mission, as_mission
+from hac.missions.schedule import Schedule
 from hac.model.system import System
 from hac.model.units import to_time
 from hac.planners.base import NoPlanner, Planner
@@ -36,8 +37,7 @@ class Setup:
         self.plant = self._plant()
         self.control_period = self.samples("controller.every", scenario.controller.every)
         self.control = self.control_from(scenario.controller)
-        self.mission = self.mission_from(scenario.controller)
-        self.typical_mission = self.mission._realise(self.duration, self.unit, np.random.default_rng(0))
+        self.mission, self.typical_mission = self._checked_mission(scenario.controller)
         eq = self.plant.equations
         self.signals = (eq.inputs, tuple(eq.sensors), tuple(reference_names(self.control.law)))
         """The names in a row of signals: inputs, sensors, and channels of the reference."""
@@ -94,14 +94,19 @@ class Setup:
             return controller._control(self.plant.equations, self.dt * self.control_period)
 
     def mission_from(self, controller: Controller) -> Mission:
+        return self._checked_mission(controller)[0]
+
+    def _checked_mission(self, controller: Controller) -> tuple[Mission, Schedule]:
+        """The controller's mission, and one course that it may take."""
         mission, wanted = as_mission(controller.reference), len(self.control.law.follows)
         with about("controller.reference"):
-            given = mission._realise(self.duration, self.unit, np.random.default_rng(0)).values.shape[2]
+            typical = mission._realise(self.duration, self.unit, np.random.default_rng(0))
+            given = typical.values.shape[2]
             if wanted and not given:
                 raise InputError("this key is required")
             if given != wanted:
                 raise InputError(f"the controller needs {wanted} value(s) here, but got {given}")
-        return mission
+        return mission, typical
 
     def target_of(self, planner: Planner) -> float | None:
         return None if planner.target_life is None else self.time("planner.target_life", planner.target_life)
