@@ -7,7 +7,7 @@ from typing import Any
 
 import sympy
 
-from hac.native.functions import Quantise, Where, maximum, minimum
+from hac.native.functions import Quantise, Where, less, maximum, minimum
 from hac.native.lower import derivatives
 
 
@@ -87,14 +87,18 @@ class Equations:
         """The rates for a method that holds white noise constant over a step of several stages.
 
         Such a method converges to Stratonovich's integral (Wong and Zakai 1965). Subtracting
-        1/2 variance (dg/dx) g, for each Gaussian noise that enters as g(x) w, restores Itô's, which is
-        what Euler's method gives.
+        1/2 variance (dg/dx) g, for each noise that enters as g(x) w, restores Itô's, which is what Euler's
+        method gives. A gamma process moves in jumps, for which that does not hold. Its `ito` is 0, and
+        each jump is multiplied by g as it was at the start of the step, in the symbols `start.NAME`.
         """
         rates = list(self.dynamics.values())
         gains = derivatives(tuple(rates), self.process_noises)
+        at_start = {symbol(name): symbol(f"start.{name}") for name in self.states}
         for (i, k), gain in gains.items():
-            for (_, j), slope in derivatives((gain,), self.states).items():
-                rates[i] -= symbol(f"ito.{self.process_noises[k]}") * slope * gains.get((j, k), 0) / 2
+            name, slopes = self.process_noises[k], derivatives((gain,), self.states)
+            ito, jump = symbol(f"ito.{name}"), symbol(name) - symbol(f"mean.{name}")
+            if drift := sum(slope * gains.get((j, k), 0) / 2 for (_, j), slope in slopes.items()):
+                rates[i] += Where(less(0, ito), -ito * drift, (gain.xreplace(at_start) - gain) * jump)
         return tuple(rates)
 
     @functools.cached_property

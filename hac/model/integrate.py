@@ -40,7 +40,9 @@ class Flow:
     def __init__(
         self, scope: Scope, equations: Equations, rates: Sequence[Any], by: Sequence[str] = ()
     ) -> None:
-        self.scope, self.equations, self.rates, self.by = scope, equations, tuple(rates), tuple(by)
+        self.equations, self.rates, self.by = equations, tuple(rates), tuple(by)
+        states = equations.states
+        self.scope = scope.bind([f"start.{name}" for name in states], [scope.values[name] for name in states])
 
     def start(self) -> Any:
         """X at the start of the step."""

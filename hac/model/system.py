@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from hac.errors import InputError, unknown
-from hac.model.distributions import Distribution, Normal, Uncertain, Uniform, as_law
+from hac.model.distributions import Distribution, Gamma, Uncertain, Uniform, as_law
 from hac.model.equations import Equations, symbol
 from hac.native.functions import Quantise
 
@@ -86,7 +86,7 @@ class System:
         for name in self.equations.noises:
             law = self.noises[name]
             variance = (law.std * self._scale(name)) ** 2
-            values += [law.mean, variance, variance if isinstance(law, Normal) else 0.0]
+            values += [law.mean, variance, 0.0 if isinstance(law, Gamma) else variance]
         return np.array(values, float)
 
     def laws(self, names: Iterable[str]) -> Any:

@@ -122,9 +122,8 @@ def adaptive_stepper(loop: Equations) -> Stepper:
     clock, wanted, scale = block[n + CLOCK], block[n + STEP], block.load(n, n + SCALE)
     last = clock + wanted >= stop
     h = code.select(last, stop - clock, wanted)
-    before = frame.scope.bind(["time"], [clock])
-
-    f = Flow(before, loop, rates)
+    f = Flow(frame.scope.bind(["time"], [clock]), loop, rates)
+    before = f.scope
     stepped, errors = rosenbrock(f, f.start(), h)
     sound, forced = code.finite(*stepped[:, 0]), h <= shortest
     x = [

@@ -63,3 +63,23 @@ def test_the_jacobian_is_that_of_the_step(method):
     np.testing.assert_allclose(
         evaluate(at)[2:].reshape(2, 2), np.transpose(differences), atol=2e-4 if method == "implicit" else 1e-9
     )
+
+
+@pytest.mark.parametrize("law", [hac.Uniform(-0.8, 0.9), hac.Weibull(2, 1), hac.Gamma(0.5, 0.8)], ids=str)
+def test_noise_of_any_law_that_multiplies_a_state_is_itos(law):
+    class Growth(hac.Model):
+        x, w = hac.State(1.0), hac.Noise(law)
+
+        def rates(self):
+            return {"x": self.x * self.w}
+
+        def failures(self):
+            return {"never": self.x < 0}
+
+    predictor = hac.Predictor(samples=20_000, method="full", horizon=1, start=2)
+    scenario = hac.Scenario(
+        duration=1, dt=0.01, plant={"model": Growth}, estimator=hac.EKF(), predictor=predictor
+    )
+    x = hac.Simulation(scenario).predict(at=[1]).trajectories["x"][:, 0]
+    assert x.mean() == pytest.approx(np.exp(law.mean), abs=4 * x.std() / 20_000**0.5)
+    assert x.min() >= 1 or not isinstance(law, hac.Gamma)
