@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from hac.model.declare import Input, Model, Noise, Parameter, State
     from hac.model.distributions import Gamma, LogNormal, Normal, Uniform, Weibull
     from hac.model.modes import Mode, by_mode, next_mode
-    from hac.model.traced import opaque, quantise
+    from hac.model.traced import opaque, quantise, wrap
     from hac.monitoring.assessment import Assessment
     from hac.monitoring.calibrating import calibrate
     from hac.monitoring.calibration import Calibration
@@ -134,6 +134,7 @@ __all__ = [
     "study",
     "trim",
     "tune_process_variance",
+    "wrap",
 ]
 
 _MODULES = {
@@ -162,7 +163,7 @@ _MODULES = {
     "model.declare": "Input Model Noise Parameter State",
     "model.distributions": "Gamma LogNormal Normal Uniform Weibull",
     "model.modes": "Mode by_mode next_mode",
-    "model.traced": "opaque quantise",
+    "model.traced": "opaque quantise wrap",
     "monitoring.assessment": "Assessment",
     "monitoring.calibrating": "calibrate",
     "monitoring.calibration": "Calibration",

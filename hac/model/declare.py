@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from hac.errors import InputError
+from hac.model.angles import Period, to_range
 from hac.model.distributions import Distribution, Normal, as_law, to_number, to_uncertain
 
 
@@ -44,6 +45,7 @@ class _Estimable(_Quantity):
             raise InputError(f"process_variance is {self.process_variance:g}: a variance cannot be negative")
 
 
+@dataclass(kw_only=True)
 class State(_Estimable):
     """A quantity that the dynamics change.
 
@@ -59,13 +61,24 @@ class State(_Estimable):
         What an estimator believes at the start, if that is not `value`.
     process_variance : float
         Variance per unit of time that an estimator adds to allow for errors of the model.
+    wrap : float or pair, optional
+        The period of an angle, which is then kept within half of it from 0, or the period's two ends.
     """
+
+    wrap: Period | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.wrap is not None:
+            to_range(self.wrap)
+            if self.low is not None or self.high is not None:
+                raise InputError("a state that wraps has no low or high: give its ends as wrap=(0, 360)")
 
 
 class Parameter(_Estimable):
     """A constant, which scenarios can change without recompiling and an estimator can learn.
 
-    It takes the arguments of `State`. `prior` and `process_variance` apply when it is learnt.
+    It takes the arguments of `State` but `wrap`. `prior` and `process_variance` apply when it is learnt.
     """
 
 

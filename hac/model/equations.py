@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import sympy
 
+from hac.model.angles import reading_period, unwrapped
 from hac.native.functions import Quantise, Where, less, maximum, minimum
 from hac.native.lower import derivatives
 
@@ -61,6 +62,8 @@ class Equations:
     """The rates of the slow model, in the symbols `reference.0`, `reference.1`, ...; empty if it has none."""
     tracked: tuple[str, ...]
     """The sensors that the slow model takes as held at those references."""
+    wraps: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """For each state that wraps, the lower end of its range and its period."""
 
     @functools.cached_property
     def states(self) -> tuple[str, ...]:
@@ -106,6 +109,19 @@ class Equations:
         """The sensors with each noise at its mean and no rounding."""
         return unquantised(substitute(self.sensors, {name: symbol(f"mean.{name}") for name in self.noises}))
 
+    @functools.cached_property
+    def sensor_periods(self) -> dict[str, float]:
+        """The period of each sensor that wraps. Its readings compare only to within whole periods."""
+        moving = {name for name in self.states if not self.is_constant(name)}
+        found = {name: reading_period(e, self.wraps, self.states, moving) for name, e in self.sensors.items()}
+        return {name: period for name, period in found.items() if period is not None}
+
+    @functools.cached_property
+    def unwrapped_sensors(self) -> dict[str, sympy.Expr]:
+        """The sensors, of which those that wrap no longer jump as noise takes them over the seam."""
+        periods = self.sensor_periods
+        return {name: unwrapped(e, self.states) if name in periods else e for name, e in self.sensors.items()}
+
     def limit(self, name: str) -> tuple[float | None, float | None]:
         return self.limits.get(name, (None, None))
 
@@ -116,7 +132,7 @@ class Equations:
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
-        values = (getattr(self, field.name) for field in fields(self))
+        values = (getattr(self, item.name) for item in fields(self))
         return tuple(tuple(value.items()) if isinstance(value, dict) else value for value in values)
 
     def __hash__(self) -> int:

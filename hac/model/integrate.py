@@ -21,8 +21,11 @@ def bind(code: Code, equations: Equations, constants: Any, time: Any) -> Scope:
 
 
 def within_limits(code: Code, equations: Equations, x: Any) -> Any:
+    """The states held between their limits, or within one period if they wrap."""
+    wraps = equations.wraps
     return vector(
-        code.clip(value, *equations.limit(name)) for name, value in zip(equations.states, x, strict=True)
+        code.wrap(value, *wraps[name]) if name in wraps else code.clip(value, *equations.limit(name))
+        for name, value in zip(equations.states, x, strict=True)
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 
 from hac.errors import InputError, from_users_code, unknown
+from hac.model.angles import to_range
 from hac.model.declare import Declaration, Input, Model, Noise, Parameter, State
 from hac.model.equations import Equations, names_in, symbol
 from hac.model.integrate import METHODS
@@ -109,6 +110,7 @@ def trace(model: type[Model]) -> System:
         limits={key: (item.low, item.high) for key, item in quantities.items()},
         slow=slow,
         tracked=tracked,
+        wraps={key: to_range(item.wrap) for key, item in states.items() if item.wrap is not None},
     )
     _check(name, equations)
     system = System(

@@ -17,7 +17,19 @@ import numpy as np
 import sympy
 
 from hac.errors import InputError
-from hac.native.functions import Floor, Quantise, Where, clip, external, less, maximum, minimum
+from hac.model.angles import Period, to_range
+from hac.native.functions import (
+    Floor,
+    Quantise,
+    Quotient,
+    Where,
+    clip,
+    external,
+    less,
+    maximum,
+    minimum,
+    wrapped,
+)
 
 decide: ContextVar[Callable[[Any], bool] | None] = ContextVar("decide", default=None)
 """While set, it answers Python's `if` on a formula, so that each branch can be traced in turn."""
@@ -96,8 +108,8 @@ _NUMERIC: dict[str, Callable[..., Any]] = {
     "fmin": minimum,
     "floor": Floor,
     "ceil": lambda x: -Floor(-x),
-    "floor_divide": lambda a, b: Floor(a / b),
-    "remainder": lambda a, b: a - b * Floor(a / b),
+    "floor_divide": Quotient,
+    "remainder": lambda a, b: wrapped(a, 0, b),
     "cbrt": lambda x: Where(less(x, 0), -sympy.cbrt(-x), sympy.cbrt(x)),
     "hypot": lambda a, b: sympy.sqrt(a**2 + b**2),
     "log10": lambda x: sympy.log(x) / math.log(10),
@@ -234,6 +246,17 @@ def quantise(value: Any, step: Any) -> Any:
     if not any(isinstance(x, Traced | sympy.Basic) for x in (value, step)):
         return np.floor(value / step + 0.5) * step
     return Traced(Quantise(to_expression(value), to_expression(step)))
+
+
+def wrap(value: Any, period: Period) -> Any:
+    """An angle brought within one period: `wrap(x, 360)` lies from -180 to 180, `wrap(x, (0, 360))` from 0.
+
+    Filters compare such a sensor with its estimate the short way round.
+    """
+    low, size = to_range(period)
+    if not isinstance(value, Traced):
+        return value - (value - low) // size * size
+    return Traced(wrapped(to_expression(value), low, size))
 
 
 def opaque(function: Callable[..., float]) -> Callable[..., Any]:

@@ -27,7 +27,7 @@ LANES = 64
 """Samples in a block. A block is laid out row by row: entry i of sample j is at i * LANES + j."""
 
 _WIDTH = 8
-_INTRINSICS = {"sqrt", "fabs", "floor", "exp", "log", "sin", "cos", "pow"}
+_INTRINSICS = {"sqrt", "fabs", "floor", "exp", "log", "sin", "cos", "pow", "fma"}
 _LONGEST_UNROLLED_PRODUCT = 3000
 
 
@@ -68,6 +68,10 @@ class Value:
 
     def __bool__(self) -> bool:
         raise TypeError("generated code cannot branch: use Code.select")
+
+
+Number = Value | float
+"""What generated code computes with."""
 
 
 class Array:
@@ -139,6 +143,20 @@ class Code:
         """x held between limits, either of which may be None. NaN stays NaN."""
         x = x if low is None else self.select(x < low, low, x)
         return x if high is None else self.select(x > high, high, x)
+
+    def quotient(self, a: Number, b: Number) -> Number:
+        """The floor of a / b. A rounded quotient can be one out, which the signs of exact remainders show."""
+        whole = self.function("floor", self.operation("fdiv {T} {0}, {1}", a, b))
+        side = self.select(b < 0.0, -1.0, 1.0)
+        here, further = (self.function("fma", -q, b, a) * side for q in (whole, whole + 1.0))
+        result: Number = whole + self.select(here < 0.0, -1.0, self.select(further >= 0.0, 1.0, 0.0))
+        return result
+
+    def wrap(self, x: Number, low: float, period: float) -> Number:
+        """x moved by whole periods to lie from `low` to `low + period`."""
+        turns = self.function("floor", (x - low) / period)
+        result: Number = self.clip(x - turns * period, low, low + period)
+        return result
 
     def finite(self, *values: Any) -> Any:
         """Whether none of the values is NaN or infinite."""

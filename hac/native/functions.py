@@ -41,6 +41,19 @@ class Floor(sympy.Function):
         return sympy.S.Zero
 
 
+class Quotient(Floor):
+    """Quotient(a, b): the floor of a / b, as if the division were exact."""
+
+
+class Wrap(sympy.Function):
+    """Wrap(x, period, turns): x less a whole number of periods, with one rounding."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return (sympy.S.One, -self.args[2], -self.args[1])[argindex - 1]
+
+
 class Quantise(sympy.Function):
     """Quantise(x, step): x to the nearest multiple of step. Seen from afar its slope is 1."""
 
@@ -78,6 +91,11 @@ def maximum(a: Any, b: Any) -> Any:
 def minimum(a: Any, b: Any) -> Any:
     """The smaller; NaN in `a` stays NaN."""
     return Where(less(b, a), b, a)
+
+
+def wrapped(x: sympy.Expr, low: sympy.Expr | float, period: sympy.Expr | float) -> sympy.Expr:
+    """x moved by whole periods to lie from `low` up to `low + period`."""
+    return Wrap(x, period, Quotient(x - low, period))
 
 
 def clip(x: Any, low: Any, high: Any) -> Any:

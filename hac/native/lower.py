@@ -37,6 +37,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "im": lambda code, x: 0.0,
     # A quotient is computed with a reciprocal, so an exact multiple can come out a rounding error short.
     "Floor": lambda code, x: code.function("floor", x + abs(x) * 2.0**-51),
+    "Quotient": Code.quotient,
+    "Wrap": lambda code, x, period, turns: code.function("fma", -turns, period, x),
     "Quantise": lambda code, x, step: code.function("floor", x / step + 0.5) * step,
 }
 

@@ -53,7 +53,14 @@ def draw_plant(plant: System, draw: Draws) -> System:
         for table, names in tables.items()
         for name in names
     }
-    return plant.with_values(values, values, "quantity")
+    return plant.with_values({n: _within_period(plant, n, x) for n, x in values.items()}, values, "quantity")
+
+
+def _within_period(plant: System, name: str, value: float) -> float:
+    if name not in plant.equations.wraps:
+        return value
+    low, period = plant.equations.wraps[name]
+    return value - (value - low) // period * period
 
 
 def timeline(setup: Setup, draw: Draws) -> list[Change]:
@@ -94,7 +101,7 @@ def _value(setup: Setup, section: str, name: str, value: Any, label: str, draw: 
             raise InputError("the controller drives this input: set controller.reference instead")
         value = to_uncertain(value)
         plant.with_values({name: value}, plant.values, "state, parameter or input")
-        return draw(label, value, plant.equations.limit(name))
+        return _within_period(plant, name, draw(label, value, plant.equations.limit(name)))
     if section == "sensors":
         if name not in plant.equations.sensors:
             raise unknown("sensor", name, plant.equations.sensors)
