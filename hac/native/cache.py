@@ -13,6 +13,7 @@ from pathlib import Path
 
 import llvmlite
 import llvmlite.binding as llvm
+import numba
 import platformdirs
 
 from hac.files import replacing
@@ -20,11 +21,12 @@ from hac.files import replacing
 
 @functools.cache
 def host() -> tuple[str, str]:
-    """The name and the features of this processor, in LLVM's terms."""
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        return llvm.get_host_cpu_name(), ""
+    """The processor to compile for, in LLVM's terms: this one, or NUMBA_CPU_NAME with NUMBA_CPU_FEATURES."""
+    name, features = (getattr(numba.config, setting, None) for setting in ("CPU_NAME", "CPU_FEATURES"))
+    if features is None:
+        with contextlib.suppress(RuntimeError):
+            features = llvm.get_host_cpu_features().flatten()
+    return name or llvm.get_host_cpu_name(), features or ""
 
 
 def key(*parts: object) -> str:

@@ -1,21 +1,14 @@
 """`@kernel`: Numba compilation for the algorithms, and `call` for the generated functions they use."""
 
 import functools
-import hashlib
-import inspect
-import pickle
-import types as pytypes
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numba
-import numpy as np
 from llvmlite import ir
-from numba import extending
-from numba.core import caching, compiler, serialize, types
+from numba import extending, types
 
-from hac.native import cache
+from hac.native import kernel_cache
 
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 
@@ -31,14 +24,25 @@ def kernel(
     """
     if function is None:
         return functools.partial(kernel, allocates=allocates, inline=inline)
-    options: dict[str, Any] = {
-        "_nrt": allocates,
-        "forceinline": inline and not allocates,
-        "no_cfunc_wrapper": True,
-    }
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)(function)
-    compiled._cache = _KernelCache(function)
+    speed = {"_nrt": allocates, "forceinline": inline and not allocates, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {name: value for name, value in speed.items() if _is_option(name)}
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)(function)
+    kernel_cache.attach(compiled, function, __file__)
     return compiled
+
+
+@functools.cache
+def _is_option(name: str) -> bool:
+    """Whether this Numba has an option that it does not promise to keep. Without it, kernels are only slower."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        known = False
+    else:
+        known = hasattr(CPUTargetOptions, name)
+    if not known:
+        kernel_cache.warn_of_numba("hac's loops run more slowly")
+    return known
 
 
 @intrinsic
@@ -69,72 +73,3 @@ def reinterpret(typing: Any, value: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(other))
 
     return other(value), emit
-
-
-class _KernelCache(caching.NullCache):
-    """Keeps kernels in hac's cache.
-
-    Numba's own cache misses edits to a kernel called from another file, cannot tell closures apart,
-    and fails on a read-only or damaged folder.
-    """
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-        # Read the sources now: by the first call they may have been edited, or upgraded, under this process.
-        _digest(function.__code__.co_filename)
-        _digest(__file__)
-
-    def _name(self, signature: Any) -> str:
-        ingredients = sorted(set(_ingredients(self._function, set())))
-        layout = [_layout(kind) for kind in signature]
-        return cache.key(self._function.__qualname__, ingredients, layout, numba.__version__, np.__version__)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        stored = cache.read(self._name(signature))
-        return stored and compiler.CompileResult._rebuild(context, *pickle.loads(stored))
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if not result.library.has_dynamic_globals:
-            cache.write(self._name(signature), serialize.dumps(result._reduce()))
-
-
-def _layout(kind: Any) -> str:
-    if hasattr(kind, "instance_class") and hasattr(kind, "fields"):
-        members = [(name, _layout(member)) for name, member in zip(kind.fields, kind.types, strict=True)]
-        return f"{kind.instance_class.__module__}.{kind.instance_class.__name__}{members}"
-    return str(kind)
-
-
-def _ingredients(function: Any, seen: set[Any]) -> Iterator[str]:
-    """The source files and constants that a kernel's machine code depends on."""
-    if function in seen:
-        return
-    seen.add(function)
-    yield _digest(__file__)
-    yield f"{function.__qualname__} {_digest(function.__code__.co_filename)}"
-    names = set(_names(function.__code__))
-    used = {name: function.__globals__[name] for name in names & function.__globals__.keys()}
-    used |= inspect.getclosurevars(function).nonlocals
-    for module in [value for value in used.values() if inspect.ismodule(value)]:
-        if module.__name__.startswith("hac."):
-            used |= {f"{module.__name__}.{name}": vars(module)[name] for name in names & vars(module).keys()}
-    for name, value in used.items():
-        inner = getattr(value, "py_func", None) or getattr(value, "_defn", None)
-        if inner is not None:
-            yield f"{function.__qualname__} calls {inner.__module__}.{inner.__qualname__} as {name}"
-            yield from _ingredients(inner, seen)
-        elif isinstance(value, int | float | tuple | np.generic | np.ndarray):
-            yield f"{function.__qualname__} {name}={np.asarray(value).tolist()!r}"
-
-
-def _names(code: pytypes.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, pytypes.CodeType):
-            yield from _names(constant)
-
-
-@functools.cache
-def _digest(path: str) -> str:
-    return hashlib.sha256(Path(path).read_bytes()).hexdigest()

@@ -27,10 +27,12 @@ def start(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
     (tmp_path / "helper.py").write_text(HELPER.format(1))
 
-    def start(cache=tmp_path / "cache"):
-        environment = os.environ | {"HAC_CACHE": str(cache)}
+    def start(cache=tmp_path / "cache", stderr=None, **variables):
+        environment = os.environ | {"HAC_CACHE": str(cache)} | variables
         line = [sys.executable, "-B", "program.py"]
-        return subprocess.Popen(line, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, text=True)
+        return subprocess.Popen(
+            line, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, stderr=stderr, text=True
+        )
 
     return start
 
@@ -56,3 +58,25 @@ def test_racing_damaged_and_outdated_entries(start, tmp_path):
 
 def test_a_cache_that_cannot_be_written_is_done_without(start, tmp_path):
     assert output(start(tmp_path / "program.py" / "cache")) == ["3.0", "0"]
+
+
+def test_code_for_another_processor_or_with_other_settings_is_not_reused(start):
+    assert output(start(NUMBA_CPU_NAME="generic")) == ["3.0", "0"]
+    assert output(start()) == ["3.0", "0"]
+    assert output(start(NUMBA_OPT="1")) == ["3.0", "0"]
+    assert output(start(NUMBA_CPU_NAME="generic", NUMBA_NUM_THREADS="7")) == ["3.0", "1"]
+
+
+@pytest.mark.parametrize(
+    ("change", "loss"),
+    [
+        ("del compiler.CompileResult._rebuild, compiler.CompileResult._reduce", "anew in each process"),
+        ("cpu.CPUTargetOptions = object", "more slowly"),
+    ],
+)
+def test_a_numba_without_the_private_names_still_computes(start, tmp_path, change, loss):
+    start_numba = "from numba.core import compiler, cpu, registry\nregistry.cpu_target.target_context"
+    (tmp_path / "program.py").write_text(f"{start_numba}\n{change}\n{PROGRAM}")
+    printed, warned = start(stderr=subprocess.PIPE).communicate()
+    assert printed.split() == ["3.0", "0"]
+    assert loss in warned and warned.count("UserWarning") == 1
