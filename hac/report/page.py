@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hac.report.style import printable
+
 _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "hac",
@@ -71,6 +73,6 @@ def _image(chart: Chart) -> str:
         warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
         figure = Figure(figsize=(5.4, 3.3))
         chart.draw(figure.add_axes((0.14, 0.15, 0.83, 0.71)))
-        svg = io.BytesIO()
+        svg = io.StringIO()
         figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+    return "data:image/svg+xml;base64," + base64.b64encode(printable(svg.getvalue()).encode()).decode()

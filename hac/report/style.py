@@ -1,5 +1,6 @@
 """What all plots share: colours, axes, and labels with units."""
 
+import re
 from typing import Any
 
 from hac.model.units import display_unit
@@ -7,6 +8,8 @@ from hac.model.units import display_unit
 TRUTH, ESTIMATE, PLANNED, ALERT, FAINT = "#222222", "#0072b2", "#009e73", "#d55e00", "#9a9a9a"
 PALETTE = (ESTIMATE, ALERT, PLANNED, "#cc79a7", "#e69f00", "#56b4e9", TRUTH)
 """Okabe and Ito's colours, which stay distinct under colour blindness."""
+
+_UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
 def axes(ax: Any = None) -> Any:
@@ -20,7 +23,12 @@ def axes(ax: Any = None) -> Any:
 
 def text(words: str) -> str:
     """A user's words, safe from Matplotlib's reading of dollar signs as mathematics."""
-    return words.replace("$", r"\$")
+    return printable(words).replace("$", r"\$")
+
+
+def printable(words: str) -> str:
+    """The words with a space for each character that no font has, most of which SVG forbids."""
+    return _UNPRINTABLE.sub(" ", words)
 
 
 def label(name: str, unit: str = "") -> str:
