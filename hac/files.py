@@ -1,15 +1,15 @@
-"""Files: read as users save them, and written whole or not at all, never over a stranger's."""
+"""Files written whole or not at all, and never over a stranger's."""
 
 import codecs
 import contextlib
-import csv
+import errno
 import hashlib
-import io
 import json
 import math
 import os
 import re
-import tomllib
+import shutil
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -18,18 +18,20 @@ from typing import Any
 from hac.errors import InputError
 
 MANIFEST = ".hac-files.json"
-LARGEST_TOML = 5_000_000
+_LOCK = ".hac-files.lock"
+_LOCK_WAIT = 120.0
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6)  # long enough for a virus scanner or an indexer to let go of a file
+# Where a spreadsheet separates cells by semicolons or tabs, a cell also starts after one, quoted or not.
+_FORMULA = re.compile(r'^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[ "]*[=+\-@])')
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Give a scratch path that takes the place of `path` only if the block ends well."""
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
-    try:
+    with _beside(path) as scratch:
         yield scratch
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+        _replace(scratch, path)
 
 
 def write_atomic(path: Path, content: str | bytes) -> None:
@@ -43,82 +45,121 @@ def check_folder(folder: Path, names: Iterable[str]) -> None:
     blocker = next(parent for parent in (folder, *folder.absolute().parents) if parent.exists())
     if not blocker.is_dir():
         raise InputError(f"cannot write results to {folder}: {blocker} is a file, not a folder")
-    known = _manifest(folder)
-    for name in names:
-        path = folder / name
-        if path.exists() and (not path.is_file() or _digest(path) not in known.get(name, [])):
-            raise InputError(
-                f"{path} was not written by hac, or was edited since, so it is left alone. "
-                "Move it, or choose another output folder."
-            )
+    if present := [name for name in names if (folder / name).exists()]:
+        with _locked(folder) if (folder / MANIFEST).exists() else contextlib.nullcontext():
+            _own_digests(folder, present, _manifest(folder))
 
 
 def write_folder(folder: Path, files: Mapping[str, str | bytes | Path]) -> None:
     """Write a set of result files. A `Path` names a finished file in `folder` to move into place.
 
-    All are written in full before any replaces an earlier one. A manifest of digests records which
-    files are hac's own.
+    Either all take the place of the earlier ones or none does. A manifest of digests records which files
+    are hac's own, and writers to one folder take turns.
     """
     check_folder(folder, files)
     folder.mkdir(parents=True, exist_ok=True)
-    known = _manifest(folder)
     with contextlib.ExitStack() as stack:
+        scratches, digests = {}, {}
         for name, content in files.items():
-            scratch = stack.enter_context(replacing(folder / name))
+            scratch = scratches[folder / name] = stack.enter_context(_beside(folder / name))
             if isinstance(content, Path):
-                content.replace(scratch)
+                _replace(content, scratch)
             else:
                 _write(scratch, content)
+            if name.lower().endswith(".csv"):
+                _mark_as_utf8(scratch)
+            digests[name] = [_digest(scratch)]
+        with _locked(folder):
+            known = _manifest(folder)
             # The old digest stays listed, since a crash may come between the manifest and the file.
-            old = [_digest(folder / name)] if (folder / name).exists() else []
-            known[name] = [_digest(scratch), *old]
-        write_atomic(folder / MANIFEST, json.dumps({"format": 1, "files": known}))
+            for name, old in _own_digests(folder, files, known).items():
+                digests[name].append(old)
+            write_atomic(folder / MANIFEST, json.dumps({"format": 1, "files": known | digests}))
+            _replace_all(scratches)
 
 
-def read_toml(path: Path, what: str, newest: int) -> dict[str, Any]:
-    """The tables of a TOML file as any editor saves it, less its `format`, which may be at most `newest`."""
+@contextlib.contextmanager
+def _beside(path: Path) -> Iterator[Path]:
+    """A scratch path, which is removed afterwards. An error about it names `path`, which the user knows."""
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
     try:
-        with path.open("rb") as stream:
-            raw = stream.read(LARGEST_TOML + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read the {what} {path}: {getattr(error, 'strerror', error)}") from None
-    if len(raw) > LARGEST_TOML:
-        raise InputError(f"{path} is too large for a {what}: the limit is {LARGEST_TOML // 10**6} MB")
+        yield scratch
+    except OSError as error:
+        if str(error.filename) != str(scratch):
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while any program has either file open, which is often for a moment only."""
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
     try:
-        tables = tomllib.loads(_decode(raw).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.{_toml_hint(raw)}") from None
-    version = tables.pop("format", 1)
-    if type(version) is not int or not 1 <= version <= newest:
-        raise InputError(
-            f"{path} has format = {version!r}, but this version of hac reads a whole number up to {newest}"
-        )
-    return tables
+        source.replace(target)
+    except PermissionError:
+        raise _in_use(target) from None
 
 
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    try:
-        return raw.decode("utf-8").lstrip("\ufeff")
-    except UnicodeDecodeError:
-        # Keys and numbers are ASCII, so the wrong code page can only garble a comment, a title or a path.
-        return raw.decode("cp1252", "replace")
+def _in_use(path: Path) -> PermissionError:
+    reason = "the file is open in another program, or is protected. Close it and try again"
+    return PermissionError(errno.EACCES, reason, str(path))
 
 
-def _toml_hint(raw: bytes) -> str:
-    text = raw.decode("utf-8", "replace")
-    if "\u00a0" in text:
-        return " It has no-break spaces, as in text copied from a web page: retype them."
-    if re.search("[“”‘’]", text):
-        return " Use straight quotes."
-    if re.search(r'"[^"\n]*\\[^"\n]*"', text):
-        return " Write paths with forward slashes, or in single quotes."
-    return " Write decimals with a point." if re.search(r"= *\d+,\d", text) else ""
+def _replace_all(scratches: Mapping[Path, Path]) -> None:
+    """Move each scratch file to its path. If one cannot be moved, put the earlier files back."""
+    existing = [path for path in scratches if path.exists()]
+    for path in existing:
+        _replace(path, path)  # changes nothing, but Windows refuses it if the file is open
+    with contextlib.ExitStack() as cleanup, contextlib.ExitStack() as undo:
+        spares = {path: cleanup.enter_context(_beside(path)) for path in existing if len(scratches) > 1}
+        for path, spare in spares.items():
+            try:
+                spare.hardlink_to(path)
+            except (OSError, NotImplementedError):  # as on a memory stick
+                shutil.copy2(path, spare)
+        for path, scratch in scratches.items():
+            _replace(scratch, path)
+            if path in spares:
+                undo.callback(_replace, spares[path], path)
+            elif path not in existing:
+                undo.callback(path.unlink)
+        undo.pop_all()
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep other writers out of a folder. The system frees the lock of a process that dies."""
+    import filelock
+
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(filelock.FileLock(folder / _LOCK, timeout=_LOCK_WAIT))
+        except filelock.Timeout:
+            raise TimeoutError(errno.ETIMEDOUT, "another run is still writing here", str(folder)) from None
+        except (OSError, NotImplementedError):
+            pass  # some network drives have no locks, and results are better written than lost
+        yield
+
+
+def _own_digests(folder: Path, names: Iterable[str], known: Mapping[str, list[str]]) -> dict[str, str]:
+    """The digests of those files that exist, which must all be in the manifest."""
+    digests = {}
+    for name in names:
+        path = folder / name
+        if path.exists():
+            digests[name] = _digest(path) if path.is_file() else ""
+            if digests[name] not in known.get(name, []):
+                raise InputError(
+                    f"{path} was not written by hac, or was edited since, so it is left alone. "
+                    "Move it, or choose another output folder."
+                )
+    return digests
 
 
 def to_json(value: Any) -> str:
@@ -139,33 +180,48 @@ def plain(value: Any) -> Any:
 
 def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """A CSV table in which missing values are empty and text cannot run as a spreadsheet formula."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, header))
-    writer.writerows(map(_cell, row) for row in rows)
-    return text.getvalue()
+    return "".join((",".join(map(_cell, row)) or '""') + "\n" for part in ([header], rows) for row in part)
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> str:
     if isinstance(value, str):
-        return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
-    return plain(value)
+        text = _FORMULA.sub("'", value)
+    else:
+        text = "" if (value := plain(value)) is None else str(value)
+        if isinstance(value, float):
+            return text
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _mark_as_utf8(path: Path) -> None:
+    """Excel takes a CSV file with no byte-order mark to be in the computer's code page. ASCII needs none."""
+    with path.open("rb") as stream:
+        if all(piece.isascii() for piece in iter(lambda: stream.read(1 << 20), b"")):
+            return
+    with replacing(path) as scratch, path.open("rb") as stream, scratch.open("wb") as marked:
+        marked.write(codecs.BOM_UTF8 + stream.read(3).removeprefix(codecs.BOM_UTF8))
+        shutil.copyfileobj(stream, marked)
+        marked.flush()
+        os.fsync(marked.fileno())
 
 
 def _write(path: Path, content: str | bytes) -> None:
     with path.open("wb") as stream:
-        stream.write(content.encode() if isinstance(content, str) else content)
+        stream.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
         stream.flush()
         os.fsync(stream.fileno())
 
 
 def _digest(path: Path) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except PermissionError:
+        raise _in_use(path) from None
 
 
 def _manifest(folder: Path) -> dict[str, list[str]]:
     try:
         return dict(json.loads((folder / MANIFEST).read_bytes())["files"])
-    except (OSError, ValueError, KeyError, TypeError):
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
         return {}

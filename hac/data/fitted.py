@@ -10,10 +10,11 @@ import numpy as np
 import pydantic
 import tomli_w
 
-from hac.data.histories import Columns
 from hac.data.laws import LAWS, PARAMETERS, Form
+from hac.data.reading import Columns
 from hac.errors import InputError, unknown
-from hac.files import read_toml, write_atomic
+from hac.files import write_atomic
+from hac.tables.toml import read_toml
 
 if TYPE_CHECKING:
     from hac.model.declare import Model

@@ -1,7 +1,6 @@
 """Reading and writing scenario files."""
 
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 import tomli_w
 
 from hac.errors import InputError, about, unknown
-from hac.files import read_toml
 from hac.locate import split_source
 from hac.prognosis.predictor import Predictor
 from hac.scenarios import built_in
@@ -17,8 +15,10 @@ from hac.scenarios.tables import change, merge, to_tables
 from hac.simulation.events import Draws, timeline
 from hac.simulation.scenario import Scenario
 from hac.simulation.setup import Setup
+from hac.tables.toml import parse_toml, read_toml
 
 FORMAT = 1
+MAX_BASES = 32
 
 
 def load(source: str | os.PathLike[str] | Scenario, changes: Mapping[str, Any] | None = None) -> Scenario:
@@ -40,6 +40,8 @@ def read(name: str, folder: Path, within: tuple[Path, ...] = ()) -> dict[str, An
     path = built_in().get(name) or folder / name
     if not name.lower().endswith(".toml") and not os.path.exists(path):  # noqa: PTH110  # takes any text
         raise unknown("scenario", name, [*built_in(), "FILE.toml"])
+    if len(within) > MAX_BASES:
+        raise InputError(f"the chain of bases is too long: the limit is {MAX_BASES}")
     tables = read_toml(path, "scenario", FORMAT)
     with about(path.name):
         if path.resolve() in within:
@@ -62,8 +64,8 @@ def dumps(scenario: Scenario) -> str:
 def parse_value(text: str) -> Any:
     """A value from the command line: TOML, or else plain text."""
     try:
-        (value,) = tomllib.loads(f"value = {text}").values()
-    except (ValueError, RecursionError):
+        (value,) = parse_toml(f"value = {text}", "the value").values()
+    except ValueError:
         try:
             return float(text)  # TOML has no ".05" or "5."
         except ValueError:

@@ -7,6 +7,7 @@ from hac.errors import InputError, about, unknown
 from hac.model.distributions import is_distribution
 from hac.settings import Part, Settings
 from hac.simulation.scenario import Scenario, dotted
+from hac.tables.toml import MAX_DEPTH
 
 
 def merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
@@ -46,6 +47,8 @@ def change(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
     """
     result: dict[str, Any] = to_tables(tables)
     for key, value in sorted(changes.items(), key=lambda item: not item[0].endswith(".kind")):
+        if key.count(".") >= MAX_DEPTH:
+            raise InputError(f"the key {key[:40]}... is nested too deeply: the limit is {MAX_DEPTH} levels")
         with about(key):
             _set(result, key.split("."), to_tables(value))
     return result
