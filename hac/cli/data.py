@@ -12,12 +12,19 @@ from hac.errors import InputError
 Data = Annotated[
     str,
     typer.Argument(
-        metavar="DATA", help="A row for each reading: CSV, TSV, text or xlsx, or - for standard input."
+        metavar="DATA", help="A table of readings: CSV, TSV, text, xlsx or gzip, or - for standard input."
     ),
 ]
-Unit = Annotated[str, typer.Option(metavar="COLUMN", help="The column that names the unit.")]
+Unit = Annotated[
+    str | None,
+    typer.Option(
+        metavar="COLUMN", help="The column that names the unit.", show_default="a column for each unit"
+    ),
+]
 Time = Annotated[str, typer.Option(metavar="COLUMN", help="The column of ages, cycle counts or dates.")]
-Signal = Annotated[str, typer.Option(metavar="COLUMN", help="The column of wear readings.")]
+Signal = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="The column of wear readings. A wide table needs none.")
+]
 Threshold = Annotated[float, typer.Option(metavar="X", help="The reading at which a unit has failed.")]
 Law = Annotated[
     str | None,
@@ -46,21 +53,26 @@ Decimal = Annotated[
     str | None,
     typer.Option(metavar="MARK", help="The decimal mark, '.' or ',', if the table does not show it."),
 ]
+DateOrder = Annotated[
+    str | None,
+    typer.Option(metavar="ORDER", help="dmy, mdy or ymd, for dates such as 01/02/03 that do not show it."),
+]
 Seed = Annotated[int, typer.Option(metavar="N", help="The seed of the random draws.")]
 
 
 def fit(
     data: Data,
-    unit: Unit,
     time: Time,
-    signal: Signal,
     threshold: Threshold,
     out: Annotated[Path, typer.Option(metavar="MODEL.toml", help="Where to write the fitted law.")],
+    unit: Unit = None,
+    signal: Signal = None,
     law: Law = None,
     load: Load = None,
     origin: Origin = None,
     time_unit: TimeUnit = None,
     decimal: Decimal = None,
+    date_order: DateOrder = None,
     seed: Seed = 0,
 ) -> None:
     """Fit a degradation law to the readings of several units."""
@@ -73,6 +85,7 @@ def fit(
         "signal": signal,
         "load": load,
         "time_unit": time_unit,
+        "date_order": date_order,
     }
     result = fitting.fit(
         data, **columns, threshold=threshold, law=law, origin=_origin(origin), decimal=decimal, seed=seed
@@ -89,27 +102,29 @@ def predict(
         typer.Option(metavar="X", help="The steady load from now on.", show_default="each unit's so far"),
     ] = None,
     decimal: Decimal = None,
+    date_order: DateOrder = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Predict each unit's remaining life from its readings so far."""
     from hac.data import prediction
 
-    lives = prediction.predict(model, data, load=load, decimal=decimal, seed=seed)
+    lives = prediction.predict(model, data, load=load, decimal=decimal, date_order=date_order, seed=seed)
     typer.echo(files.to_json(lives.summary()).rstrip() if as_json else str(lives))
 
 
 def backtest(
     data: Data,
-    unit: Unit,
     time: Time,
-    signal: Signal,
     threshold: Threshold,
+    unit: Unit = None,
+    signal: Signal = None,
     law: Law = None,
     load: Load = None,
     origin: Origin = None,
     time_unit: TimeUnit = None,
     decimal: Decimal = None,
+    date_order: DateOrder = None,
     seed: Seed = 0,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write the trials and a report here.")
@@ -128,6 +143,7 @@ def backtest(
         "signal": signal,
         "load": load,
         "time_unit": time_unit,
+        "date_order": date_order,
     }
     with working("Leaving out units") as progress:
         result = backtesting.backtest(

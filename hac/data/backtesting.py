@@ -10,10 +10,11 @@ from hac.data import choice, forecast
 from hac.data.choice import FRACTIONS, Options
 from hac.data.drift import estimate_drift
 from hac.data.fitting import allowed, generator, usable
-from hac.data.histories import Columns, History, listed, read_histories, warn
+from hac.data.histories import History, read_histories
 from hac.data.laws import Form, Packed
 from hac.data.posterior import Mode, Posterior, draw
 from hac.data.prediction import LEVELS
+from hac.data.reading import Columns, listed, named, warn
 from hac.errors import InputError
 from hac.prognosis import metrics
 from hac.tables.table import Source
@@ -128,15 +129,16 @@ def _scores(trials: Sequence[Trial]) -> dict[str, float]:
 def backtest(
     data: Source,
     *,
-    unit: str,
+    unit: str | None,
     time: str,
-    signal: str,
+    signal: str | None,
     threshold: float,
     law: str | None = None,
     load: str | None = None,
     origin: float | Literal["first"] | None = None,
     time_unit: str | None = None,
     decimal: str | None = None,
+    date_order: str | None = None,
     seed: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> Backtest:
@@ -148,7 +150,9 @@ def backtest(
 
     The arguments are those of `fit`. `progress` is called with the share done.
     """
-    units, columns = read_histories(data, Columns(unit, time, signal, load, time_unit), decimal)
+    units, columns = read_histories(
+        data, named(unit, time, signal, load, time_unit, date_order), decimal, origin
+    )
     options, rng = allowed(units, columns, threshold, law, origin), generator(seed)
     ends = {h: end for h in units if (end := h.end_of_life(threshold, options.base.sign)) is not None}
     if len(ends) < 2 or sum(len(history.read) > 1 for history in units) < 3:

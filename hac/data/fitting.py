@@ -11,9 +11,10 @@ from hac.data import choice, kernels
 from hac.data.choice import Candidate, Options
 from hac.data.drift import estimate_drift
 from hac.data.fitted import FittedLaw, positive
-from hac.data.histories import Columns, History, listed, read_histories, warn
+from hac.data.histories import History, read_histories
 from hac.data.laws import LAWS, PARAMETERS, RATE, Form
 from hac.data.posterior import Mode, draw
+from hac.data.reading import Columns, listed, named, warn
 from hac.errors import InputError, unknown
 from hac.tables.table import Source
 
@@ -25,15 +26,16 @@ _MOST_READINGS = 10_000
 def fit(
     data: Source,
     *,
-    unit: str,
+    unit: str | None,
     time: str,
-    signal: str,
+    signal: str | None,
     threshold: float,
     law: str | None = None,
     load: str | None = None,
     origin: float | Literal["first"] | None = None,
     time_unit: str | None = None,
     decimal: str | None = None,
+    date_order: str | None = None,
     seed: int = 0,
 ) -> FittedLaw:
     """Fit a degradation law, with its unit-to-unit spread, process noise and sensor noise.
@@ -41,7 +43,8 @@ def fit(
     Parameters
     ----------
     data : a path, a DataFrame or a dict of columns, with a row for each reading.
-    unit, time, signal : the columns that name the unit and give the time and the reading.
+    unit, time, signal : the columns that name the unit and give the time and the reading. For a wide table,
+        which has a column for each unit, `unit` and `signal` may be None.
     threshold : the level of the signal, rising or falling, at which a unit has failed.
     law : linear, exponential, power, logarithmic, paris, wiener or gamma. Without it, the law is chosen
         by cross-validated prediction.
@@ -50,9 +53,12 @@ def fit(
         likelier is taken.
     time_unit : the unit of the times, such as "h" or "cycle". Dates are counted in it, by default in hours.
     decimal : "." or ",", for a table that does not show which is its decimal mark.
+    date_order : "dmy", "mdy" or "ymd", for dates such as 01/02/03 that do not show it.
     seed : fixes the draws that carry the uncertainty of the fit.
     """
-    units, columns = read_histories(data, Columns(unit, time, signal, load, time_unit), decimal)
+    units, columns = read_histories(
+        data, named(unit, time, signal, load, time_unit, date_order), decimal, origin
+    )
     options = allowed(units, columns, threshold, law, origin)
     used = usable(units, options.base)
     mode, candidates, reason = choice.choose(options, used)

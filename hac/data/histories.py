@@ -1,34 +1,16 @@
 """The readings of several units, checked and put in order."""
 
 import re
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hac.data.reading import Columns, listed, read_readings, read_times, totals, warn
 from hac.errors import InputError
-from hac.model.units import to_time
-from hac.tables.table import Source, Table, read_table
+from hac.tables.table import Source, Table
 
 _LARGEST = 1e100  # squares of readings must stay finite
-
-
-@dataclass(frozen=True)
-class Columns:
-    """Which column holds what. `time_unit` is that of the times, or the one in which dates are counted."""
-
-    unit: str
-    time: str
-    signal: str
-    load: str | None = None
-    time_unit: str | None = None
-    dated: bool | None = None  # None until a table has been seen
-
-    @property
-    def unit_of_time(self) -> str:
-        """The name of the time column stands in where no unit was given."""
-        return self.time_unit or self.time
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,28 +62,30 @@ class History:
 
 
 def read_histories(
-    data: Source, columns: Columns, decimal: str | None = None
+    data: Source, columns: Columns, decimal: str | None = None, origin: float | str | None = None
 ) -> tuple[list[History], Columns]:
     """Each unit's history, in order of name, and the columns with what the table showed of its times."""
-    names = [name for name in (columns.unit, columns.time, columns.signal, columns.load) if name is not None]
-    if len(set(names)) < len(names):
-        raise InputError(f"the unit, time, signal and load must be different columns, not {', '.join(names)}")
-    table = read_table(data, names, decimal=decimal)
+    table = read_readings(data, columns, decimal)
     for note in table.notes[:20]:
         warn(note)
     if len(table.notes) > 20:
         warn(f"{table.source}: {len(table.notes) - 20} more rows were left out in the same ways")
-    time, columns = _times(table, columns)
-    signal = _numbers(table, columns.signal, table.numbers(columns.signal))
+    time, columns = read_times(table, columns, numeric_origin=origin not in (None, "first"))
+    names, signal = table.labels(columns.unit), table.numbers(columns.signal)
+    if (summing := totals(names, time, signal)).any():
+        warn(f"{table.source}: left out as totals of other rows: {_rows(np.array(table.rows)[summing])}")
+        table, time, signal = table.only(np.flatnonzero(~summing).tolist()), time[~summing], signal[~summing]
+    time, signal = _numbers(table, columns.time, time), _numbers(table, columns.signal, signal)
     load = _numbers(table, columns.load, table.numbers(columns.load)) if columns.load else np.ones(len(table))
-    labels, rows = np.array(table.labels(columns.unit), object), np.array(table.rows)
+    labels, rows = np.array(names, object)[~summing], np.array(table.rows)
 
     blank = np.isnan(signal)
     if blank.all():
         raise InputError(f"{table.source}: column {columns.signal!r} has no readings")
     if blank.any():
         warn(f"{table.source}: no reading of {columns.signal!r} in {_rows(rows[blank])}")
-    gaps = {columns.unit: labels == "", columns.time: np.isnan(time), columns.load or "": np.isnan(load)}
+    gaps = {columns.unit: labels == "", columns.time: np.isnan(time)}
+    gaps |= {columns.load: np.isnan(load)} if columns.load else {}
     for column, gap in gaps.items():
         if (gap & ~blank).any():
             place = table.where(int(np.argmax(gap & ~blank)), column)
@@ -122,24 +106,6 @@ def read_histories(
     if len({unit.name.casefold() for unit in units}) < len(units):
         warn(f"{table.source}: some units' names differ only in case, and count as different units")
     return _without_repeats(units, table.source), columns
-
-
-def _times(table: Table, columns: Columns) -> tuple[np.ndarray, Columns]:
-    time, dated = table.times(columns.time), table.is_dated(columns.time)
-    if columns.dated not in (None, dated):
-        found, fitted = ("dates", "numbers") if dated else ("numbers", "dates")
-        raise InputError(
-            f"{table.source}: column {columns.time!r} holds {found}, but the fit was to {fitted}"
-        )
-    if dated:
-        columns = replace(columns, time_unit=columns.time_unit or "h")
-        try:
-            time = time * to_time("1 s", columns.unit_of_time)
-        except InputError:
-            raise InputError(
-                f"dates can be counted in s, min, h, d, week or year, not {columns.time_unit!r}"
-            ) from None
-    return _numbers(table, columns.time, time), replace(columns, dated=dated)
 
 
 def _numbers(table: Table, column: str, values: np.ndarray) -> np.ndarray:
@@ -175,13 +141,3 @@ def _natural(name: str) -> list[tuple[int, str]]:
 def _rows(rows: Iterable[int]) -> str:
     numbers = [str(row) for row in sorted(rows)]
     return f"row{'s' * (len(numbers) > 1)} {listed(numbers)}"
-
-
-def listed(names: Sequence[str]) -> str:
-    """The first few names, and how many more there are."""
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-
-
-def warn(message: str) -> None:
-    """Tell the user something about their data."""
-    warnings.warn(message, stacklevel=3)

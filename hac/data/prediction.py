@@ -11,8 +11,9 @@ import numpy as np
 from hac.data import forecast, kernels
 from hac.data.fitted import FittedLaw
 from hac.data.fitting import WILD, generator
-from hac.data.histories import History, listed, read_histories, warn
+from hac.data.histories import History, read_histories
 from hac.data.laws import SENSOR
+from hac.data.reading import listed, warn
 from hac.errors import InputError
 from hac.prognosis import metrics
 from hac.tables.table import Source
@@ -93,6 +94,7 @@ def predict(
     *,
     load: float | None = None,
     decimal: str | None = None,
+    date_order: str | None = None,
     seed: int = 0,
 ) -> UnitLives:
     """The distribution of each unit's remaining life, with the uncertainty of the fit included.
@@ -103,11 +105,13 @@ def predict(
     data : the readings so far, under the column names that the law was fitted with.
     load : the steady load from now on. Without it, each unit goes on ageing at its average pace so far.
     decimal, seed : as for `fit`.
+    date_order : as for `fit`. Without it, the one that `fit` was given holds.
     """
     law = model if isinstance(model, FittedLaw) else FittedLaw.load(model)
     if load is not None and not law.form.load_law:
         raise InputError("a future load was given, but the law was fitted without a load column")
-    units, _ = read_histories(data, law.columns, decimal)
+    columns = replace(law.columns, date_order=date_order or law.columns.date_order)
+    units, _ = read_histories(data, columns, decimal)
     if law.form.load_law:
         _check_loads(law, np.concatenate([*(unit.load for unit in units), [] if load is None else [load]]))
     doubts: dict[str, list[str]] = {}

@@ -1,14 +1,19 @@
 """What a column of text means: numbers, times or labels. Nothing ambiguous is guessed."""
 
+import contextlib
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from decimal import Decimal
+from fractions import Fraction
+from numbers import Real
 
 import numpy as np
 
 from hac.errors import InputError
+from hac.tables import dates
 
 Where = Callable[[int], str]
 """Names the place of a column's cell for a message, as "wear.csv, row 7, column 'depth'"."""
@@ -23,12 +28,30 @@ _GROUPED = {
 }
 _OTHER = {".": ",", ",": "."}
 _CLOCK = re.compile(r"(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?![\d.])(.*)")
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?![\d.])(.*)")
-_NAMED = re.compile(r"(?:(\d\d?)[-. ]+([a-z]{3,9})|([a-z]{3,9})\.? (\d\d?))[-., ]+(\d{4}|\d\d)\b(.*)", re.I)
-_HOUR = re.compile(r"[T, ]+(\d\d?)((?::\d\d){1,2}(?:[.,]\d+)?) ?([ap]m)? ?(Z|UTC|[+-][\d:]+)?", re.I)
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_TOTAL = (
+    r"(grand |sub[- ]?)?totals?|sum|summe|gesamt(summe|ergebnis)?|totaal|totale|total général|suma|somme|итого|всего"
+    r"|合计|合計|总计|総計|小计|小計|합계"
+)
+_TOTALS = re.compile(rf"({_TOTAL}) ?:?", re.I)
+_SUMMARIES = re.compile(rf"({_TOTAL}|mean|average|avg|mittelwert|moyenne|promedio|среднее|平均) ?:?", re.I)
+_STRAY = 10 * 365 * 86_400  # how far from a column's written dates a number may be, and still be a date
 _WHOLE = re.compile(r"-?\d{1,15}[.,]0+|-?\d\.\d+[eE]\+\d\d")
+
+
+class Number(str):
+    """A value that a workbook or a DataFrame holds as a number. No habit of writing applies to it."""
+
+    __slots__ = ()
+
+
+def as_text(value: object) -> str:
+    """A value as a text table would hold it, with no loss."""
+    if hasattr(value, "total_seconds"):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:012.9f}"
+    if isinstance(value, Real | Decimal) and not isinstance(value, bool):
+        return Number(float(value) if isinstance(value, Fraction) else value)
+    return "" if value is None else str(value)
 
 
 @dataclass
@@ -39,7 +62,7 @@ class Habits:
     semicolons: bool = False
     marks: dict[str, str] = field(default_factory=dict)  # each column's decimal mark, where it has shown it
     dated: dict[str, bool] = field(default_factory=dict)
-    day_first: bool | None = None
+    calendar: dates.Calendar = field(default_factory=dates.Calendar)
     zoned: bool | None = None
 
     def learn(self, column: str, cells: Sequence[str]) -> None:
@@ -47,7 +70,7 @@ class Habits:
         if column in self.marks:
             return
         for cell in cells:
-            if "," in cell or "." in cell:
+            if ("," in cell or "." in cell) and not isinstance(cell, Number):
                 marks = [mark for mark in ".," if _number(_tidy(cell), mark) is not None]
                 if len(marks) == 1:
                     self.marks[column] = marks[0]
@@ -56,6 +79,15 @@ class Habits:
 
 def parse_numbers(column: str, cells: Sequence[str], habits: Habits, where: Where) -> np.ndarray:
     """A column as floats, with NaN for blank cells."""
+    if Number in set(map(type, cells)):
+        stored = np.array([float(cell) if isinstance(cell, Number) else np.nan for cell in cells])
+        if np.isinf(stored).any():
+            i = int(np.isinf(stored).argmax())
+            raise InputError(
+                f"{where(i)}: {cells[i]!r} is not a finite number. Correct it or leave it blank."
+            )
+        typed = parse_numbers(column, ["" if isinstance(c, Number) else c for c in cells], habits, where)
+        return np.where(np.isnan(stored), typed, stored)
     mark = habits.decimal or habits.marks.get(column) or _guess_mark(cells, habits, where)
     joined = "\0".join(cells)
     if _OTHER[mark] not in joined and "_" not in joined:  # float() would take 1_0 for 10
@@ -121,27 +153,61 @@ def is_value(cell: str) -> bool:
     return _is_time(cell) or any(_number(cell, mark) is not None for mark in ".,")
 
 
+def is_blank(cell: str) -> bool:
+    """Whether a cell is empty, or says that its value is missing."""
+    return _tidy(cell).casefold() in MISSING
+
+
+def is_total(cell: str) -> bool:
+    """Whether a cell is a word for a sum."""
+    return bool(_TOTALS.fullmatch(cell.strip()))
+
+
+def is_summary(cell: str) -> bool:
+    """Whether a cell is a word for a sum or a mean."""
+    return bool(_SUMMARIES.fullmatch(cell.strip()))
+
+
 def is_dated(column: str, cells: Sequence[str], habits: Habits) -> bool:
-    """Whether a column holds dates or h:mm:ss times, going by its first entry."""
+    """Whether a column holds dates or h:mm:ss times, going by its first entry that is not a serial date."""
     if column not in habits.dated:
-        first = next((cell for cell in map(_tidy, cells) if cell.casefold() not in MISSING), None)
-        if first is None:
+        filled = (cell for cell in map(_tidy, cells) if cell.casefold() not in MISSING)
+        if (first := next(filled, None)) is None:
             return False
-        habits.dated[column] = _is_time(first)
+        if habits.calendar.from_number(first):
+            habits.dated[column] = bool(dates.split(next((c for c in filled if not _is_number(c)), "")))
+        else:
+            habits.dated[column] = _is_time(first)
     return habits.dated[column]
 
 
+def take_as_dates(column: str, cells: Sequence[str], habits: Habits, serials: bool) -> datetime | None:
+    """If a column's numbers all stand for dates, have them read as such, and give the first.
+
+    Excel's 45322 could be any count, so it is a date only with `serials`. Three such as 20240131 show it.
+    """
+    filled = list(dict.fromkeys(cell for cell in map(_tidy, cells) if cell.casefold() not in MISSING))
+    if not filled or not all(map(habits.calendar.from_number, filled)):
+        return None
+    if not serials and (len(filled) < 3 or not all(cell[:8].isdigit() and len(cell) > 7 for cell in filled)):
+        return None
+    habits.dated[column] = True
+    return habits.calendar.from_number(filled[0])
+
+
+def _is_number(cell: str) -> bool:
+    return cell.replace(".", "", 1).replace(",", "", 1).isdigit()
+
+
 def _is_time(cell: str) -> bool:
-    return bool(
-        _CLOCK.fullmatch(cell) or _YEAR_FIRST.match(cell) or _YEAR_LAST.match(cell) or _NAMED.match(cell)
-    )
+    return bool(_CLOCK.fullmatch(cell) or dates.split(cell))
 
 
 def parse_times(cells: Sequence[str], habits: Habits, where: Where) -> np.ndarray:
     """Dates as seconds since 1970 (taken as UTC if they name no zone), and h:mm:ss as seconds."""
     cells = [_tidy(cell) for cell in cells]
-    values = np.full(len(cells), np.nan)
-    clocks = None
+    values, counted = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+    clocks, learnt, calendar = None, False, habits.calendar
     for i, cell in enumerate(cells):
         if cell.casefold() in MISSING:
             continue
@@ -152,54 +218,42 @@ def parse_times(cells: Sequence[str], habits: Habits, where: Where) -> np.ndarra
         if clock:
             values[i] = 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
             continue
-        if habits.day_first is None and (date := _YEAR_LAST.match(cell)):
-            habits.day_first = date[2] == "." or _day_first(cells, where(i), cell)
-        try:
-            moment = _moment(cell, bool(habits.day_first))
-        except ValueError:
-            raise InputError(
-                f"{where(i)}: {cell[:40]!r} is not a date like the others. Write it as 2024-01-31 14:30:00."
-            ) from None
+        moment = _iso(cell)
+        if moment is None and (written := dates.split(cell)):
+            if not learnt and len(written.parts[0]) <= 2:
+                calendar.learn(cells, where(i), cell)
+                learnt = True
+            with contextlib.suppress(ValueError):
+                moment = calendar.moment(written)
+        elif moment is None:
+            moment, counted[i] = calendar.from_number(cell), True
+        if moment is None:
+            raise _no_date(where(i), cell)
         zoned = moment.tzinfo is not None
         if habits.zoned not in (None, zoned):
             raise InputError(f"{where(i)}: some times name a time zone and some do not, as {cell!r} shows")
         habits.zoned = zoned
         values[i] = (moment if zoned else moment.replace(tzinfo=UTC)).timestamp()
+    if counted.any() and len(sure := values[~counted & ~np.isnan(values)]):
+        for i in np.flatnonzero((values < sure.min() - _STRAY) | (values > sure.max() + _STRAY)).tolist():
+            raise _no_date(where(i), cells[i])
     return values
 
 
-def _day_first(cells: Sequence[str], place: str, cell: str) -> bool:
-    for date in filter(None, map(_YEAR_LAST.match, cells)):
-        if max(int(date[1]), int(date[3])) > 12:
-            return int(date[1]) > 12
-    raise InputError(f"{place}: {cell!r} could have the day or the month first. Write dates as 2024-01-31.")
+def _iso(cell: str) -> datetime | None:
+    """The quick way, for the commonest form. Python would read 10-32 and 10.32 as other times than these."""
+    if cell[4:5] != "-" or cell[13:14] not in ("", ":"):
+        return None
+    try:
+        return datetime.fromisoformat(cell)
+    except ValueError:
+        return None
 
 
-def _moment(cell: str, day_first: bool) -> datetime:
-    if cell[4:5] == "-":
-        try:
-            return datetime.fromisoformat(cell)
-        except ValueError:
-            pass
-    if date := _YEAR_FIRST.match(cell):
-        year, month, day, rest = date.groups()
-    elif date := _YEAR_LAST.match(cell):
-        day, month = (date[1], date[3]) if day_first else (date[3], date[1])
-        year, rest = date[4], date[5]
-    elif date := _NAMED.match(cell):
-        day, month = date[1] or date[4], str(1 + _MONTHS.index((date[2] or date[3])[:3].lower()))
-        year, rest = date[5], date[6]
-    else:
-        raise ValueError(cell)
-    if len(year) == 2:
-        year = ("19" if int(year) >= 69 else "20") + year  # as POSIX has it
-    text = f"{year}-{int(month):02}-{int(day):02}"
-    if rest:
-        if not (time := _HOUR.fullmatch(rest)):
-            raise ValueError(cell)
-        hour = int(time[1]) % 12 + 12 * (time[3].lower() == "pm") if time[3] else int(time[1])
-        text += f"T{hour:02}{time[2]}{(time[4] or '').upper().replace('UTC', 'Z')}"
-    return datetime.fromisoformat(text)
+def _no_date(place: str, cell: str) -> InputError:
+    return InputError(
+        f"{place}: {cell[:40]!r} is not a date like the others. Write it as 2024-01-31 14:30:00."
+    )
 
 
 def parse_labels(cells: Sequence[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Where a table's header is, what separates its cells, and which rows hold data."""
 
+import copy
 import csv
 import re
 import unicodedata
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hac.errors import InputError, unknown
-from hac.tables.cells import MISSING, is_value
+from hac.tables.cells import MISSING, Number, is_summary, is_total, is_value
 
 MAX_PREAMBLE = 200
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -22,9 +23,13 @@ Block = tuple[Sequence[int], Mapping[str, Sequence[str]]]
 """The numbers of some rows, and their cells by column."""
 
 
+class MissingColumnError(InputError):
+    """No header has all the columns that were asked for."""
+
+
 def fold(name: str) -> str:
-    """A column's name without its case, spaces and underscores."""
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+    """A column's name without its case, spaces, underscores and guards against being a formula."""
+    return re.sub(r"[\s_]+|'(?=[=+\-@])", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 @dataclass(frozen=True)
@@ -33,26 +38,39 @@ class Wanted:
 
     required: tuple[str, ...]
     optional: tuple[str, ...]
+    others: bool = False  # every other named column too
 
     def score(self, cells: Sequence[str]) -> int:
         """How many of the names a row holds."""
-        present = set(map(fold, cells))
-        return sum(fold(name) in present for name in (*self.required, *self.optional))
+        return self._count((*self.required, *self.optional), cells)
+
+    @staticmethod
+    def _count(names: Sequence[str], cells: Sequence[str]) -> int:
+        present = set(map(fold, set(cells)))
+        return sum(fold(name) in present or _unnamed(name, cells) is not None for name in names)
 
     def heads(self, cells: Sequence[str]) -> bool:
         """Whether a row can be the header."""
         if not self.required and not self.optional:
             return sum(map(bool, map(str.strip, cells))) > 1 and not any(map(is_value, cells))
-        return set(map(fold, self.required)) <= set(map(fold, cells)) and self.score(cells) > 0
+        if self.others and len(set(map(str.strip, cells)) - {""}) < 2:
+            return False
+        return self._count(self.required, cells) == len(self.required) and self.score(cells) > 0
 
     def places(self, header: Sequence[str], source: str) -> dict[str, int]:
         """The position of each column that is present. An exact name wins over a loose one."""
-        places = {}
-        for name in (*self.required, *self.optional) or filter(None, header):
-            found = [i for i, cell in enumerate(header) if cell == name]
+        places: dict[str, int] = {}
+        exact: dict[str, list[int]] = {}
+        for i, cell in enumerate(header):
+            exact.setdefault(cell, []).append(i)
+        asked = (*self.required, *self.optional)
+        for name in (*asked, *(filter(None, exact) if self.others or not asked else ())):
+            found = exact.get(name, []) if (blank := _unnamed(name, header)) is None else [blank]
+            if name not in asked and found[0] in map(places.get, asked) and len(found) == 1:
+                continue
             found = found or [i for i, cell in enumerate(header) if fold(cell) == fold(name)]
             # Beside an exact `V`, a loose `v` is another quantity, not the same column again.
-            found = [i for i in found if header[i] == name or header[i] not in self.required + self.optional]
+            found = [i for i in found if header[i] in (name, "") or header[i] not in asked]
             if len(found) > 1:
                 raise InputError(
                     f"{source}: columns {found[0] + 1} and {found[1] + 1} are both called {name!r}"
@@ -60,8 +78,20 @@ class Wanted:
             if found:
                 places[name] = found[0]
             elif name in self.required:
-                raise InputError(f"{source}: {unknown('column', name, [c[:40] for c in header[:60] if c])}")
+                last = max((i for i, cell in enumerate(header[:60]) if cell), default=-1)
+                known = [cell[:40] or f"Unnamed: {i}" for i, cell in enumerate(header[: last + 1])]
+                raise MissingColumnError(f"{source}: {unknown('column', name, known)}")
         return places
+
+
+def _unnamed(name: str, header: Sequence[str]) -> int | None:
+    """The column with a blank heading that is meant by "Unnamed: 0", as pandas calls it, or by no name."""
+    if not name:
+        return next((i for i, cell in enumerate(header) if not cell.strip()), None)
+    found = re.fullmatch(r"unnamed:?([0-9]{1,5})", fold(name)) if name[0] in "Uu" else None
+    return (
+        int(found[1]) if found and int(found[1]) < len(header) and not header[int(found[1])].strip() else None
+    )
 
 
 class Layout:
@@ -69,11 +99,19 @@ class Layout:
 
     def __init__(self, source: str, header: Sequence[str], wanted: Wanted, notes: list[str]) -> None:
         self.source, self.notes = source, notes
-        self.header = [cell.strip() for cell in header]
+        self.header = [cell if isinstance(cell, Number) else cell.strip() for cell in header]
         self.places = wanted.places(self.header, source)
         self.separator = ""
         self.started = False
         self._warned_short = False
+        self._opening: Sequence[str] = ()
+
+    def narrowed(self, columns: Sequence[int], notes: list[str]) -> "Layout":
+        """The layout of some of the columns, among which are all the wanted ones."""
+        narrow, position = copy.copy(self), {column: i for i, column in enumerate(columns)}
+        narrow.header, narrow.notes = [self.header[i] for i in columns], notes
+        narrow.places = {name: position[i] for name, i in self.places.items()}
+        return narrow
 
     def gather(self, rows: Iterable[tuple[int, Sequence[str]]]) -> Block:
         """The wanted cells of the rows that hold data."""
@@ -93,7 +131,9 @@ class Layout:
             words = [cells[i].strip().casefold() for i in self.places.values() if i < len(cells)]
             if not MISSING.issuperset(words):
                 return self._skip(number, "has no numbers, as a row of units has none")
-        self.started = True
+        if self._sums_up(cells):
+            return self._skip(number, "sums up other rows")
+        self.started, self._opening = True, self._opening or cells
         if len(cells) > width and "".join(cells[width:]).strip():
             cure = " Decimal commas need quotes, or semicolons between cells." * (self.separator == ",")
             raise InputError(f"{self._count(number, cells)}.{cure}")
@@ -104,6 +144,13 @@ class Layout:
                 self.notes.append(f"{self._count(number, cells)}; short rows are taken to lack the last ones")
             self._warned_short = True
         return True
+
+    def _sums_up(self, cells: Sequence[str]) -> bool:
+        """Whether a row starts with a word such as Total, where that cannot be the name of a unit."""
+        i = 0 if cells[0].strip() else next(i for i, cell in enumerate(cells) if cell.strip())
+        if i >= len(self._opening) or not is_summary(cells[i]) or is_summary(self._opening[i]):
+            return False
+        return is_value(self._opening[i]) or (is_total(cells[i]) and i not in self.places.values())
 
     def _count(self, number: int, cells: Sequence[str]) -> str:
         return f"{self.source}, row {number}: {len(cells)} cells under {len(self.header)} headings"
@@ -150,7 +197,9 @@ def find_header(
     if not above:
         raise InputError(f"{source} is empty")
     wanted.places([cell.strip() for cell in best[1]], source)
-    raise InputError(f"{source} has no header row with any of: {', '.join(wanted.optional) or 'two names'}")
+    raise MissingColumnError(
+        f"{source} has no header row with any of: {', '.join(wanted.optional) or 'two names'}"
+    )
 
 
 def split_text(
@@ -231,7 +280,7 @@ def _split_clean(lines: list[str], layout: Layout, number: int) -> Block | None:
     if any(mark in text for mark in '"#`'):
         return None
     first = {line.partition(separator)[0].strip() for line in lines}
-    if "" in first or layout.header[0] in first:
+    if "" in first or layout.header[0] in first or any(is_summary(cell) for cell in first if cell > "9~"):
         return None
     return range(number, number + len(lines)), CleanCells(lines, layout)
 

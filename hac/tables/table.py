@@ -1,4 +1,4 @@
-"""The one reader of users' tables: CSV, TSV, space-separated text, xlsx and DataFrames.
+"""The one reader of users' tables: CSV, TSV, space-separated text, xlsx, gzip and DataFrames.
 
     table = read_table("wear.csv", ["unit", "hours", "depth"])
     table.labels("unit"), table.times("hours"), table.numbers("depth")
@@ -11,29 +11,26 @@ left out is named in `notes`, which the caller must show, and what is ambiguous 
 its row and column.
 """
 
-import contextlib
 import os
-import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from itertools import chain
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
-from hac.errors import InputError
-from hac.tables import cells
+from hac.errors import InputError, unknown
+from hac.tables import cells, dates
 from hac.tables.layout import Block, CleanCells, Wanted, split_text
-from hac.tables.text import decode_lines
-from hac.tables.workbook import as_text, split_workbook
+from hac.tables.source import Source, capped, name_of, open_bytes
+from hac.tables.text import Unended, decode_lines
+from hac.tables.workbook import split_workbook
 
 MAX_BYTES = 200_000_000
 MAX_CELLS = 10_000_000
+_MAX_NOTES = 100_000
 _READ = 1 << 18
-
-Source = Any
-"""A path, "-" for standard input, an open binary file, a DataFrame, or a dict of columns."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +42,7 @@ class Table:
     notes: tuple[str, ...]
     _cells: Mapping[str, Sequence[str]] = field(repr=False)
     _habits: cells.Habits = field(repr=False)
+    _headings: Mapping[str, Sequence[str]] = field(repr=False, default_factory=dict)  # of stacked cells
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -56,7 +54,36 @@ class Table:
 
     def where(self, index: int, column: str) -> str:
         """The place of a cell, to start a message with."""
+        column = self._headings[column][index] if column in self._headings else column
         return f"{self.source}, row {self.rows[index]}, column {column!r}"
+
+    def texts(self, column: str) -> Sequence[str]:
+        """A column as it is written."""
+        return self._cells[column]
+
+    def only(self, chosen: Sequence[int]) -> "Table":
+        """Some of the rows."""
+        columns, moved = (
+            {name: [values[i] for i in chosen] for name, values in part.items()}
+            for part in (self._cells, self._headings)
+        )
+        return Table(self.source, [self.rows[i] for i in chosen], self.notes, columns, self._habits, moved)
+
+    def stacked(
+        self,
+        places: Sequence[tuple[int, str]],
+        kept: Sequence[str],
+        heading: str,
+        value: str,
+        notes: list[str],
+    ) -> "Table":
+        """A row for each of some cells: the `kept` columns of its row, its `heading` and its `value`."""
+        headings = [name for _, name in places]
+        columns = {name: [self._cells[name][i] for i, _ in places] for name in kept}
+        columns |= {heading: headings, value: [self._cells[name][i] for i, name in places]}
+        rows = [self.rows[i] for i, _ in places]
+        moved = dict.fromkeys((heading, value), headings)
+        return Table(self.source, rows, (*self.notes, *notes), columns, self._habits, moved)
 
     def numbers(self, column: str) -> np.ndarray:
         """A column as floats: NaN where a cell is blank or says NA, and never infinite."""
@@ -74,6 +101,10 @@ class Table:
         known = self._habits.dated.get(column)
         return cells.is_dated(column, self._cells[column], self._habits) if known is None else known
 
+    def take_as_dates(self, column: str, *, serials: bool) -> datetime | None:
+        """Read numbers such as 20240131, or with `serials` Excel's 45322, as dates. Gives the first if all are."""
+        return cells.take_as_dates(column, self._cells[column], self._habits, serials)
+
     def times(self, column: str) -> np.ndarray:
         """A column of times: numbers as they are, dates as seconds since 1970, h:mm:ss as seconds."""
         if not self.is_dated(column):
@@ -86,19 +117,28 @@ class Table:
 
 
 def read_table(
-    source: Source, columns: Iterable[str] = (), *, optional: Iterable[str] = (), decimal: str | None = None
+    source: Source,
+    columns: Iterable[str] = (),
+    *,
+    optional: Iterable[str] = (),
+    others: bool = False,
+    decimal: str | None = None,
+    date_order: str | None = None,
 ) -> Table:
-    """Read `columns`, and those of `optional` that exist, of a whole table. With neither, read them all.
+    """Read `columns`, and those of `optional` that exist, of a whole table. With neither, or `others`, read all.
 
     `decimal` is "." or ",", and is needed only where every number could be read both ways, as 1,234 can.
-    A table of more than 200 MB, or 10 million wanted cells, is refused: `stream_table` has no limit.
+    `date_order` is "dmy", "mdy" or "ymd", for dates such as 01/02/03.
+    A table of more than 200 MB, or 10 million wanted cells, is refused: `stream_table` limits only what is
+    packed: workbooks and gzip.
     """
     rows: list[int] = []
     notes: list[str] = []
     gathered: dict[str, list[str]] = {}
-    for chunk in _chunks(source, Wanted(tuple(columns), tuple(optional)), decimal, MAX_BYTES):
+    wanted = Wanted(tuple(columns), tuple(optional), others)
+    for chunk in _chunks(source, wanted, _habits(decimal, date_order), MAX_BYTES):
         rows += chunk.rows
-        notes += chunk.notes
+        notes += chunk.notes[: _MAX_NOTES - len(notes)]
         for name, values in chunk._cells.items():
             gathered.setdefault(name, []).extend(values)
         if len(rows) * len(gathered) > MAX_CELLS:
@@ -109,25 +149,41 @@ def read_table(
 
 
 def stream_table(
-    source: Source, columns: Iterable[str] = (), *, optional: Iterable[str] = (), decimal: str | None = None
+    source: Source,
+    columns: Iterable[str] = (),
+    *,
+    optional: Iterable[str] = (),
+    decimal: str | None = None,
+    date_order: str | None = None,
+    unended: Unended | None = None,
 ) -> Iterator[Table]:
     """Read a table as `read_table` does, but in chunks and in constant memory.
 
     A chunk is whatever whole rows have arrived, so a live pipe is never waited on to fill one. A chunk
-    with no rows comes only to carry notes.
+    with no rows comes only to carry notes. `unended` judges a last line that may be half written.
     """
-    return _chunks(source, Wanted(tuple(columns), tuple(optional)), decimal, None)
+    return _chunks(
+        source, Wanted(tuple(columns), tuple(optional)), _habits(decimal, date_order), None, unended
+    )
 
 
-def _chunks(source: Source, wanted: Wanted, decimal: str | None, limit: int | None) -> Iterator[Table]:
+def _habits(decimal: str | None, date_order: str | None) -> cells.Habits:
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
-    habits, name, any_rows = cells.Habits(decimal), _name(source), False
+    if date_order not in (None, *dates.ORDERS):
+        raise unknown("order of dates", date_order, dates.ORDERS)
+    return cells.Habits(decimal, calendar=dates.Calendar(date_order))
+
+
+def _chunks(
+    source: Source, wanted: Wanted, habits: cells.Habits, limit: int | None, unended: Unended | None = None
+) -> Iterator[Table]:
+    name, any_rows = name_of(source), False
     notes: list[str] = []
     if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
-        blocks = _file_blocks(source, name, wanted, habits, notes, limit)
+        blocks = _file_blocks(source, name, wanted, habits, notes, limit, unended)
     else:
-        blocks = _frame_blocks(source, name, wanted, habits)
+        blocks = _frame_blocks(source, name, wanted)
     for rows, columns in blocks:
         if rows or notes:
             any_rows = any_rows or bool(rows)
@@ -137,55 +193,28 @@ def _chunks(source: Source, wanted: Wanted, decimal: str | None, limit: int | No
         raise InputError(f"{name} has a header but no rows of data")
 
 
-def _name(source: Source) -> str:
-    if isinstance(source, str | os.PathLike):
-        return "standard input" if str(source) == "-" else str(source)
-    return "the table"
-
-
 def _file_blocks(
-    source: Source, name: str, wanted: Wanted, habits: cells.Habits, notes: list[str], limit: int | None
+    source: Source,
+    name: str,
+    wanted: Wanted,
+    habits: cells.Habits,
+    notes: list[str],
+    limit: int | None,
+    unended: Unended | None,
 ) -> Iterator[Block]:
-    try:
-        with _open(source, name, limit) as stream:
-            pieces = _pieces(stream, name, limit)
-            first = next(pieces, b"")
-            if first.startswith(b"PK\x03\x04"):
-                content = b"".join([first, *_pieces(stream, name, MAX_BYTES)])
-                yield from split_workbook(content, name, wanted, notes)
-                return
-            lines = decode_lines(chain([first], pieces), name, wanted.required + wanted.optional, notes)
-            layout, blocks = split_text(lines, name, wanted, notes)
-            habits.semicolons = layout.separator == ";"
-            yield from blocks
-    except OSError as error:
-        raise InputError(f"cannot read {name}: {error.strerror or error}") from None
+    with open_bytes(source, limit, _READ) as pieces:
+        first = next(pieces, b"")
+        if first.startswith(b"PK\x03\x04"):
+            content = b"".join(capped(chain([first], pieces), name, MAX_BYTES))
+            yield from split_workbook(content, name, wanted, habits, notes)
+            return
+        lines = decode_lines(chain([first], pieces), name, wanted.required + wanted.optional, notes, unended)
+        layout, blocks = split_text(lines, name, wanted, notes)
+        habits.semicolons = layout.separator == ";"
+        yield from blocks
 
 
-def _open(source: Source, name: str, limit: int | None) -> contextlib.AbstractContextManager[BinaryIO]:
-    if hasattr(source, "read"):
-        return contextlib.nullcontext(source)
-    if str(source) == "-":
-        return contextlib.nullcontext(sys.stdin.buffer)
-    if limit and Path(source).stat().st_size > limit:
-        raise _too_large(name, limit)
-    return Path(source).open("rb")
-
-
-def _pieces(stream: BinaryIO, name: str, limit: int | None) -> Iterator[bytes]:
-    read, total = getattr(stream, "read1", stream.read), 0  # read1 gives what a pipe holds without waiting
-    while piece := read(_READ):
-        total += len(piece)
-        if limit and total > limit:
-            raise _too_large(name, limit)
-        yield piece.encode("utf-8", "replace") if isinstance(piece, str) else piece
-
-
-def _too_large(name: str, limit: int) -> InputError:
-    return InputError(f"{name} is larger than the limit of {limit / 1e6:g} MB. Thin it or split it.")
-
-
-def _frame_blocks(source: Source, name: str, wanted: Wanted, habits: cells.Habits) -> Iterator[Block]:
+def _frame_blocks(source: Source, name: str, wanted: Wanted) -> Iterator[Block]:
     import pandas as pd
 
     try:
@@ -194,8 +223,12 @@ def _frame_blocks(source: Source, name: str, wanted: Wanted, habits: cells.Habit
         raise InputError(f"the data must be a path, a DataFrame or a dict of columns: {error}") from None
     if levels := [level for level in frame.index.names if level is not None and level not in frame.columns]:
         frame = frame.reset_index(levels)
-    places = wanted.places([str(label).strip() for label in frame.columns], name)
-    habits.marks.update({column: "." for column, i in places.items() if frame.dtypes.iloc[i].kind == "f"})
+    header = [
+        cells.as_text(label) if not isinstance(label, str) else label.strip() for label in frame.columns
+    ]
+    if frame.index.names == [None] and not isinstance(frame.index, pd.RangeIndex) and "" not in header:
+        frame, header = frame.reset_index(names="", allow_duplicates=True), ["", *header]  # as in its CSV
+    places = wanted.places(header, name)
     for start in range(0, len(frame), 50_000):
         part = frame.iloc[start : start + 50_000]
         columns = {column: _texts(part.iloc[:, i]) for column, i in places.items()}
@@ -204,7 +237,7 @@ def _frame_blocks(source: Source, name: str, wanted: Wanted, habits: cells.Habit
 
 def _texts(series: Any) -> Sequence[str]:
     """Going through text gives a DataFrame the checks of a file, and a float's repr loses nothing."""
-    write = str if series.dtype.kind in "fiu" else as_text
+    write = cells.Number if series.dtype.kind in "fiu" else cells.as_text
     return [
         "" if gap else write(value)
         for value, gap in zip(series.tolist(), series.isna().tolist(), strict=True)

@@ -1,0 +1,167 @@
+"""Finding the readings of several units in a table: long or wide, dated or not, less its totals."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hac.aliases import Bools, Floats
+from hac.errors import InputError
+from hac.model.units import to_time
+from hac.tables import wide
+from hac.tables.cells import is_summary, is_total
+from hac.tables.layout import MissingColumnError
+from hac.tables.source import Held, Source, is_stream
+from hac.tables.table import MAX_BYTES, Table, read_table
+
+UNIT, SIGNAL = "unit", "reading"
+"""What a wide table's units and readings are called, where the user has not named them."""
+
+_DATE = re.compile(
+    r"(?!.*(to.?date|since))(.*[\W_])?(date|date.?time|time.?stamp|datum|fecha|дата|日期|日付|日時)([\W_].*)?",
+    re.I,
+)
+_SPREAD = re.compile(r"(min|max)(imum)?|median|count|std?\.? ?(dev)?|sd", re.I)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Which column holds what. `time_unit` is that of the times, or the one in which dates are counted."""
+
+    unit: str
+    time: str
+    signal: str
+    load: str | None = None
+    time_unit: str | None = None
+    dated: bool | None = None  # None until a table has been seen
+    date_order: str | None = None
+
+    @property
+    def unit_of_time(self) -> str:
+        """The name of the time column stands in where no unit was given."""
+        return self.time_unit or self.time or "time"
+
+
+def named(
+    unit: str | None,
+    time: str,
+    signal: str | None,
+    load: str | None,
+    time_unit: str | None,
+    order: str | None,
+) -> Columns:
+    """The columns as a user gives them, who need not name the unit and the signal of a wide table."""
+    unit, signal = UNIT if unit is None else unit, SIGNAL if signal is None else signal
+    return Columns(unit, time, signal, load, time_unit, date_order=order)
+
+
+def read_readings(data: Source, columns: Columns, decimal: str | None) -> Table:
+    """A table with a row for each reading. One that lacks the columns for that is tried as a wide one."""
+    shared = [] if columns.load is None else [columns.load]
+    names = [columns.unit, columns.time, columns.signal, *shared]
+    if len(set(names)) < len(names):
+        raise InputError(f"the unit, time, signal and load must be different columns, not {', '.join(names)}")
+    data = Held(data, MAX_BYTES) if is_stream(data) else data
+    try:
+        return read_table(data, names, decimal=decimal, date_order=columns.date_order)
+    except MissingColumnError as error:
+        missing = error
+    least, reasons = 1 if columns.signal == SIGNAL and columns.dated is not None else 2, []
+    for key, each in ((columns.time, "unit"), (columns.unit, "time")):
+        try:
+            table = read_table(
+                data, [key, *shared], others=True, decimal=decimal, date_order=columns.date_order
+            )
+            table = wide.stack(table, columns.unit, columns.time, columns.signal, shared, least)
+        except MissingColumnError:
+            continue
+        except InputError as error:
+            reasons.append(f" As a wide table: {error}.")
+            break
+        if each == "time" or columns.signal != SIGNAL:
+            found = listed(
+                list(dict.fromkeys(table.labels(columns.unit if each == "unit" else columns.time)))
+            )
+            warn(
+                f"{table.source} has no column {columns.signal!r}, and was read with a column a {each}: {found}"
+            )
+        return table
+    unnamed = columns.unit == UNIT and columns.signal == SIGNAL
+    cure = " Name the columns with --unit and --signal." * (unnamed and columns.dated is None)
+    raise InputError(f"{missing}{cure}{''.join(reasons) * unnamed}")
+
+
+def read_times(table: Table, columns: Columns, numeric_origin: bool) -> tuple[Floats, Columns]:
+    """The times, with dates counted in the unit of time, and the columns with what they showed."""
+    unit = "h"
+    if columns.dated is not False and not numeric_origin and not table.is_dated(columns.time):
+        expected = bool(columns.dated or _DATE.fullmatch(columns.time))
+        if first := table.take_as_dates(columns.time, serials=expected):
+            warn(f"{table.source}: the numbers in column {columns.time!r} were read as dates, from {first}")
+            unit = "d"
+    time, dated = table.times(columns.time), table.is_dated(columns.time)
+    if columns.dated not in (None, dated):
+        found, fitted = ("dates", "numbers") if dated else ("numbers", "dates")
+        raise InputError(
+            f"{table.source}: column {columns.time!r} holds {found}, but the fit was to {fitted}"
+        )
+    if dated:
+        columns = replace(columns, time_unit=columns.time_unit or unit)
+        try:
+            time = time * to_time("1 s", columns.unit_of_time)
+        except InputError:
+            raise InputError(
+                f"dates can be counted in s, min, h, d, week or year, not {columns.time_unit!r}"
+            ) from None
+    return time, replace(columns, dated=dated)
+
+
+def totals(labels: Sequence[str], time: Floats, signal: Floats) -> Bools:
+    """The rows that sum up others. A unit that is only called "Total" or "Max" has a history of its own."""
+    names, found = np.array(labels, object), np.zeros(len(labels), bool)
+    known = set(labels)
+    suspects = {
+        name
+        for name in known
+        if is_summary(name)
+        or _SPREAD.fullmatch(name)
+        or any(is_total(a) and b in known for a, b in (name.rpartition(" ")[::-2], name.partition(" ")[::2]))
+    }
+    if not suspects or suspects >= known - {""}:
+        return found
+    plain = np.array([name not in suspects for name in labels]) & ~np.isnan(signal)
+    for name in suspects:
+        rows = np.flatnonzero(names == name)
+        tried = rows[:: 1 + len(rows) // 20]
+        found[rows] = len(rows) == 1 or np.mean([_sums_up(i, plain, time, signal) for i in tried]) > 0.8
+    return found
+
+
+def _sums_up(row: int, plain: Bools, time: Floats, signal: Floats) -> bool:
+    """Whether a row has no time, or is a statistic of the rows at its time or of those just above it."""
+    if np.isnan(time[row]) or np.isnan(signal[row]):
+        return True
+    end = row
+    while end and not plain[end - 1]:
+        end -= 1
+    start = np.flatnonzero(~plain[:end]).max(initial=-1) + 1
+    groups = (signal[plain & (time == time[row])], signal[start:end], signal[plain])
+    return any(
+        np.isclose(
+            signal[row], [group.sum(), group.mean(), group.min(), group.max()], rtol=0.01, atol=0
+        ).any()
+        for group in groups
+        if len(group) > 1
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few names, and how many more there are."""
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def warn(message: str) -> None:
+    """Tell the user something about their data."""
+    warnings.warn(message, stacklevel=3)

@@ -1,0 +1,43 @@
+"""Wide tables, which hold a column or a row for each unit, as tables with a row for each reading."""
+
+from collections.abc import Iterator, Sequence
+from difflib import get_close_matches
+
+from hac.errors import InputError
+from hac.tables.cells import is_blank, is_summary, is_value
+from hac.tables.layout import fold
+from hac.tables.table import Table
+
+
+def stack(table: Table, unit: str, time: str, signal: str, shared: Sequence[str], least: int) -> Table:
+    """A row for each reading, from a table that has the column `time` or the column `unit`, and all its others.
+
+    With times down a column, each other column of numbers is a unit. With units down a column, each other
+    heading is a time. There must be `least` or more such columns. Those in `shared`, such as a load, hold
+    for their whole row.
+    """
+    key, across = (time, unit) if time in table.columns else (unit, time)
+    others = [name for name in table.columns if name not in (key, *shared)]
+    for name in (across, signal):
+        if near := get_close_matches(fold(name), [fold(other) for other in others], 1, 0.9):
+            raise InputError(f"{table.source} has a column {near[0]!r}, so it does not hold only readings")
+    kept = [name for name in others if (is_value(name) if key == unit else _is_unit(table, name))]
+    if len(kept) < least:
+        raise InputError(f"{table.source} needs a column of readings for each {across}, and has {len(kept)}")
+    keys = [label for label in table.labels(key) if label]
+    if len(set(keys)) < len(keys):
+        raise InputError(f"{table.source} repeats values of {key!r}, so it has no column for each {across}")
+    notes = [
+        f"{table.source}: column {name!r} holds no readings: left out" for name in others if name not in kept
+    ]
+    places = [(i, name) for name in kept for i in _filled(table.texts(name))]
+    return table.stacked(places, (key, *shared), across, signal, notes)
+
+
+def _is_unit(table: Table, name: str) -> bool:
+    values = (cell for cell in table.texts(name) if not is_blank(cell))
+    return not is_summary(name) and any(map(is_value, values)) and not table.is_dated(name)
+
+
+def _filled(cells: Sequence[str]) -> Iterator[int]:
+    return (i for i, cell in enumerate(cells) if not is_blank(cell))
