@@ -23,6 +23,7 @@ from hac.simulation.scenario import Scenario
 from hac.simulation.sensor_log import sensor_log
 from hac.simulation.setup import Setup
 from hac.simulation.stability import unstable_loop, unstable_step
+from hac.simulation.step_audit import step_warnings
 from hac.simulation.trajectory import columns, demand_at, tracking_warnings
 
 _STRETCH = 0.1  # seconds of wall time in compiled code, between chances for Ctrl-C and progress
@@ -118,6 +119,7 @@ class Life:
             findings=observer.filter.findings() if observer else {},
             warnings=(
                 *self._warnings,
+                *step_warnings(rig),
                 *tracking_warnings(self.setup, rig.control.law, trajectory),
                 *advisor.warnings(),
             ),

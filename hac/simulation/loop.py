@@ -4,9 +4,12 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+from hac.aliases import Floats
 from hac.native.code import LANES
 from hac.native.kernel import call, kernel
 from hac.native.random import draw
+from hac.simulation.short_steps import ShortSteps, short_step
+from hac.simulation.snapshots import WINDOW, Snapshots, snap
 
 SAMPLE, LANE, STRIDE, ROWS, LOGGED = range(5)
 NOW, HEARD_AT = range(2)
@@ -41,6 +44,25 @@ class Loop(NamedTuple):
     integrals: Any
     record: Any
     log: Any
+    snapshots: Snapshots
+    commands: Floats
+    """The inputs after each run of a controller that cannot be run again; no rows for any other."""
+    replays: bool
+    """Whether `commands` stand in for the controller."""
+
+
+@kernel
+def whole_step(loop: Loop, short: int, time: float, h: float, noise: Floats) -> int:
+    return int(
+        call(loop.advance, loop.z, loop.signals, loop.constants, loop.setpoint, time, h, noise, loop.modes)
+    )
+
+
+@kernel
+def step_in_parts(loop: Loop, short: ShortSteps, time: float, h: float, noise: Floats) -> int:
+    return int(
+        short_step(short, loop.z, loop.signals, loop.constants, loop.setpoint, time, h, noise, loop.modes)
+    )
 
 
 @kernel
@@ -54,19 +76,21 @@ def no_summary(data: Any, out: Any) -> None:
 
 
 @functools.cache
-def looping(observe: Any, summarise: Any) -> Any:
-    """The loop's kernel for one kind of filter."""
+def looping(observe: Any, summarise: Any, step: Any) -> Any:
+    """The loop's kernel for one kind of filter, and one way to step."""
 
     @kernel
-    def run(loop: Any, data: Any, watch: Any, until: float, most: int) -> tuple[int, int]:
+    def run(loop: Any, data: Any, watch: Any, short: Any, until: float, most: int) -> tuple[int, int]:
         """Go on to `until`, for at most `most` steps, or until the plant or the estimator raises a flag."""
         k, lane, time, dt = loop.counters[SAMPLE], loop.counters[LANE], loop.times[NOW], loop.dt
         to_control, to_read = -k % max(loop.control_period, 1), -(k + 1) % loop.reading_period
         status = flags = 0
         while time < until and most > 0 and status == 0 and flags == 0:
             on_sample, whole = time == k * dt, (k + 1) * dt <= until
+            if k & (WINDOW - 1) == 0 and on_sample:
+                snap(loop.snapshots, k // WINDOW, time, loop.z, loop.signals)
             if loop.control_period == 0 or (on_sample and to_control == 0):
-                call(loop.control, loop.z, loop.signals, loop.constants, loop.setpoint, time)
+                _control(loop, k, time)
             if on_sample and k & (loop.counters[STRIDE] - 1) == 0:
                 first = _record(loop, time)
                 summarise(data, loop.record[loop.counters[ROWS] - 1][first:])
@@ -76,20 +100,7 @@ def looping(observe: Any, summarise: Any) -> Any:
             if lane == 0 or h != dt:  # white noise depends on the step, so a part of one draws its own
                 lane = 0
                 draw(loop.laws, loop.keys, loop.noise, h)
-            noise = loop.lanes[lane:]
-            status = int(
-                call(
-                    loop.advance,
-                    loop.z,
-                    loop.signals,
-                    loop.constants,
-                    loop.setpoint,
-                    time,
-                    h,
-                    noise,
-                    loop.modes,
-                )
-            )
+            status = step(loop, short, time, h, loop.lanes[lane:])
             lane, most, time = (lane + 1) % LANES if h == dt else 0, most - 1, end
             if whole and to_read == 0 and h == dt and loop.reading_period == 1:
                 row, elapsed, loop.times[HEARD_AT] = loop.signals, dt, time
@@ -109,6 +120,19 @@ def looping(observe: Any, summarise: Any) -> Any:
         return status, flags
 
     return run
+
+
+@kernel
+def _control(loop: Loop, sample: int, time: float) -> None:
+    if not loop.replays:
+        call(loop.control, loop.z, loop.signals, loop.constants, loop.setpoint, time)
+    if len(loop.commands):
+        row = min(sample // loop.control_period, len(loop.commands) - 1)
+        for i in range(loop.inputs):
+            if loop.replays:
+                loop.signals[i] = loop.commands[row, i]
+            else:
+                loop.commands[row, i] = loop.signals[i]
 
 
 @kernel

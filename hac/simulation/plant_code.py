@@ -25,7 +25,9 @@ def total_names(plant: Equations) -> tuple[str, ...]:
     return ("tracking_cost", *plant.totals)
 
 
-class _Frame:
+class Frame:
+    """A function under construction that has the common arguments, and a scope in which they are bound."""
+
     def __init__(self, plant: Equations, law: Law) -> None:
         self.code = code = Code()
         self.z, self.signals, constants, self.setpoint = (
@@ -52,7 +54,7 @@ class _Frame:
 @functools.cache
 def controlling(plant: Equations, law: Law) -> Native:
     """f(..., time) runs the controller. While one of its sensors is silent, it holds its output and state."""
-    frame = _Frame(plant, law)
+    frame = Frame(plant, law)
     code, wanted = frame.code, frame.ramp(0)
     scope = frame.scope.bind(references(law), wanted)
     heard = code.finite(*(scope(reading(name)) for name in law.sensors))
@@ -70,7 +72,7 @@ def advancing(plant: Equations, law: Law, method: str | None) -> Native:
 
     `noise` is one lane of a block. With no method, it only reads and judges the plant as it is.
     """
-    frame = _Frame(plant, law)
+    frame = Frame(plant, law)
     code = frame.code
     h, noise, modes = code.number(True), code.array(True, stride=LANES), code.array(True)
     noises = (*plant.process_noises, *plant.sensor_noises)

@@ -1,12 +1,14 @@
 """The true plant under its controller, with the memory that the compiled loop works in."""
 
+import bisect
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.controllers.base import Control, constant_names, state_names
 from hac.estimators.observer import Observer
 from hac.missions.schedule import Schedule
@@ -20,6 +22,8 @@ from hac.simulation.events import SENSOR_MODES
 from hac.simulation.loop import HEARD_AT, LOGGED, NOW, ROWS, SAMPLE, Loop
 from hac.simulation.plant_code import advancing, controlling, total_names
 from hac.simulation.setup import Setup
+from hac.simulation.short_steps import ShortSteps, calls_back, short_steps
+from hac.simulation.snapshots import Snapshots, new_snapshots
 
 Log = Callable[[Any], None]
 """Takes rows of what the estimator was given: the time, then the signals of `Setup.signals`. Inputs and
@@ -27,14 +31,33 @@ references are those that acted up to that time. The array is reused after the c
 
 _UPDATES = 1000  # the fewest updates of the filter in a run
 _RECORD_ROWS, _LOG_ROWS = 4096, 16384
+_ALLOWANCE = 2e7  # of short steps around marks, for a life that is lived again
+_STRETCH = 100_000  # of its steps, between chances for Ctrl-C
+
+
+class Turn(NamedTuple):
+    """The settings from a time on, and the states and inputs that were then given new values."""
+
+    time: float
+    setpoint: Floats
+    constants: Floats
+    modes: Floats
+    changes: dict[str, float]
 
 
 class Rig:
-    """One plant on its way through life."""
+    """One plant on its way through life. It notes what is done to it, so that it can live that life again."""
 
     def __init__(
         self, setup: Setup, plant: System, seed: int, observer: Observer | None, log: Log | None, detail: bool
     ) -> None:
+        self._origin = setup, plant, seed
+        self._turns: list[Turn] = []
+        self._changes: dict[str, float] = {}
+        self._relived = 0
+        self._short: ShortSteps | int = 0
+        self.status = 0
+        """What the plant's last step returned."""
         self.plant, self.observer, self._log = plant, observer, log
         self.control = control = setup.control_from(setup.scenario.controller)
         eq, law = plant.equations, control.law
@@ -71,10 +94,13 @@ class Rig:
             integrals=np.zeros(len(signals)),
             record=np.zeros((_RECORD_ROWS if detail else 2, 1 + len(signals) + len(z) + self._estimated)),
             log=np.zeros((_LOG_ROWS if log else 0, 1 + len(signals))),
+            snapshots=new_snapshots(len(eq.states), len(z) + len(signals), setup.duration / setup.dt),
+            commands=np.zeros((0 if law.pure else 1, len(eq.inputs))),
+            replays=False,
         )
         self._observe = observer.observe if observer else kernels.no_update
         self._summarise = observer.filter.summarise if observer else kernels.no_summary
-        self._run = kernels.looping(self._observe, self._summarise)
+        self._run = kernels.looping(self._observe, self._summarise, kernels.whole_step)
 
     @property
     def time(self) -> float:
@@ -104,17 +130,45 @@ class Rig:
         names = total_names(self.plant.equations)
         return dict(zip(names, self._loop.z[-len(names) :].tolist(), strict=True))
 
+    @property
+    def snapshots(self) -> Snapshots:
+        return self._loop.snapshots
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The lengths of z and of the signals."""
+        return len(self._loop.z), len(self._loop.signals)
+
     def values(self) -> dict[str, float]:
         """The true value of every symbol in the plant's equations and the controller's law."""
-        eq, law, loop = self.plant.equations, self.control.law, self._loop
+        loop = self._loop
+        return self.named(self.time, loop.z, loop.signals, loop.constants, loop.setpoint)
+
+    def named(
+        self, time: float, z: Floats, signals: Floats, constants: Floats, setpoint: Floats
+    ) -> dict[str, float]:
+        """The values in the arguments of the plant's functions, by symbol, with each noise at its mean."""
+        eq, law = self.plant.equations, self.control.law
         values = {
-            "time": self.time,
-            **self.inputs,
+            "time": time,
+            **dict(zip(eq.inputs, signals.tolist(), strict=False)),
             **{name: self.plant.noises[name].mean for name in eq.noises},
         }
-        values |= dict(zip((*eq.states, *state_names(law)), loop.z, strict=False))
-        values |= dict(zip((*eq.constants, *constant_names(law)), loop.constants, strict=True))
-        return values | {f"reference.{i}": loop.setpoint[2 + i] for i in range(len(law.follows))}
+        values |= dict(zip((*eq.states, *state_names(law)), z, strict=False))
+        values |= dict(zip((*eq.constants, *constant_names(law)), constants, strict=True))
+        return values | {f"reference.{i}": setpoint[2 + i] for i in range(len(law.follows))}
+
+    def settings_at(self, times: Floats) -> tuple[Floats, Floats, Floats]:
+        """The setpoint, the constants and the sensors' modes that were in force, one row for each time."""
+        starts = [turn.time for turn in self._turns]
+        turns = (self._turns[bisect.bisect_right(starts, time) - 1] for time in times.tolist())
+        _, setpoints, constants, modes, _ = zip(*turns, strict=True)
+        return np.array(setpoints), np.array(constants), np.array(modes)
+
+    def without_ito(self, constants: Floats) -> Floats:
+        """The constants for a plant whose noise stays at its mean."""
+        names = (*self.plant.equations.constants, *constant_names(self.control.law))
+        return constants * np.array([not name.startswith("ito.") for name in names])
 
     def first_reading(self) -> tuple[int, int]:
         """Read the sensors at time 0. Returns the plant's status and the estimator's flags."""
@@ -128,15 +182,47 @@ class Rig:
         status = int(
             sense(loop.z, loop.signals, loop.constants, loop.setpoint, 0.0, 0.0, loop.lanes, loop.modes)
         )
+        self.status = status
         return status, self._hear(True) if status >= 0 else 0
 
     def run(self, until: float, most: int) -> tuple[int, int]:
         """Go on to `until`, for at most `most` steps. Returns the plant's status and the estimator's flags."""
-        outcome: tuple[int, int] = self._run(self._loop, *self._filter(), until, most)
+        self._make_room(most)
+        outcome: tuple[int, int] = self._run(self._loop, *self._filter(), self._short, until, most)
         callbacks.raise_pending()
+        self.status = outcome[0]
         if self._loop.counters[LOGGED] == _LOG_ROWS:
             self.flush_log()
         return outcome
+
+    def again(self, parts: int = 1, quiet: bool = False) -> "Rig":
+        """This plant when it was new, to `relive` its life with no estimator: with each step in parts, or no noise.
+
+        A controller that is a Python object is not called again. Its commands are repeated.
+        """
+        setup, plant, seed = self._origin
+        twin = Rig(setup, replace(plant, noise_scale=0.0) if quiet else plant, seed, None, None, parts > 1)
+        twin._turns = [
+            t._replace(constants=self.without_ito(t.constants)) if quiet else t for t in self._turns
+        ]
+        if not self.control.law.pure:
+            given = self._loop.commands[: max(self.sample - 1, 0) // setup.control_period + 1]
+            twin._loop = twin._loop._replace(commands=given, replays=True)
+        if parts > 1:
+            allowance = _ALLOWANCE / (1000 if calls_back(plant.equations) else 1)
+            twin._short = short_steps(plant, self.control.law, parts, allowance)
+            twin._run = kernels.looping(kernels.no_update, kernels.no_summary, kernels.step_in_parts)
+        twin._take_turns()
+        twin.first_reading()
+        return twin
+
+    def relive(self, until: float) -> None:
+        """Go on to `until` or a failure. Past the end of the first life, its last settings stay in force."""
+        while self.time < until and not self.status:
+            later = self._turns[self._relived : self._relived + 1]
+            self.run(min([until, *(turn.time for turn in later)]), _STRETCH)
+            if not self.status:
+                self._take_turns()
 
     def catch_up(self) -> int:
         """Bring the estimator to the present without a reading, so that no change of input is averaged away."""
@@ -154,9 +240,11 @@ class Rig:
             part.ravel() for schedule in (planned, mission) for part in (schedule.values, schedule.slopes)
         )
         self._loop.setpoint[:] = np.concatenate([[time], mission.weights, *ramps])
+        self._note_turn()
 
     def set_plant(self, name: str, value: float) -> None:
         eq = self.plant.equations
+        self._changes[name] = value
         if name in eq.states:
             self._loop.z[eq.states.index(name)] = value
         elif name in eq.inputs:
@@ -179,6 +267,30 @@ class Rig:
         rows = np.vstack([loop.record[: loop.counters[ROWS]], [self.time, *loop.signals, *loop.z, *summary]])
         times, signals, z, estimates = np.split(rows, np.cumsum([1, len(loop.signals), len(loop.z)]), axis=1)
         return times[:, 0], signals, z, estimates
+
+    def _note_turn(self) -> None:
+        """Every change is followed by `aim`, before the plant goes on."""
+        loop = self._loop
+        self._turns.append(
+            Turn(self.time, loop.setpoint.copy(), loop.constants.copy(), loop.modes.copy(), self._changes)
+        )
+        self._changes = {}
+
+    def _take_turns(self) -> None:
+        loop = self._loop
+        while self._relived < len(self._turns) and (turn := self._turns[self._relived]).time <= self.time:
+            for name, value in turn.changes.items():
+                self.set_plant(name, value)
+            loop.setpoint[:], loop.constants[:], loop.modes[:] = turn.setpoint, turn.constants, turn.modes
+            self._relived += 1
+
+    def _make_room(self, steps: int) -> None:
+        """Lengthen the record of commands, if one is kept, to hold so many more steps."""
+        loop = self._loop
+        if len(loop.commands) and not loop.replays:
+            rows = (self.sample + steps) // loop.control_period + 1
+            if rows > len(loop.commands):
+                self._loop = loop._replace(commands=np.pad(loop.commands, ((0, rows), (0, 0))))
 
     def _constants(self) -> Any:
         return np.array([*self.plant.constants(), *self.control.constants()])

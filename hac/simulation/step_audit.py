@@ -1,0 +1,88 @@
+"""Noticing when the step decides the answer.
+
+If the screen suspects a life's steps, the plant lives it again in shorter ones, with the same controller,
+references, events and noise. Only if that changes the life, or something that adds up over it, is there a
+warning. So an error that does no harm, such as a thermostat's chatter, goes unmentioned.
+"""
+
+import numpy as np
+
+from hac.errors import InputError
+from hac.model.equations import names_in
+from hac.model.units import format_time
+from hac.simulation.plant_code import NOT_FINITE
+from hac.simulation.rig import Rig
+from hac.simulation.screening import screen
+from hac.simulation.short_steps import PARTS, calls_back
+from hac.simulation.step_causes import cause
+
+_MATTERS = 0.03
+_AFFORDABLE = 4_000_000  # parts in a life, beyond the fewest
+
+
+def step_warnings(rig: Rig) -> list[str]:
+    """A warning with the cause and the cure, if shorter steps would have given another result."""
+    try:
+        suspicion = screen(rig)
+        if suspicion is None:
+            return []
+        why = cause(rig, suspicion)
+        affordable = 0 if calls_back(rig.plant.equations) else _AFFORDABLE // max(rig.sample, 1)
+        parts = max(min(why.parts, affordable), PARTS)
+        change = _change(rig, rig.again(parts))
+        # Noise can turn a slight difference into a large one by chance, so it must show without noise too.
+        if change and rig.plant.noisy:
+            calm = rig.again(quiet=True)
+            calm.relive(rig.time * (1 + _MATTERS))
+            change = change if _change(calm, rig.again(parts, quiet=True)) else None
+    except InputError:
+        return []  # an opaque function refused a value that the life itself never gave it
+    if not change:
+        return []
+    step = f"dt = {rig.plant.dt:g} {rig.plant.time_unit}"
+    return [f"The step {step} decides this result: in steps {parts} times shorter, {change}. {why.words}"]
+
+
+def _change(whole: Rig, short: Rig) -> str | None:
+    """How a life in short steps, which is yet to be lived, differs from one in whole steps."""
+    plant, end = whole.plant, whole.time
+    slack = _MATTERS * end + plant.dt
+    short.relive(end)
+    when = format_time(short.time, plant.time_unit)
+    if short.status == NOT_FINITE:
+        return f"a state stops being a number at {when}"
+    if short.status and short.time < end - slack:
+        return f"the plant fails at {when}"
+    added_up = _added_up(whole, short) if short.time == end else None
+    if whole.status > 0 and not short.status:
+        watched = names_in([list(plant.equations.failures.values())[whole.status - 1]])
+        gaps = [words for name, _, words in _gaps(whole, short) if name in watched]
+        short.relive(end + slack)
+        if not short.status:
+            return f"the plant does not fail at {when}" + (f", when {gaps[0]}" if gaps else "")
+    return added_up and f"{added_up} at {when}"
+
+
+def _added_up(whole: Rig, short: Rig) -> str | None:
+    """The largest difference in a total, or, while the plant still works, in a state that only moves one way."""
+    steps = np.diff(short.record()[2], axis=0)
+    one_way = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
+    eq = whole.plant.equations
+    counted = {name for name, steady in zip(eq.states, one_way, strict=False) if steady and not whole.status}
+    totals = one_way[len(one_way) - len(eq.totals) :]
+    counted |= {f"the total {name}" for name, steady in zip(eq.totals, totals, strict=True) if steady}
+    return next(
+        (words for name, gap, words in _gaps(whole, short) if name in counted and gap > _MATTERS), None
+    )
+
+
+def _gaps(whole: Rig, short: Rig) -> list[tuple[str, float, str]]:
+    """Each state and total, with its difference as a share of its change and in words. The largest is first."""
+    eq, ours, theirs = whole.plant.equations, whole.values(), short.values()
+    rows = [(name, whole.plant.means([name])[0], ours[name], theirs[name]) for name in eq.states]
+    rows += [(f"the total {name}", 0.0, whole.totals[name], short.totals[name]) for name in eq.totals]
+    found = []
+    for name, start, a, b in rows:
+        size = max(abs(a - start), abs(b - start), 1e-6 * abs(start), 1e-300)
+        found.append((name, abs(a - b) / size, f"{name} is {b:.4g} in place of {a:.4g}"))
+    return sorted(found, key=lambda gap: -gap[1])
