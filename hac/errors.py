@@ -1,6 +1,8 @@
 """The errors that hac raises on purpose."""
 
 import contextlib
+import functools
+import os
 import sysconfig
 import traceback
 from collections.abc import Iterable, Iterator
@@ -30,16 +32,35 @@ def about(subject: str) -> Iterator[None]:
         raise InputError(f"{subject}: {error}") from error.__cause__
 
 
+@functools.lru_cache(8192)
+def is_library(file: str) -> bool:
+    """Whether a file belongs to Python, to an installed library or to hac, and so is not the user's own."""
+    if file.startswith("<frozen ") or {"site-packages", "dist-packages"} & set(Path(file).parts):
+        return True
+    return any(path.is_relative_to(folder) for path in _spellings(file) for folder in _library_folders())
+
+
+@functools.cache
+def _library_folders() -> set[Path]:
+    folders = (Path(__file__).parent, *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
+    return {path for folder in folders for path in _spellings(folder)}
+
+
+def _spellings(name: str | Path) -> tuple[Path, ...]:
+    """Homebrew's Python names its folders through a symbolic link, and its modules' files without it."""
+    try:
+        return Path(name), Path(os.path.realpath(name))
+    except (OSError, ValueError):
+        return (Path(name),)
+
+
 @contextlib.contextmanager
 def from_users_code(what: str) -> Iterator[None]:
     """Report any error as a fault in the user's code, at the last line of theirs that ran."""
     try:
         yield
     except Exception as error:
-        libraries = (str(Path(__file__).parent), *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
-        frames = [
-            f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)
-        ]
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if not is_library(f.filename)]
         place = f", {Path(frames[-1].filename).name} line {frames[-1].lineno}" if frames else ""
         # NumPy puts its own words in front of an error raised while it fills an array.
         cause = error.__cause__ if isinstance(error.__cause__, InputError) else error

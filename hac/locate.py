@@ -9,10 +9,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from hac import reads
 from hac.errors import InputError, from_users_code, unknown
 
-_helpers: dict[str, dict[str, tuple[Path, bytes | None]]] = {}
-"""For each user's file, the modules beside it that it imported, with what they then held."""
+_helpers: set[str] = set()
+"""The modules that users' files have imported from beside them."""
+_sources: dict[str, dict[str, str]] = {}
+"""For each user's file, the digests of the modules and the data that it read as it ran."""
 
 
 def split_source(name: str) -> tuple[str, str] | None:
@@ -56,27 +59,24 @@ def place_of(item: Any) -> str:
 
 
 def _load(path: Path) -> types.ModuleType:
-    """Run a user's file, and again once it or a module beside it has changed. Python's import would not."""
+    """Run a user's file, and again once it or a file that it read has changed. Python's import would not."""
     try:
         path = path.absolute()
         source = path.read_bytes()
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     name = "hac_user_" + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
-    if name in sys.modules and all(
-        _content(file) == content for file, content in _helpers.get(name, {}).values()
-    ):
+    if name in sys.modules and not reads.changed(_sources.get(name, {})):
         return sys.modules[name]
-    for helpers in _helpers.values():
-        for helper in helpers:
-            sys.modules.pop(helper, None)  # another file's helper may have the same name
+    for helper in _helpers:
+        sys.modules.pop(helper, None)  # another file's helper may have the same name
     module = sys.modules[name] = types.ModuleType(name)
     module.__file__ = str(path)
     before, caching = set(sys.modules), sys.dont_write_bytecode
     sys.path.insert(0, str(path.parent))
     sys.dont_write_bytecode = True  # cached bytecode misses an edit within the same second
     try:
-        with from_users_code(f"while loading {path.name}"):
+        with from_users_code(f"while loading {path.name}"), reads.watching() as read:
             text = source.decode("utf-16") if source[:2] in (b"\xff\xfe", b"\xfe\xff") else source
             exec(compile(text, path, "exec"), vars(module))
     except BaseException:
@@ -85,18 +85,7 @@ def _load(path: Path) -> types.ModuleType:
     finally:
         sys.path.remove(str(path.parent))
         sys.dont_write_bytecode = caching
-        files = {
-            key: Path(getattr(sys.modules[key], "__file__", None) or "")
-            for key in sys.modules.keys() - before
-        }
-        _helpers[name] = {
-            key: (file, _content(file)) for key, file in files.items() if file.parent == path.parent
-        }
+        files = {key: getattr(sys.modules[key], "__file__", None) for key in sys.modules.keys() - before}
+        _helpers.update(key for key, file in files.items() if Path(file or "").parent == path.parent)
+    _sources[name] = read.digests
     return module
-
-
-def _content(file: Path) -> bytes | None:
-    try:
-        return file.read_bytes()
-    except OSError:
-        return None

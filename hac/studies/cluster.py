@@ -1,7 +1,8 @@
 """Running lives on a Dask cluster.
 
-Each thread of a Dask worker drives a `Worker` process of its own. So a life runs exactly as it does
-locally, and one that kills its process cannot take the Dask worker, or other people's tasks, with it.
+A thread of a Dask worker hands its life to a `Worker` process. So a life runs exactly as it does locally, and
+one that kills its process cannot take the Dask worker, or other people's tasks, with it. Each study keeps its
+own processes, since Dask interleaves the tasks of studies and a start costs as much as many lives.
 """
 
 import asyncio
@@ -25,9 +26,12 @@ from hac.studies.worker import Record, Task, Worker
 _CONNECT = 10  # seconds
 _QUEUED = 4  # tasks kept with the scheduler for each thread of the cluster
 _RECOUNT = 5  # seconds between counts of those threads, as workers come and go
+_PATIENCE = 60  # seconds for which an unused process is kept while other studies run
 
-_workers: dict[int, tuple[str, Worker]] = {}
-"""On a Dask worker: for each thread, the study that it last served and its process."""
+_lock = threading.Lock()
+_busy: dict[Worker, str] = {}
+_idle: dict[str, list[tuple[float, Worker]]] = {}
+"""On a Dask worker: the processes of each study that wait for a life, each with the time of its last."""
 
 
 def on_cluster(packed: bytes, tasks: Iterator[Task], scheduler: Any) -> Generator[Record, None, None]:
@@ -138,18 +142,37 @@ def _client(address: Any) -> Any:
 
 
 def _live(study: str, packed: bytes, task: Task) -> Record:
-    thread = threading.get_ident()
-    served, worker = _workers.get(thread, ("", None))
-    if worker is None or served != study:
-        if worker:
-            worker.close()
-        worker = Worker(packed)
-        _workers[thread] = (study, worker)
-    return worker.live(task)
+    with _lock:
+        spare = _idle.get(study)
+        worker = spare.pop()[1] if spare else Worker(packed)
+        _busy[worker] = study
+        abandoned = _take_idle(time.monotonic() - _PATIENCE)
+    for other in abandoned:
+        other.close()
+    try:
+        return worker.live(task)
+    finally:
+        with _lock:
+            if _busy.pop(worker, None):
+                _idle.setdefault(study, []).append((time.monotonic(), worker))
+
+
+def _take_idle(since: float) -> list[Worker]:
+    """Remove the processes that have waited since then, as those of a study that was killed would for ever."""
+    taken = []
+    for study, spare in list(_idle.items()):
+        taken += [worker for last, worker in spare if last < since]
+        spare[:] = [(last, worker) for last, worker in spare if last >= since]
+        if not spare:
+            del _idle[study]
+    return taken
 
 
 def _release(study: str) -> None:
-    for thread, (served, worker) in list(_workers.items()):
-        if served == study:
-            _workers.pop(thread, None)
-            worker.close()
+    with _lock:
+        workers = [worker for worker, served in _busy.items() if served == study]
+        for worker in workers:
+            del _busy[worker]
+        workers += [worker for _, worker in _idle.pop(study, [])]
+    for worker in workers:
+        worker.close()

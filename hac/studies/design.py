@@ -42,8 +42,15 @@ class Design:
     @functools.cached_property
     def identity(self) -> str:
         """A digest of all that decides a life. The number of runs is left out, so a study can be extended."""
-        tables = [contents(scenario._with(title="")) for scenario in self.scenarios]
-        return fingerprint([versions(), tables])
+        return fingerprint([versions(), self._contents()])
+
+    @functools.cached_property
+    def location(self) -> str:
+        """A digest of where the code is, which decides the files that it opens during a life."""
+        return fingerprint(self._contents(), located=True)[:24]
+
+    def _contents(self) -> list[dict[str, Any]]:
+        return [contents(scenario._with(title="")) for scenario in self.scenarios]
 
 
 def design(

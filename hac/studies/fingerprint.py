@@ -21,7 +21,8 @@ _BOOKKEEPING = re.compile(
 )
 
 
-def fingerprint(value: Any) -> str:
+def fingerprint(value: Any, located: bool = False) -> str:
+    """The digest. If `located`, the folders of the user's code and of its paths count too."""
     digest = hashlib.sha256()
     seen: dict[int, tuple[int, Any]] = {}
     pending = [value]
@@ -36,7 +37,7 @@ def fingerprint(value: Any) -> str:
         else:
             if not isinstance(item, tuple | frozenset):
                 seen[id(item)] = (len(seen), item)  # holding the item keeps its id from being reused
-            parts = _parts(item)
+            parts = _parts(item) + (_location(item) if located else [])
             digest.update(f"{type(item).__name__} {len(parts)}".encode())
             pending.extend(parts)
         digest.update(b";")
@@ -74,6 +75,16 @@ def _parts(item: Any) -> list[Any]:
     except Exception:  # a handle to something outside Python
         return [type(item)]
     return [state] if isinstance(state, str) else [list(x) if isinstance(x, Iterator) else x for x in state]
+
+
+def _location(item: object) -> list[str | None]:
+    if isinstance(item, PurePath):
+        return [str(item)]
+    if isinstance(item, types.FunctionType) and not _installed(item):
+        return [item.__globals__.get("__file__")]
+    return (
+        [vars(item).get("__file__")] if isinstance(item, types.ModuleType) and is_users(item.__name__) else []
+    )
 
 
 def _installed(item: Any) -> bool:

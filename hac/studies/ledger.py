@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hac.errors import InputError
+from hac.reads import UNSTEADY
 from hac.simulation.events import Draws, draw_plant, timeline
 from hac.simulation.setup import Setup
 from hac.studies.design import Design
@@ -32,6 +33,12 @@ class Ledger:
         self.numbers = {name: self._blank() for name in _NUMBERS}
         self.groups: dict[str, dict[str, Any]] = {name: {} for name in _GROUPS}
         self._warnings: dict[str, tuple[int, tuple[int, int], str]] = {}
+        self._files: dict[str, str] = {}
+
+    @property
+    def unsteady_files(self) -> list[str]:
+        """The files that were not the same each time that a life read them."""
+        return sorted(name for name, digest in self._files.items() if digest == UNSTEADY)
 
     @property
     def crashed(self) -> Any:
@@ -42,6 +49,8 @@ class Ledger:
         if record["run"] >= self.design.runs or self.done[place]:
             return
         self.done[place] = True
+        for name, digest in record.get("files", {}).items():
+            self._files[name] = digest if self._files.get(name, digest) == digest else UNSTEADY
         if "error" in record:
             self.error[place] = sys.intern(record["error"] or CRASHED)
             record = {"failure": CRASHED, "drawn": self._drawn(*place)}

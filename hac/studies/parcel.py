@@ -6,7 +6,6 @@ their bytes. Cloudpickle carries them from the user's process to their workers; 
 
 import contextlib
 import sys
-import sysconfig
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +15,7 @@ from typing import Any
 
 import cloudpickle
 
-from hac.errors import InputError
+from hac.errors import InputError, is_library
 from hac.locate import find, name_of, split_source
 from hac.scenarios.tables import to_tables
 from hac.simulation.scenario import Scenario
@@ -43,10 +42,7 @@ def is_users(name: str | None) -> bool:
     file = getattr(sys.modules.get(name or ""), "__dict__", {}).get("__file__")
     if name == "__main__":
         return True
-    if not isinstance(file, str) or not file.endswith(".py") or str(name).partition(".")[0] == "hac":
-        return False
-    installed = {"site-packages", "dist-packages"} & set(Path(file).parts)
-    return not installed and not file.startswith(sysconfig.get_path("stdlib"))
+    return isinstance(file, str) and file.endswith(".py") and not is_library(file)
 
 
 def contents(scenario: Scenario) -> dict[str, Any]:

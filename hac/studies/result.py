@@ -113,6 +113,11 @@ def _warnings(ledger: Ledger, settings: tuple[dict[str, Any], ...]) -> list[str]
             f"{undecided} of {total} lives were still working when the duration ended short of their target, "
             "so only bounds on the risk are known. Raise the duration."
         )
+    if unsteady := ledger.unsteady_files:
+        found.append(
+            f"The lives read {', '.join(unsteady[:3])}, which changed during the study or differs between workers. "
+            "The figures may mix lives of different data."
+        )
     for count, place, text in ledger.warnings()[:_MOST_WARNINGS]:
         found.append(f"In {count} of {total} lives, such as {which(*place)}: {text}")
     return found

@@ -68,8 +68,8 @@ def carry_out(
     workers = cores() if workers is None else count("workers", workers)
     if workers > (most := max(8 * cores(), 32)):
         raise InputError(f"{workers} workers are too many for {cores()} cores: the most is {most}")
-    ledger, journal = Ledger(plan), None if folder is None else Journal(folder, plan.identity)
-    for record in journal or ():
+    ledger, journal = Ledger(plan), None if folder is None else Journal(folder, plan.identity, plan.location)
+    for record in journal.valid() if journal else ():
         ledger.add(record)
     total, done = ledger.done.size, int(ledger.done.sum())
     if done == total:

@@ -19,15 +19,25 @@ import warnings
 from pathlib import Path
 from typing import IO, Any
 
+from hac import reads
 from hac.errors import InputError
 
 Record = dict[str, Any]
-"""What is kept of one life: its `setting`, its `run`, and either an `error` or the keys of `_live`."""
+"""What is kept of one life: its `setting`, its `run`, and either an `error` or the keys of `_live`.
+
+With the latter, `files` has the digest of each file that the process had read, since it may have kept their data.
+"""
 Task = tuple[int, int, int]
 """The setting, the run and the seed."""
 
 _TRIES = 2  # a process can be killed from outside, but twice in one life points at that life
-_ONE_THREAD = ("HAC_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_ONE_THREAD = (
+    "HAC_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 
 
 class Worker:
@@ -73,7 +83,7 @@ class Worker:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env=environment,
-                    start_new_session=True,  # Ctrl-C is for the study, which must not take it for a crash
+                    **_apart(),
                 )
             answer = self._ask(process, self._packed)
             if answer is None:
@@ -101,6 +111,13 @@ class Worker:
         return None
 
 
+def _apart() -> dict[str, Any]:
+    """Options that keep Ctrl-C from a process. It is for the study, which must not take it for a crash."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
+
+
 def _bury(process: Any) -> None:
     process.wait()
     for pipe in (process.stdin, process.stdout):
@@ -112,7 +129,7 @@ def _cause(status: int) -> str:
     return f"signal {-status}" if status < 0 else f"exit status {status}"
 
 
-def _serve(folder: Path) -> None:
+def _serve(folder: Path, read: reads.Reads) -> None:
     # The pipes move to descriptors of their own, out of the way of what a user's code reads or prints.
     questions, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -122,7 +139,7 @@ def _serve(folder: Path) -> None:
     threading.Thread(target=_listen, args=(questions, inbox, folder), daemon=True).start()
 
     def answer(record: Record) -> None:
-        with contextlib.suppress(BrokenPipeError):
+        with contextlib.suppress(OSError):  # on Windows a closed pipe is an invalid argument
             answers.write(json.dumps(record) + "\n")
 
     try:
@@ -136,7 +153,7 @@ def _serve(folder: Path) -> None:
     while True:
         setting, _, seed = json.loads(inbox.get())
         try:
-            record = _live(parcel.scenario(setting), seed)
+            record = _live(parcel.scenario(setting), seed) | {"files": dict(read.digests)}
         except (Exception, SystemExit) as error:
             record = {"error": _words(error)}
         answer(record)
@@ -171,4 +188,5 @@ def _words(error: BaseException) -> str:
 
 
 if __name__ == "__main__":
-    _serve(Path(sys.argv[1]))
+    with reads.watching() as _read:
+        _serve(Path(sys.argv[1]), _read)

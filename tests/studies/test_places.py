@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
@@ -36,9 +37,10 @@ def workers_of(pid=None):
 @pytest.fixture(scope="module")
 def expected(tmp_path_factory):
     folder = tmp_path_factory.mktemp("one")
-    study = hac.study(write_project(folder), RUNS, sweep=SWEEP, workers=1)
+    study = hac.study(write_project(folder), RUNS, sweep=SWEEP, workers=1, checkpoint=folder / "out")
     assert not study.columns["error"].any()
     assert len(set(study.columns["end_of_life"])) > RUNS
+    assert '"files": {}' in (folder / "out" / "lives.jsonl").read_text().splitlines()[-1]
     return table(study, folder / "out")
 
 
@@ -103,3 +105,37 @@ def test_dask_without_the_users_files_and_with_a_worker_lost(expected, tmp_path,
         assert workers[0].poll() is not None
         wait_for(lambda: not workers_of(workers[1].pid))
     assert table(study, tmp_path / "out") == expected
+
+
+@pytest.mark.filterwarnings("ignore:the scheduler has no workers")
+def test_two_studies_on_one_cluster_keep_their_processes(expected, tmp_path):
+    pytest.importorskip("distributed")
+    scenario, processes, order = hac.load(write_project(tmp_path / "project")), set(), []
+    with cluster(tmp_path / "cluster", workers=1) as (address, _, workers), ThreadPoolExecutor(2) as threads:
+
+        def study(name):
+            def note(share):
+                order.append(name)
+                processes.update(child.pid for child in workers_of(workers[0].pid))
+
+            return hac.study(scenario, RUNS, sweep=SWEEP, scheduler=address, progress=note)
+
+        studies = list(threads.map(study, "ab"))
+        wait_for(lambda: not workers_of(workers[0].pid))
+    assert "ab" in "".join(order) and "ba" in "".join(order)
+    assert len(processes) == 2
+    assert [table(study, tmp_path / f"out{i}") for i, study in enumerate(studies)] == [expected] * 2
+
+
+def test_the_process_of_a_study_that_was_killed_is_ended_by_a_later_one(monkeypatch):
+    from hac.studies import cluster as dask
+
+    closed = []
+    monkeypatch.setattr(dask.Worker, "live", lambda self, task: self)
+    monkeypatch.setattr(dask.Worker, "close", lambda self: closed.append(self))
+    first, second = (dask._live(study, b"", (0, 0, 0)) for study in "ab")
+    assert dask._live("a", b"", (0, 1, 0)) is first and not closed
+    monkeypatch.setattr(dask, "_PATIENCE", -1)
+    assert dask._live("b", b"", (0, 1, 0)) is second and closed == [first]
+    dask._release("b")
+    assert closed == [first, second]
