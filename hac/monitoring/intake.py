@@ -101,7 +101,7 @@ class Intake:
     def snapshot(self) -> dict[str, Any]:
         """Views of all that changes, by name."""
         arrays = self.memory._asdict()
-        counts = arrays.pop("counts")
+        counts, arrays["first_row"] = arrays.pop("counts"), arrays.pop("first")  # "first" is also a count
         return arrays | {name: counts[i : i + 1] for i, name in enumerate(steps.COUNTS)}
 
     def warnings(self) -> list[str]:

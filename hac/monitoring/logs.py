@@ -5,7 +5,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from hac.data.fitted import FittedLaw
 from hac.errors import InputError, about, unknown
 from hac.model.units import to_time
 from hac.monitoring.intake import Intake
+from hac.monitoring.last_line import LastLine
 from hac.simulation.sensor_log import BEFORE, MEASURED
 from hac.simulation.setup import Setup
 from hac.tables import cells
@@ -23,6 +24,9 @@ from hac.tables.table import Source, Table, stream_table
 
 SORTED_BYTES = 20_000_000
 """A file up to this size is read whole, so that its rows may come in any order."""
+_LEFT_OUT = (
+    "It has no line end, so it was left out as half written. If it is whole, end it with a line break."
+)
 
 
 @dataclass(frozen=True)
@@ -32,12 +36,14 @@ class Rows:
     values: Any
     numbers: Any
     source: str
+    unended: bool = False
+    """Whether this is a last line with no line end, which may yet grow."""
 
     def where(self, position: Any) -> str:
         return f"{self.source}, row {self.numbers[position]}"
 
     def only(self, chosen: Any) -> "Rows":
-        return Rows(self.values[chosen], self.numbers[chosen], self.source)
+        return replace(self, values=self.values[chosen], numbers=self.numbers[chosen])
 
 
 class Clock:
@@ -140,7 +146,8 @@ def read_log(
     remembered = _remembered(law, given) if isinstance(law, FittedLaw) else {}
     if remembered:
         required, optional = list(given.values()), [*optional, *remembered.values()]
-    tables = _with_rows(stream_table(log, required, optional=optional, decimal=decimal))
+    last = LastLine()
+    tables = _with_rows(stream_table(log, required, optional=optional, decimal=decimal, unended=last))
     first = next(tables)
     # A table of the kind that the law was fitted to is read as it was then. A run's log has a reference.
     if remembered and set(remembered.values()) <= set(first.columns) and "reference" not in first.columns:
@@ -152,7 +159,7 @@ def read_log(
             f"{first.source} needs the columns {', '.join(remembered.values())}, or a column 'time'"
         )
     _check_columns(first.source, [i for i in found if i], intake)
-    chunks = (_rows(table, found, intake.width) for table in chain([first], tables))
+    chunks = _chunks(chain([first], tables), found, intake.width, last)
     for rows, dated in _sorted(list(chunks)) if _is_small(log) else chunks:
         with about(rows.where(0)):
             rows.values[:, 0] = clock.convert(rows.values[:, 0], dated)
@@ -186,6 +193,25 @@ def _with_rows(tables: Iterator[Table]) -> Iterator[Table]:
             yield table
 
 
+def _chunks(
+    tables: Iterator[Table], found: Mapping[int, str], width: int, last: LastLine
+) -> Iterator[tuple[Rows, bool]]:
+    """The rows of each table, less a last line that is plainly still being written."""
+    source = ""
+    try:
+        for table in tables:
+            (rows, dated), source = _rows(table, found, width), table.source
+            if last.reached:
+                warnings.warn(f"{rows.where(0)} has no line end. It was taken to be whole.", stacklevel=2)
+            yield replace(rows, unended=last.reached), dated
+    except InputError as error:
+        if not (last.reached and source):
+            raise
+        warnings.warn(f"{error}. {_LEFT_OUT}", stacklevel=2)
+    if last.left_out:
+        warnings.warn(f"{source}: the last line is shorter than those above. {_LEFT_OUT}", stacklevel=2)
+
+
 def _rows(table: Table, found: Mapping[int, str], width: int) -> tuple[Rows, bool]:
     """A chunk's rows, and whether its times are dates."""
     values = np.full((len(table), 1 + 2 * width), np.nan)
@@ -217,13 +243,23 @@ def _is_small(log: Source) -> bool:
 
 
 def _sorted(chunks: list[tuple[Rows, bool]]) -> Iterator[tuple[Rows, bool]]:
+    last = chunks[-1][0]
+    if last.unended and (
+        len(chunks) == 1 or last.values[0, 0] >= max(c.values[:, 0].max() for c, _ in chunks[:-1])
+    ):
+        yield from _sorted(chunks[:-1]) if len(chunks) > 1 else ()
+        yield chunks[-1]
+        return
     rows = Rows(
         np.concatenate([chunk.values for chunk, _ in chunks]),
         np.concatenate([chunk.numbers for chunk, _ in chunks]),
         chunks[0][0].source,
     )
     back = np.flatnonzero(np.diff(rows.values[:, 0]) < 0) + 1
-    if len(back):
+    if last.unended and len(back) == 1 and back[0] == len(rows.values) - 1 > 1:
+        warnings.warn(f"{last.where(0)} is earlier than the row above it. {_LEFT_OUT}", stacklevel=2)
+        rows = rows.only(slice(-1))
+    elif len(back):
         place, order = rows.where(back[0]), np.argsort(rows.values[:, 0], kind="stable")
         rows = rows.only(order)
         earlier, later = rows.values[:-1], rows.values[1:]

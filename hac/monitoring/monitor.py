@@ -4,21 +4,20 @@ import contextlib
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError, about
 from hac.monitoring import state as state_file
-from hac.monitoring.advisor import LogAdvisor
 from hac.monitoring.assessment import Assessment
-from hac.monitoring.feed import Feed
-from hac.monitoring.intake import Intake
 from hac.monitoring.logs import Clock, moment, places, read_log, sample_row
 from hac.monitoring.mission import mission_warnings
 from hac.monitoring.resume import new_rows, saving
-from hac.monitoring.steps import SETTLED, SIGNALS, TIME
+from hac.monitoring.tracker import Snapshot, Tracker
 from hac.planners.base import Plan
 from hac.prognosis.prediction import Prediction
 from hac.settings import instant
@@ -27,6 +26,8 @@ from hac.simulation.sensor_log import MEASURED, demand_names
 from hac.simulation.setup import Setup
 from hac.simulation.trajectory import estimate_columns
 from hac.tables.table import Source
+
+_UNENDED = "log.unended_row"
 
 
 class Monitor:
@@ -60,27 +61,22 @@ class Monitor:
         if not isinstance(scenario, Scenario):
             raise InputError(f"a Monitor takes a Scenario, such as hac.load(...) gives, not {scenario!r}")
         self._setup = setup = Setup(scenario if seed is None else scenario._with(seed=seed))
-        self._advisor = advisor = LogAdvisor(setup)
-        assert advisor.observer
-        self._observer = advisor.observer
-        self._intake = Intake(setup, self._observer, advisor.reach)
-        self._feed = Feed(self._observer, self._intake.width)
-        self._clock, self._places = Clock(setup.unit, origin, time_unit), places(self._intake)
+        self._clock = Clock(setup.unit, origin, time_unit)
         self._path = None if state is None else Path(state).absolute()
-        self._whole, self._unsaved = True, False
+        self._tracker, self._unsaved = Tracker(setup), False
+        self._doubt: tuple[Snapshot, Floats] | None = None
+        """While the last row taken is one that had no line end: the tracker before it, and the row."""
+        self._places = places(self._tracker.intake)
         if self._path:
             self._described = state_file.describe(setup)
-            self._fresh = {name: state_file.digest(array) for name, array in self._arrays().items()}
         if self._path and self._path.exists():
             with about(f"the state {state}"):
                 self._restore(self._path)
-        else:
-            advisor.move_to(0.0)
 
     @property
     def time(self) -> float:
         """The time of the last sample, in the plant's unit and from its initial state."""
-        return self._intake.time
+        return self._tracker.intake.time
 
     @property
     def time_unit(self) -> str:
@@ -90,21 +86,25 @@ class Monitor:
     @property
     def estimate(self) -> dict[str, float]:
         """The mean of each state."""
-        states = self._observer.filter.system.equations.states
-        return dict(zip(states, self._feed.summary().tolist(), strict=False))
+        states = self._tracker.observer.filter.system.equations.states
+        return dict(zip(states, self._tracker.feed.summary().tolist(), strict=False))
 
     @property
     def reference(self) -> Any:
         """The reference to follow now: a number, an array if it has several channels, or None if none."""
-        advised = self._advisor.advised(self._advisor.demand(self._intake.memory.held))
+        advised = self._tracker.advisor.advised(
+            self._tracker.advisor.demand(self._tracker.intake.memory.held)
+        )
         return None if not len(advised) else float(advised[0]) if len(advised) == 1 else advised
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What to know before trusting the figures."""
-        signals = self._feed.record(self.time, self._intake.memory.held)[1]
-        doubts = mission_warnings(self._setup, self._advisor, signals) if self._intake.rows else []
-        return (*self._advisor.warnings(), *self._intake.warnings(), *doubts)
+        signals = self._tracker.feed.record(self.time, self._tracker.intake.memory.held)[1]
+        doubts = (
+            mission_warnings(self._setup, self._tracker.advisor, signals) if self._tracker.intake.rows else []
+        )
+        return (*self._tracker.advisor.warnings(), *self._tracker.intake.warnings(), *doubts)
 
     def update(
         self, time: Any, values: Mapping[str, float | None] | None = None, **more: float | None
@@ -116,10 +116,10 @@ class Monitor:
         """
         given = dict({} if values is None else values, **more)
         given.pop("time", None)  # so that a whole row can be passed
-        row = sample_row(self._intake, self._places, given)
+        row = sample_row(self._tracker.intake, self._places, given)
         number, dated = moment(time)
         offered = np.isfinite(row[0, 1:]).reshape(2, -1).any(axis=0)
-        if not self._intake.rows and (lacking := self._intake.lacking(offered)):
+        if not self._tracker.intake.rows and (lacking := self._tracker.intake.lacking(offered)):
             raise InputError(f"the first sample must give {lacking[0]!r}, an input that the estimator needs")
         row[:, 0] = self._clock.convert(np.array([number]), dated)
         if self._take(row, lambda _: "this sample"):
@@ -140,47 +140,51 @@ class Monitor:
         where they are not the scenario's names, as {"time": "Stamp", "w2": "Wheel speed"}. `on_advice` is
         called at each plan or prediction with its row of advice.csv.
         """
-        chunks = read_log(log, self._setup, self._intake, self._clock, columns, decimal)
+        self._tracker.require_whole()
+        chunks = read_log(log, self._setup, self._tracker.intake, self._clock, columns, decimal)
+        first = next(chunks)
+        if self._doubt and first.values[0, 0] <= self._doubt[1][0, 0]:  # this log will say how the row ends
+            self._tracker, self._doubt = Tracker(Setup(self._setup.scenario), self._doubt[0]), None
         keeper = saving(self._save_changes) if self._path else contextlib.nullcontext(contextlib.nullcontext)
-        repeats, source = 0, "the log"
+        repeats, source = 0, first.source
         with keeper as changing:
-            for rows in new_rows(chunks, self._intake, self.time_unit):
+            for rows in new_rows(chain([first], chunks), self._tracker):
                 with changing():
-                    repeats, source = repeats + self._take(rows.values, rows.where, on_advice), rows.source
+                    repeats += self._take(rows.values, rows.where, on_advice, rows.unended)
         if repeats:
             warnings.warn(f"{source}: left out {repeats:,} row(s) that repeat an earlier one", stacklevel=2)
-        if not self._intake.rows:
+        if not self._tracker.intake.rows:
             raise InputError(
-                f"{source} has no value of {self._intake.lacking()[0]!r}, which the estimator needs"
+                f"{source} has no value of {self._tracker.intake.lacking()[0]!r}, which the estimator needs"
             )
         return self.result()
 
     def predict(self, *, at: Sequence[float | str] = ()) -> Prediction:
         """The end of life if the advice is followed, with each sample's states at the times `at`."""
-        self._require_whole()
-        if not self._observer.filter.ready:
+        self._tracker.require_whole()
+        if not self._tracker.observer.filter.ready:
             raise InputError("the estimator has no estimate to predict from yet")
         times = np.array([self._setup.time("at", instant(time)) for time in at])
-        return self._advisor.predict(
-            self._advisor.present(self._intake.memory.held), self._advisor.plan, times
+        return self._tracker.advisor.predict(
+            self._tracker.advisor.present(self._tracker.intake.memory.held), self._tracker.advisor.plan, times
         )
 
     def result(self) -> Assessment:
         """All that is known now. Asking changes nothing."""
-        self._require_whole()
-        setup, advisor, observer = self._setup, self._advisor, self._observer
-        now, planned, unplanned = advisor.present(self._intake.memory.held), None, None
+        self._tracker.require_whole()
+        setup, advisor, observer = self._setup, self._tracker.advisor, self._tracker.observer
+        now, planned, unplanned = advisor.present(self._tracker.intake.memory.held), None, None
         if advisor.forecaster and observer.filter.ready:
             planned = advisor.predict(now, advisor.plan)
             unplanned = advisor.predict(now, Plan()) if advisor.plan.offsets.any() else planned
         trajectory, units = self._trajectory()
-        states, summary = observer.filter.system.equations.states, self._feed.summary()
+        states, summary = observer.filter.system.equations.states, self._tracker.feed.summary()
         advice = np.array(advisor.advice).reshape(-1, len(advisor.advice_columns))
         return Assessment(
             scenario=setup.scenario,
             time=self.time,
             time_unit=setup.unit,
-            rows=self._intake.rows,
+            rows=self._tracker.intake.rows,
             estimate={
                 name: {
                     "mean": float(summary[i]),
@@ -209,79 +213,51 @@ class Monitor:
         """Write the state file in one step, so that a crash leaves the last one whole."""
         if self._path is None:
             raise InputError("this monitor has no state file: make it with Monitor(scenario, state=FILE)")
-        self._require_whole()
-        advisor, clock = self._advisor, self._clock
+        self._tracker.require_whole()
+        clock, snapshot = self._clock, self._doubt[0] if self._doubt else self._tracker.snapshot()
         header = {
             "scenario": self._described,
-            "events": state_file.describe_changes(advisor.changes[: advisor.done]),
             "clock": {"origin": clock.origin, "dated": clock.dated, "scale": clock.scale},
-            "advisor": advisor.snapshot(),
         }
-        changed = {name: a for name, a in self._arrays().items() if state_file.digest(a) != self._fresh[name]}
-        state_file.write_state(self._path, header, changed)
+        arrays = snapshot.arrays | ({_UNENDED: self._doubt[1]} if self._doubt else {})
+        state_file.write_state(self._path, header | snapshot.values, arrays)
         self._unsaved = False
 
     def _save_changes(self) -> None:
-        if self._whole and self._unsaved and self._intake.rows:
+        if self._tracker.whole and self._unsaved and self._tracker.intake.rows:
             self.save()
 
     def _restore(self, path: Path) -> None:
-        header, saved = state_file.read_state(path)
-        advisor, arrays = self._advisor, self._arrays()
+        header, arrays = state_file.read_state(path)
+        row = arrays.pop(_UNENDED, None)
         with state_file.damage_refused():
             state_file.check_same(header["scenario"], self._described)
             self._clock.resume(**{key: header["clock"][key] for key in ("origin", "dated", "scale")})
-            initial = {name: array.copy() for name, array in arrays.items()}
-            advisor.restore(header["advisor"])
-            past = state_file.describe_changes(advisor.changes[: advisor.done])
-            state_file.check_same({"the events so far": header["events"]}, {"the events so far": past})
-            state_file.put_back(initial | saved, arrays)
-
-    def _arrays(self) -> dict[str, Any]:
-        parts = {"filter": self._observer.filter.data, "observer": self._observer.snapshot()}
-        parts |= {"log": self._intake.snapshot(), "record": self._feed.snapshot()}
-        return {
-            key: a for name, part in parts.items() for key, a in state_file.named_arrays(part, name).items()
-        }
-
-    def _require_whole(self) -> None:
-        if not self._whole:
-            raise InputError(
-                "this monitor is in the middle of a sample. If it was stopped there, make a new one from its state."
-            )
+            if row is not None and (row.shape, row.dtype) != ((1, 1 + 2 * self._tracker.intake.width), float):
+                raise ValueError
+        self._tracker = Tracker(self._setup, Snapshot(header, arrays))
+        if row is not None:
+            self._take(row, lambda _: "its last row", unended=True)
 
     def _take(
         self,
-        rows: Any,
+        rows: Floats,
         where: Callable[[int], str],
         on_advice: Callable[[dict[str, float]], None] | None = None,
+        unended: bool = False,
     ) -> int:
-        """Work through rows, and return how many were repeats. A refused row leaves those before it taken."""
-        self._require_whole()
-        advisor, position, repeats = self._advisor, 0, 0
-        while position < len(rows):
-            self._whole, self._unsaved = False, True
-            taken = self._intake.take(rows, position, advisor.next_change)
-            k = -1
-            while k + 1 < len(taken.steps):
-                k, flags = self._feed.run(taken.steps, k + 1, advisor.next_due - 1e-6 * self._setup.dt)
-                step = taken.steps[k]
-                advisor.heed(flags, float(step[TIME]))
-                if step[SETTLED]:
-                    advisor.move_to(float(step[TIME]))
-                    if advisor.look_ahead(step[SIGNALS + self._intake.width :]) and on_advice:
-                        on_advice(dict(zip(advisor.advice_columns, advisor.latest, strict=True)))
-            self._whole, position, repeats = True, taken.position, repeats + taken.repeats
-            if taken.problem:
-                raise InputError(f"{where(position)}: {taken.problem}")
+        before = self._tracker.snapshot() if unended else None
+        self._doubt, self._unsaved = None, True
+        repeats = self._tracker.take(rows, where, on_advice)
+        self._doubt = (before, rows) if before else None
         return repeats
 
     def _trajectory(self) -> tuple[dict[str, Any], dict[str, str]]:
         setup, (inputs, sensors, channels) = self._setup, self._setup.signals
-        times, signals, summaries = self._feed.record(self.time, self._intake.memory.held)
+        times, signals, summaries = self._tracker.feed.record(self.time, self._tracker.intake.memory.held)
         names = [*inputs, *(name + MEASURED for name in sensors), *channels, *demand_names(setup)]
         sources = [*inputs, *sensors, *setup.control.law.follows * 2]
         data = {name: x for name, x in zip(names, signals.T, strict=True) if np.isfinite(x).any()}
         units = {name: setup.plant.units.get(source, "") for name, source in zip(names, sources, strict=True)}
-        estimates, their_units = estimate_columns(self._observer, summaries)
+        estimates, their_units = estimate_columns(self._tracker.observer, summaries)
         return {"time": times} | data | estimates, {"time": setup.unit} | units | their_units

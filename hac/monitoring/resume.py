@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError
-from hac.monitoring.intake import Intake
 from hac.monitoring.logs import Rows
+from hac.monitoring.tracker import Tracker
 
 _PAUSE = 1.0  # seconds between saves, unless they are slow
 
@@ -20,20 +21,28 @@ _PAUSE = 1.0  # seconds between saves, unless they are slow
 def saving(save: Callable[[], None]) -> Iterator[Callable[[], Any]]:
     """Call `save` about once a second, and at the end. Hold what the given function returns while changing.
 
-    A thread does it, because the reader may wait on a quiet pipe for hours with rows still unsaved.
+    A thread does it, because the reader may wait on a quiet pipe for hours with rows still unsaved. A save
+    that the system refuses, as Windows does while another program has the file open, is made at a later turn.
     """
     lock, ended, errors = threading.Lock(), threading.Event(), list[Exception]()
 
     def keep_saving() -> None:
-        cost = 0.0
+        cost, refused = 0.0, False
         while not ended.wait(max(_PAUSE, 10 * cost)) and not errors:
             with lock:
                 started = time.perf_counter()
                 try:
                     save()
+                    cost, refused = time.perf_counter() - started, False
+                except OSError as error:
+                    if not refused:
+                        warnings.warn(
+                            f"the state could not be saved ({error}). The monitor goes on, and keeps trying.",
+                            stacklevel=1,
+                        )
+                    refused = True
                 except Exception as error:
                     errors.append(error)
-                cost = time.perf_counter() - started
 
     def changing() -> Any:
         if errors:
@@ -50,47 +59,89 @@ def saving(save: Callable[[], None]) -> Iterator[Callable[[], Any]]:
         save()
 
 
-def new_rows(chunks: Iterable[Rows], intake: Intake, unit: str) -> Iterator[Rows]:
-    """The rows that the intake has not had. A log that overlaps them must be the one that they came from."""
+def new_rows(chunks: Iterable[Rows], tracker: Tracker) -> Iterator[Rows]:
+    """The rows that the tracker has not had. A log that overlaps them must be the one that they came from."""
     chunks = iter(chunks)
-    if intake.rows:
-        yield from _overlap(
-            chunks, intake.memory.first.copy(), intake.recent.copy(), 1e-6 * intake.wiring.dt, unit
-        )
+    if tracker.intake.rows:
+        yield from _overlap(chunks, _Past(tracker))
     yield from chunks
 
 
-def _overlap(chunks: Iterator[Rows], first: Any, recent: Any, slack: float, unit: str) -> Iterator[Rows]:
-    now, passed, joined, same_start, source = recent[0, 0], 0, False, None, ""
-    stranger = (
-        f"the monitor has read up to {now:.12g} {unit}, and this log does not agree with what it read. If it is "
-        "from another unit or another run, start a new state."
-    )
+class _Past:
+    """What is known of the rows that were taken: the first, the latest, and the thinned record of the rest."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        intake = tracker.intake
+        self.first, self.recent = intake.memory.first.copy(), intake.recent.copy()
+        self.now, self.slack, self.unit = self.recent[0, 0], 1e-6 * intake.wiring.dt, tracker.setup.unit
+        self._times, self._signals, _ = tracker.feed.record(intake.time, intake.memory.held)
+        self.recognised = False
+        """Whether the log has been seen to agree with a row before the latest."""
+
+    def check(self, rows: Rows) -> None:
+        """Refuse rows that contradict earlier ones."""
+        values, times = rows.values, rows.values[:, 0]
+        if times[0] == self.first[0] < self.now:
+            if _differences(values[0], self.first):
+                raise self.stranger(rows, 0)
+            self.recognised = True
+        # The rows of a chunk's first and last times may go on in other chunks, so those are not judged.
+        inner = (self._times > times[0] + self.slack) & (self._times < min(times[-1], self.now) - self.slack)
+        for when, held in zip(self._times[inner], self._signals[inner], strict=True):
+            same_time = np.flatnonzero(abs(times - when) <= self.slack)
+            if len(same_time):
+                if all(_differences(values[i, : 1 + len(held)], np.append(when, held)) for i in same_time):
+                    raise self.stranger(rows, same_time[0])
+                self.recognised = True
+
+    def stranger(self, rows: Rows, position: int | np.integer) -> InputError:
+        return InputError(
+            f"{rows.where(position)}: the monitor has read up to {self.now:.12g} {self.unit}, and this log does not "
+            "agree with what it read. If it is from another unit or another run, start a new state."
+        )
+
+
+def _overlap(chunks: Iterator[Rows], past: _Past) -> Iterator[Rows]:
+    now, slack, passed, joined, source = past.now, past.slack, 0, False, ""
     for rows in chunks:
         values, source = rows.values, rows.source
-        if same_start is None:
-            same_start = bool(values[0, 0] == first[0]) and not _differences(values[0], first)
-            if first[0] == values[0, 0] < now and not same_start:
-                raise InputError(f"{rows.where(0)}: {stranger}")
+        past.check(rows)
         later = np.flatnonzero(values[:, 0] > now + slack)
         fresh = np.arange(len(values)) >= (later[0] if len(later) else len(values))
         for i in np.flatnonzero(~fresh & (values[:, 0] >= now - slack)):
             fresh[i] = not any(
-                np.allclose(values[i, 1:], row[1:], 1e-12, 0, equal_nan=True) for row in recent
+                np.allclose(values[i, 1:], row[1:], 1e-12, 0, equal_nan=True) for row in past.recent
             )
-            # A file that is still growing may have been read in the middle of its last number.
-            joined |= min(_differences(values[i], row) for row in recent) <= same_start
+            joined |= any(not _differences(values[i], row) for row in past.recent)
+            if not joined and past.recognised and _was_cut(past.recent[-1], values[i]):
+                joined = True
+                warnings.warn(
+                    f"{rows.where(i)} was only half written when this state read it, so the estimate has had a "
+                    "wrong value. To be rid of that, name a new state and read the log from its start.",
+                    stacklevel=2,
+                )
         passed += int((~fresh).sum())
         if fresh.any():
             if passed and not joined:
-                raise InputError(f"{rows.where(np.argmax(fresh))}: {stranger}")
+                raise past.stranger(rows, np.argmax(fresh))
             if passed:
                 warnings.warn(f"{source}: passed over {passed:,} row(s) that were read before", stacklevel=2)
             yield rows.only(fresh)
             return
     warnings.warn(
-        f"{source} has no row after {now:.12g} {unit}, up to which the monitor had read", stacklevel=2
+        f"{source} has no row after {now:.12g} {past.unit}, up to which the monitor had read", stacklevel=2
     )
+
+
+def _was_cut(old: Floats, new: Floats) -> bool:
+    """Whether two rows differ only in one number, of which the old row has the first digits."""
+    if _differences(new, old) != 1:
+        return False
+    i = 1 + np.nanargmax(abs(new - old)[1:])
+    short, whole = (
+        np.format_float_scientific(abs(row[i])).partition("e")[0].replace(".", "") for row in (old, new)
+    )
+    return whole.startswith(short.rstrip("0"))
 
 
 def _differences(row: Any, other: Any) -> int:

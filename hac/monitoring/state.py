@@ -31,6 +31,7 @@ from hac.simulation.setup import Setup
 
 FORMAT = 1
 _KIND, _HEADER, _LARGEST = "hac monitor state", "state.json", 4 * 10**9
+_SCRATCH = (".L", ".images", ".sums")  # the unscented filter's, which other Kalman filters lack
 _DAMAGE = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, TypeError, EOFError, RuntimeError, OSError)
 
 
@@ -96,6 +97,8 @@ def digest(array: Any) -> bytes:
 
 def put_back(saved: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     for name, array in saved.items():
+        if name not in arrays and name.startswith("filter.") and name.endswith(_SCRATCH):
+            continue
         if name not in arrays or (array.shape, array.dtype.kind) != (
             arrays[name].shape,
             arrays[name].dtype.kind,
