@@ -42,11 +42,11 @@ def is_library(file: str) -> bool:
 
 @functools.cache
 def _library_folders() -> set[Path]:
-    folders = (Path(__file__).parent, *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
+    folders = (str(Path(__file__).parent), *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
     return {path for folder in folders for path in _spellings(folder)}
 
 
-def _spellings(name: str | Path) -> tuple[Path, ...]:
+def _spellings(name: str) -> tuple[Path, ...]:
     """Homebrew's Python names its folders through a symbolic link, and its modules' files without it."""
     try:
         return Path(name), Path(os.path.realpath(name))

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, folder_for, load_scenario, warn
-from hac.cli.data import Decimal
+from hac.cli.data import DateOrder, Decimal
 from hac.errors import InputError
 
 Time = Annotated[
@@ -56,6 +56,7 @@ def monitor(
     decimal: Decimal = None,
     out: Out = None,
     json: Json = False,
+    date_order: DateOrder = None,
 ) -> None:
     """Estimate a machine's health from its log, predict its life, and advise a reference."""
     from hac.files import check_folder, to_json
@@ -76,7 +77,7 @@ def monitor(
     with contextlib.redirect_stdout(sys.stderr):  # what a user's own code prints
         settings = load_scenario(scenario, changes, seed)
         check_folder(folder, FILES)
-        watcher = Monitor(settings, state=state, origin=origin, time_unit=time_unit)
+        watcher = Monitor(settings, state=state, origin=origin, time_unit=time_unit, date_order=date_order)
         found = watcher.read(
             log, columns=_headings(time, columns), decimal=decimal, on_advice=tell if log == "-" else None
         )
@@ -106,6 +107,7 @@ def calibrate(
     decimal: Decimal = None,
     out: Out = None,
     json: Json = False,
+    date_order: DateOrder = None,
 ) -> None:
     """Estimate a model's parameters and noise levels from logs, with standard errors."""
     from hac.files import check_folder, to_json
@@ -116,7 +118,12 @@ def calibrate(
 
     folder, given = folder_for(out, scenario, "-calibrated"), [text.partition("=") for text in fit]
     guesses = {name.strip(): parse_value(guess) if equals else None for name, equals, guess in given}
-    reading: dict[str, Any] = {"origin": origin, "time_unit": time_unit, "decimal": decimal}
+    reading: dict[str, Any] = {
+        "origin": origin,
+        "time_unit": time_unit,
+        "decimal": decimal,
+        "date_order": date_order,
+    }
     with contextlib.redirect_stdout(sys.stderr):
         settings = load_scenario(scenario, changes)
         check_folder(folder, FILES)

@@ -40,6 +40,7 @@ def calibrate(
     origin: Any = None,
     time_unit: str | None = None,
     decimal: str | None = None,
+    date_order: str | None = None,
 ) -> Calibration:
     """Estimate some of a model's values from logs, by maximum likelihood through an extended Kalman filter.
 
@@ -53,7 +54,7 @@ def calibrate(
     fit
         The unknowns: parameters, noises (their standard deviation), states (their initial value) and
         "process_variance.STATE". A dictionary gives first guesses in place of the scenario's.
-    columns, origin, time_unit, decimal
+    columns, origin, time_unit, decimal, date_order
         As for a `Monitor`.
     """
     if not isinstance(scenario, Scenario):
@@ -72,7 +73,8 @@ def calibrate(
         list[str](),
     )
     for number, source in enumerate(sources, 1):
-        clock, room = Clock(setup.unit, origin, time_unit), MOST_ROWS - sum(len(log.time) for log in readings)
+        clock = Clock(setup.unit, origin, time_unit, date_order)
+        room = MOST_ROWS - sum(len(log.time) for log in readings)
         log, found = _read(source, setup, observer, clock, columns, decimal, room)
         readings.append(log)
         notes += [f"Log {number}: {note}" if len(sources) > 1 else note for note in found]

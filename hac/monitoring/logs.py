@@ -19,7 +19,7 @@ from hac.monitoring.intake import Intake
 from hac.monitoring.last_line import LastLine
 from hac.simulation.sensor_log import BEFORE, MEASURED
 from hac.simulation.setup import Setup
-from hac.tables import cells
+from hac.tables import cells, dates
 from hac.tables.table import Source, Table, stream_table
 
 SORTED_BYTES = 20_000_000
@@ -49,7 +49,12 @@ class Rows:
 class Clock:
     """Turns a log's times into the plant's: in its unit, and counted from its initial state."""
 
-    def __init__(self, plant_unit: str, origin: Any = None, unit: str | None = None) -> None:
+    def __init__(
+        self, plant_unit: str, origin: Any = None, unit: str | None = None, date_order: str | None = None
+    ) -> None:
+        if date_order not in (None, *dates.ORDERS):
+            raise unknown("order of dates", date_order, dates.ORDERS)
+        self.date_order = date_order
         self._plant_unit, self._first = plant_unit, isinstance(origin, str) and origin == "first"
         self._unit_given = unit is not None
         with about("the unit of the log's times"):
@@ -58,10 +63,15 @@ class Clock:
         self.dated: bool | None = None
         if origin is not None and not self._first:
             with about("origin"):
-                self.origin, self.dated = moment(origin)
+                self.origin, self.dated = moment(origin, date_order)
 
-    def resume(self, origin: float | None, dated: bool | None, scale: float) -> None:
+    def resume(
+        self, origin: float | None, dated: bool | None, scale: float, date_order: str | None = None
+    ) -> None:
         """Go on with the clock of a saved state."""
+        if date_order and self.date_order not in (None, date_order):
+            raise InputError(f"it was made with dates in the order {date_order}")
+        self.date_order = self.date_order or date_order
         if origin is None:
             return
         if self.origin not in (None, origin) or (self._unit_given and self.scale != scale):
@@ -92,12 +102,12 @@ class Clock:
         return times if dated else times * self.scale
 
 
-def moment(value: Any) -> tuple[float, bool]:
+def moment(value: Any, date_order: str | None) -> tuple[float, bool]:
     """A number, or a date in seconds, and whether it was a date."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number, dated = float(value), False
     else:
-        text, habits = [str(value)], cells.Habits(".")
+        text, habits = [str(value)], cells.Habits(".", calendar=dates.Calendar(date_order))
         dated = cells.is_dated("", text, habits)
         parse = cells.parse_times if dated else lambda *given: cells.parse_numbers("", *given)
         number = float(parse(text, habits, lambda _: "the time")[0])
@@ -146,8 +156,10 @@ def read_log(
     remembered = _remembered(law, given) if isinstance(law, FittedLaw) else {}
     if remembered:
         required, optional = list(given.values()), [*optional, *remembered.values()]
-    last = LastLine()
-    tables = _with_rows(stream_table(log, required, optional=optional, decimal=decimal, unended=last))
+    last, order = LastLine(), clock.date_order or (law.columns.date_order if remembered else None)
+    tables = _with_rows(
+        stream_table(log, required, optional=optional, decimal=decimal, date_order=order, unended=last)
+    )
     first = next(tables)
     # A table of the kind that the law was fitted to is read as it was then. A run's log has a reference.
     if remembered and set(remembered.values()) <= set(first.columns) and "reference" not in first.columns:

@@ -47,6 +47,8 @@ class Monitor:
         for the first row. By default 0 for numbers, and the first row for dates.
     time_unit
         The unit of times that are numbers, if it is not the plant's.
+    date_order
+        "dmy", "mdy" or "ymd", for dates such as 01/02/03 that do not show it. The state keeps it.
     """
 
     def __init__(
@@ -57,11 +59,12 @@ class Monitor:
         state: str | os.PathLike[str] | None = None,
         origin: Any = None,
         time_unit: str | None = None,
+        date_order: str | None = None,
     ) -> None:
         if not isinstance(scenario, Scenario):
             raise InputError(f"a Monitor takes a Scenario, such as hac.load(...) gives, not {scenario!r}")
         self._setup = setup = Setup(scenario if seed is None else scenario._with(seed=seed))
-        self._clock = Clock(setup.unit, origin, time_unit)
+        self._clock = Clock(setup.unit, origin, time_unit, date_order)
         self._path = None if state is None else Path(state).absolute()
         self._tracker, self._unsaved = Tracker(setup), False
         self._doubt: tuple[Snapshot, Floats] | None = None
@@ -117,7 +120,7 @@ class Monitor:
         given = dict({} if values is None else values, **more)
         given.pop("time", None)  # so that a whole row can be passed
         row = sample_row(self._tracker.intake, self._places, given)
-        number, dated = moment(time)
+        number, dated = moment(time, self._clock.date_order)
         offered = np.isfinite(row[0, 1:]).reshape(2, -1).any(axis=0)
         if not self._tracker.intake.rows and (lacking := self._tracker.intake.lacking(offered)):
             raise InputError(f"the first sample must give {lacking[0]!r}, an input that the estimator needs")
@@ -217,7 +220,12 @@ class Monitor:
         clock, snapshot = self._clock, self._doubt[0] if self._doubt else self._tracker.snapshot()
         header = {
             "scenario": self._described,
-            "clock": {"origin": clock.origin, "dated": clock.dated, "scale": clock.scale},
+            "clock": {
+                "origin": clock.origin,
+                "dated": clock.dated,
+                "scale": clock.scale,
+                "date_order": clock.date_order,
+            },
         }
         arrays = snapshot.arrays | ({_UNENDED: self._doubt[1]} if self._doubt else {})
         state_file.write_state(self._path, header | snapshot.values, arrays)
@@ -232,7 +240,7 @@ class Monitor:
         row = arrays.pop(_UNENDED, None)
         with state_file.damage_refused():
             state_file.check_same(header["scenario"], self._described)
-            self._clock.resume(**{key: header["clock"][key] for key in ("origin", "dated", "scale")})
+            self._clock.resume(**header["clock"])
             if row is not None and (row.shape, row.dtype) != ((1, 1 + 2 * self._tracker.intake.width), float):
                 raise ValueError
         self._tracker = Tracker(self._setup, Snapshot(header, arrays))

@@ -64,6 +64,15 @@ def test_dates_keep_their_origin(state):
         hac.Monitor(wiener(), state=state, origin="2025-01-01")
 
 
+def test_the_order_of_dates_is_kept(state):
+    dates = [f"01/02/2026 00:00:{second:04.1f}" for second in LOG["time"]]
+    dated = LOG.assign(time=dates)
+    hac.Monitor(wiener(), state=state, date_order="dmy", origin="2026-02-01").read(dated[:23])
+    assert read(wiener(), dated[23:], state).summary() == read(wiener(), LOG).summary()
+    with pytest.raises(hac.InputError, match="order dmy"):
+        hac.Monitor(wiener(), state=state, date_order="mdy")
+
+
 def test_the_rows_before_a_bad_one_are_saved(state):
     with pytest.raises(hac.InputError, match="row 7"):
         read(wiener(), io.StringIO(LOG.iloc[[0, 1, 2, 3, 5, 4]].to_csv(index=False)), state)
