@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from hac.monitoring.last_line import LastLine
 from hac.simulation.sensor_log import BEFORE, MEASURED
 from hac.simulation.setup import Setup
 from hac.tables import cells, dates
+from hac.tables.source import is_within
 from hac.tables.table import Source, Table, stream_table
 
 SORTED_BYTES = 20_000_000
@@ -170,6 +170,8 @@ def read_log(
         raise InputError(
             f"{first.source} needs the columns {', '.join(remembered.values())}, or a column 'time'"
         )
+    if clock.dated and not first.is_dated(found[0]):
+        first.take_as_dates(found[0], serials=True)
     _check_columns(first.source, [i for i in found if i], intake)
     chunks = _chunks(chain([first], tables), found, intake.width, last)
     for rows, dated in _sorted(list(chunks)) if _is_small(log) else chunks:
@@ -250,7 +252,7 @@ def _check_columns(source: str, found: list[int], intake: Intake) -> None:
 
 def _is_small(log: Source) -> bool:
     if isinstance(log, str | os.PathLike):
-        return str(log) != "-" and os.path.isfile(log) and Path(log).stat().st_size <= SORTED_BYTES  # noqa: PTH113
+        return str(log) != "-" and os.path.isfile(log) and is_within(log, SORTED_BYTES)  # noqa: PTH113
     return not hasattr(log, "read")
 
 

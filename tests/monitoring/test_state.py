@@ -64,6 +64,12 @@ def test_dates_keep_their_origin(state):
         hac.Monitor(wiener(), state=state, origin="2025-01-01")
 
 
+def test_excels_serial_dates_are_dates_if_the_origin_is_one():
+    log = inspections([0.0, 84.375, 168.75])  # exact as fractions of a day
+    found = hac.Monitor(wiener(), origin="2024-01-31").read(log.assign(time=45322 + log["time"] / 86400))
+    assert found.time == pytest.approx(168.75, abs=1e-3)
+
+
 def test_the_order_of_dates_is_kept(state):
     dates = [f"01/02/2026 00:00:{second:04.1f}" for second in LOG["time"]]
     dated = LOG.assign(time=dates)
