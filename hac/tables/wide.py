@@ -1,6 +1,6 @@
 """Wide tables, which hold a column or a row for each unit, as tables with a row for each reading."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from difflib import get_close_matches
 
 from hac.errors import InputError
@@ -30,14 +30,13 @@ def stack(table: Table, unit: str, time: str, signal: str, shared: Sequence[str]
     notes = [
         f"{table.source}: column {name!r} holds no readings: left out" for name in others if name not in kept
     ]
-    places = [(i, name) for name in kept for i in _filled(table.texts(name))]
+    # A load acts on a unit also in the rows that have no reading of it.
+    places = [
+        (i, name) for name in kept for i, cell in enumerate(table.texts(name)) if shared or not is_blank(cell)
+    ]
     return table.stacked(places, (key, *shared), across, signal, notes)
 
 
 def _is_unit(table: Table, name: str) -> bool:
     values = (cell for cell in table.texts(name) if not is_blank(cell))
     return not is_summary(name) and any(map(is_value, values)) and not table.is_dated(name)
-
-
-def _filled(cells: Sequence[str]) -> Iterator[int]:
-    return (i for i, cell in enumerate(cells) if not is_blank(cell))
