@@ -14,7 +14,7 @@ from hac.tables import wide
 from hac.tables.cells import is_summary, is_total
 from hac.tables.layout import MissingColumnError
 from hac.tables.source import Held, Source, is_stream
-from hac.tables.table import MAX_BYTES, Table, read_table
+from hac.tables.table import MAX_BYTES, Table, read_table, stream_table
 
 UNIT, SIGNAL = "unit", "reading"
 """What a wide table's units and readings are called, where the user has not named them."""
@@ -68,29 +68,26 @@ def read_readings(data: Source, columns: Columns, decimal: str | None) -> Table:
         return read_table(data, names, decimal=decimal, date_order=columns.date_order)
     except MissingColumnError as error:
         missing = error
-    least, reasons = 1 if columns.signal == SIGNAL and columns.dated is not None else 2, []
-    for key, each in ((columns.time, "unit"), (columns.unit, "time")):
+    least, reason = 1 if columns.signal == SIGNAL and columns.dated is not None else 2, ""
+    roles = (columns.unit, columns.time, columns.signal, shared)
+    for key, across in ((columns.time, columns.unit), (columns.unit, columns.time)):
         try:
+            wide.check(next(stream_table(data, [key, *shared], others=True)), *roles)
             table = read_table(
                 data, [key, *shared], others=True, decimal=decimal, date_order=columns.date_order
             )
-            table = wide.stack(table, columns.unit, columns.time, columns.signal, shared, least)
+            table = wide.stack(table, *roles, least)
         except MissingColumnError:
             continue
         except InputError as error:
-            reasons.append(f" As a wide table: {error}.")
+            reason = f" As a wide table, {error}."
             break
-        if each == "time" or columns.signal != SIGNAL:
-            found = listed(
-                list(dict.fromkeys(table.labels(columns.unit if each == "unit" else columns.time)))
-            )
-            warn(
-                f"{table.source} has no column {columns.signal!r}, and was read with a column a {each}: {found}"
-            )
+        found = listed(list(dict.fromkeys(table.labels(across))))
+        each = "unit" if key == columns.time else "time"
+        warn(f"{table.source} was read as a wide table, with a column for each {each}: {found}")
         return table
-    unnamed = columns.unit == UNIT and columns.signal == SIGNAL
-    cure = " Name the columns with --unit and --signal." * (unnamed and columns.dated is None)
-    raise InputError(f"{missing}{cure}{''.join(reasons) * unnamed}")
+    unnamed = columns.signal == SIGNAL and columns.dated is None
+    raise InputError(f"{missing}{' Name the columns with --unit and --signal.' * unnamed}{reason}")
 
 
 def read_times(table: Table, columns: Columns, numeric_origin: bool) -> tuple[Floats, Columns]:
@@ -99,8 +96,11 @@ def read_times(table: Table, columns: Columns, numeric_origin: bool) -> tuple[Fl
     if columns.dated is not False and not numeric_origin and not table.is_dated(columns.time):
         expected = bool(columns.dated or _DATE.fullmatch(columns.time))
         if first := table.take_as_dates(columns.time, serials=expected):
-            warn(f"{table.source}: the numbers in column {columns.time!r} were read as dates, from {first}")
-            unit = "d"
+            unit = "d"  # which such numbers count
+            warn(
+                f"{table.source}: the numbers in column {columns.time!r} were read as dates, from {first}, "
+                f"and times are in {columns.time_unit or unit}"
+            )
     time, dated = table.times(columns.time), table.is_dated(columns.time)
     if columns.dated not in (None, dated):
         found, fitted = ("dates", "numbers") if dated else ("numbers", "dates")

@@ -242,7 +242,7 @@ def parse_times(cells: Sequence[str], habits: Habits, where: Where) -> np.ndarra
 
 def _iso(cell: str) -> datetime | None:
     """The quick way, for the commonest form. Python would read 10-32 and 10.32 as other times than these."""
-    if cell[4:5] != "-" or cell[13:14] not in ("", ":"):
+    if cell[4:5] != "-" or cell[13:14] in ("-", ".", "_"):
         return None
     try:
         return datetime.fromisoformat(cell)

@@ -70,7 +70,7 @@ class Calendar:
 
     def learn(self, cells: Iterable[str], place: str, cell: str) -> None:
         """Settle the order from a column's cells. In a stream, later ones may show that it was wrong."""
-        if self.given or (self.order and not 0 < len(self.seen) < _ENOUGH):
+        if self._is_given(split(cell)) or (self.order and not 0 < len(self.seen) < _ENOUGH):
             return
         for written in filter(None, map(split, cells)):
             if len(written.parts[0]) <= 2 and (not self.seen or written.parts != self.seen[-1].parts):
@@ -78,29 +78,35 @@ class Calendar:
         readings = _readings(self.seen)
         if self.order and self.order not in readings:
             return  # the date that does not fit is refused with its row
-        order = _likeliest(readings, named=not self.seen[0].parts[1].isdigit())
+        order, sure = _likeliest(readings, named=not self.seen[0].parts[1].isdigit())
         if order is None or self.order not in (None, order):
             orders = list(readings) if "ymd" in readings else ["dmy", "mdy"]
             what = " or the ".join(_WORDS[other].split()[0] for other in orders)
             raise InputError(
                 f"{place}: {cell!r} is ambiguous, and could have the {what} first. Write dates as 2024-01-31, "
-                f"or give fit, predict or backtest --date-order {' or '.join(orders)}."
+                f"or give --date-order {' or '.join(orders)}."
             )
         if len(readings) == 1:
             self.seen.clear()
-        elif not self.order:
+        elif not self.order and not sure:
             other = next(other for other in readings if (other == "ymd") != (order == "ymd"))
             warnings.warn(
                 f"{place}: {cell!r} was read {_WORDS[order]}, as {readings[order][0]}. If it is "
-                f"{readings[other][0]}, write the years in full, or give fit, predict or backtest "
-                f"--date-order {other}.",
+                f"{readings[other][0]}, write the years in full, or give --date-order {other}.",
                 stacklevel=2,
             )
         self.order = order
 
+    def _is_given(self, written: Written | None) -> bool:
+        """Year first says nothing of 01/02/2024."""
+        return bool(self.given and written and (self.given != "ymd" or "ymd" in written.orders))
+
     def moment(self, written: Written) -> datetime:
         """Raises a `ValueError` if there is no such day or time."""
-        order, first, month = self.given or self.order or "", *written.parts[:2]
+        order, (first, month, _) = (
+            (self.given if self._is_given(written) else self.order) or "",
+            written.parts,
+        )
         said = self.given == "mdy" and len(first) <= 2 and month.isdigit()  # even of a date with dots
         if order not in written.orders and not said:
             if "mdy" in written.orders and first.isdigit():
@@ -143,23 +149,24 @@ def _readings(seen: Sequence[Written]) -> dict[str, list[date]]:
     return best if longest == len(seen) else dict([next(iter(best.items()))])
 
 
-def _likeliest(readings: dict[str, list[date]], *, named: bool) -> str | None:
+def _likeliest(readings: dict[str, list[date]], *, named: bool) -> tuple[str | None, bool]:
     """The order that clearly makes the best series of the dates: one that turns back less, or is shorter.
 
-    24/03/10, 24/03/11, 24/03/12 is three days or three years, and is left undecided. Its mirror image,
-    10/03/24, 11/03/24, 12/03/24, is how most of the world writes three days.
+    The flag says whether that is beyond doubt. 24/03/10, 24/03/11, 24/03/12 is three days or three years, and is
+    left undecided. Its mirror image, 10/03/24, 11/03/24, 12/03/24, is how most of the world writes three days.
     """
     if len(readings) == 1:
-        return next(iter(readings))
+        return next(iter(readings)), True
     if "ymd" not in readings:
-        return None
+        return None, False
     turns = {order: _turns(days) for order, days in readings.items()}
     span = {order: (max(days) - min(days)).days for order, days in readings.items()}
     usual, *more = (order for order in readings if order != "ymd")
     if all(2 * turns["ymd"] < turns[order] and span["ymd"] < span[order] for order in (usual, *more)):
-        return "ymd"
+        return "ymd", False
     shorter = span[usual] <= 1.02 * span["ymd"] + 1 and turns[usual] <= 2 * turns["ymd"]
-    return usual if not more and (named or shorter or 2 * turns[usual] < turns["ymd"]) else None
+    signs = named + shorter + (2 * turns[usual] < turns["ymd"])
+    return usual if signs and not more else None, signs > 1
 
 
 def _turns(days: Sequence[date]) -> int:

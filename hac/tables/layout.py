@@ -129,7 +129,7 @@ class Layout:
             return self._skip(number, "repeats the header")
         if not self.started and not any(map(is_value, cells)):
             words = [cells[i].strip().casefold() for i in self.places.values() if i < len(cells)]
-            if not MISSING.issuperset(words):
+            if not MISSING.issuperset(words) or (width > 1 and set(map(str.strip, cells)) == {"-"}):
                 return self._skip(number, "has no numbers, as a row of units has none")
         if self._sums_up(cells):
             return self._skip(number, "sums up other rows")

@@ -153,6 +153,7 @@ def stream_table(
     columns: Iterable[str] = (),
     *,
     optional: Iterable[str] = (),
+    others: bool = False,
     decimal: str | None = None,
     date_order: str | None = None,
     unended: Unended | None = None,
@@ -163,7 +164,7 @@ def stream_table(
     with no rows comes only to carry notes. `unended` judges a last line that may be half written.
     """
     return _chunks(
-        source, Wanted(tuple(columns), tuple(optional)), _habits(decimal, date_order), None, unended
+        source, Wanted(tuple(columns), tuple(optional), others), _habits(decimal, date_order), None, unended
     )
 
 

@@ -38,7 +38,9 @@ def decode_lines(
 
     for text in _decode(iter(blocks), name):
         if "\0" in text:
-            raise InputError(f"{name} is not a text table or an xlsx workbook. Save it as CSV or xlsx.")
+            raise InputError(
+                f"{name} has zero bytes, so is not a text table or a workbook. Save it as CSV or xlsx."
+            )
         text, newline, rest = (rest + text).rpartition("\n")
         if len(rest) > MAX_LINE:
             raise InputError(f"{name} has a line of more than {MAX_LINE:,} characters, so it is not a table")

@@ -56,8 +56,8 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
     bare = _TEXT.sub("_", text)
     if _LONG_KEY.search(bare):
         raise InputError(f"{source} {_TOO_DEEP}")
-    if sum(key[0].count(".") + 1 for key in _KEY.finditer(bare)) > MAX_KEYS:
-        raise InputError(f"{source} has too many keys: the limit is {MAX_KEYS:,}")
+    if bare.count("{") + sum(key[0].count(".") + 1 for key in _KEY.finditer(bare)) > MAX_KEYS:
+        raise InputError(f"{source} has too many keys and tables: the limit is {MAX_KEYS:,}")
     try:
         tables = tomllib.loads(text)
     except RecursionError:

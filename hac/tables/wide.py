@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 from hac.errors import InputError
 from hac.tables.cells import is_blank, is_summary, is_value
-from hac.tables.layout import fold
+from hac.tables.layout import MissingColumnError, fold
 from hac.tables.table import Table
 
 
@@ -16,25 +16,34 @@ def stack(table: Table, unit: str, time: str, signal: str, shared: Sequence[str]
     heading is a time. There must be `least` or more such columns. Those in `shared`, such as a load, hold
     for their whole row.
     """
-    key, across = (time, unit) if time in table.columns else (unit, time)
-    others = [name for name in table.columns if name not in (key, *shared)]
-    for name in (across, signal):
-        if near := get_close_matches(fold(name), [fold(other) for other in others], 1, 0.9):
-            raise InputError(f"{table.source} has a column {near[0]!r}, so it does not hold only readings")
+    key, across, others = check(table, unit, time, signal, shared)
     kept = [name for name in others if (is_value(name) if key == unit else _is_unit(table, name))]
     if len(kept) < least:
         raise InputError(f"{table.source} needs a column of readings for each {across}, and has {len(kept)}")
-    keys = [label for label in table.labels(key) if label]
-    if len(set(keys)) < len(keys):
-        raise InputError(f"{table.source} repeats values of {key!r}, so it has no column for each {across}")
+    left_out = set(others) - set(kept)
     notes = [
-        f"{table.source}: column {name!r} holds no readings: left out" for name in others if name not in kept
+        f"{table.source}: column {name!r} holds no unit's readings: left out" for name in sorted(left_out)
     ]
     # A load acts on a unit also in the rows that have no reading of it.
     places = [
         (i, name) for name in kept for i, cell in enumerate(table.texts(name)) if shared or not is_blank(cell)
     ]
     return table.stacked(places, (key, *shared), across, signal, notes)
+
+
+def check(
+    table: Table, unit: str, time: str, signal: str, shared: Sequence[str]
+) -> tuple[str, str, list[str]]:
+    """What runs down, what runs across, and the other headings. A long table's first rows fail this already."""
+    key, across = (time, unit) if time in table.columns else (unit, time)
+    others = [name for name in table.columns if name not in (key, *shared)]
+    for name in (across, signal):
+        if get_close_matches(fold(name), [fold(other) for other in others], 1, 0.9):
+            raise MissingColumnError(f"{table.source} is not wide, since it has a column like {name!r}")
+    keys = [label for label in table.labels(key) if label]
+    if len(set(keys)) < len(keys):
+        raise InputError(f"{table.source} repeats values of {key!r}, so it has no column for each {across}")
+    return key, across, others
 
 
 def _is_unit(table: Table, name: str) -> bool:

@@ -59,18 +59,24 @@ def test_three_days_or_three_years_is_asked(form):
     assert times(series(12), form, date_order="ymd") == seconds(series(12))
 
 
-@pytest.mark.parametrize(("form", "order"), [("%y/%m/%d", "year"), ("%d/%m/%y", "day"), ("%d.%m.%y", "day")])
-def test_an_order_that_the_series_shows_is_taken_with_a_warning(form, order):
-    for moments in (series(40), series(40)[::-1], series(40) * 3):
+@pytest.mark.parametrize(
+    ("form", "count", "order"), [("%y/%m/%d", 40, "year"), ("%d/%m/%y", 12, "day"), ("%d.%m.%y", 12, "day")]
+)
+def test_an_order_that_the_series_suggests_is_taken_with_a_warning(form, count, order):
+    for moments in (series(count), series(count)[::-1]):
         with pytest.warns(UserWarning, match=f"read {order} first"):
             assert times(moments, form) == seconds(moments)
 
 
 @pytest.mark.filterwarnings("error")
-def test_an_order_that_alone_fits_needs_no_warning():
+def test_an_order_that_is_plain_needs_no_warning():
     moments = series(5, start=datetime(1998, 3, 10, tzinfo=UTC))
     assert times(moments, "%y/%m/%d") == times(moments, "%y-%b-%d") == seconds(moments)
     assert times(series(5), "%m/%d/%y") == seconds(series(5))
+    assert times(series(40) * 3, "%d/%m/%y") == seconds(series(40) * 3)
+    assert (
+        times(series(5), "%d-%b-%y") == times(series(5), "%d/%m/%Y", date_order="ymd") == seconds(series(5))
+    )
 
 
 @pytest.mark.parametrize("order", ["dmy", "mdy", "ymd"])

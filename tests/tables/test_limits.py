@@ -88,6 +88,7 @@ CASES = {
     "event.toml": (lambda: BASE + '[[events]]\nat = 1\nset."plant.' + "a." * 30_000 + 'a" = 1', "refused"),
     "keys.toml": (lambda: "".join(f"k{i}{'.a' * 25} = 1\n" for i in range(70_000)), "limit is 250,000"),
     "most keys.toml": (lambda: "".join(f"k{i}{'.a' * 24} = 1\n" for i in range(2_000)), "refused"),
+    "tables.toml": (lambda: BASE + "events = [" + "{}," * 1_000_000 + "]", "limit is 250,000"),
     "size.toml": (lambda: "#" * 5_000_001, "limit is 5 MB"),
     "dots in text.toml": (lambda: f"{BASE}# {'a.' * 99}\ntitle = '''it's\"{'a.' * 99}'''", "a.a.a."),
 }

@@ -58,6 +58,7 @@ FORMS = {
     "header": CSV.replace("unit,time,wear µm", " UNIT , Time,Wear_µm"),
     "numpy": "# " + CSV,
     "units row": CSV.replace("µm\n", "µm\n,h,µm\n"),
+    "no units": CSV.replace("µm\n", "µm\n-,-,-\n"),
     "trailing separator": CSV.replace("\n", ",\n"),
     "quoted": 'unit,time,wear µm,note\n"A",0,"1,5","a\nb"\nA,1000,"2,25",\nBé,0,,\nBé,2000,"-0,125",5"\n',
     "two files": CSV.replace("Bé,0", "unit,time,wear µm\nBé,0"),
@@ -161,6 +162,7 @@ def test_decimal_marks(column, decimal, values):
         "%B %d, %Y %H:%M UTC",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*read day first")
 def test_timestamps(form):
     moments = [datetime(2024, 2, 1, 0, 30, tzinfo=UTC), datetime(2024, 2, 13, 12, 5, tzinfo=UTC)]
     table = read("a;t\n" + "".join(f"1;{moment:{form}}\n" for moment in moments), ["t"])

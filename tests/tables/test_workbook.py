@@ -56,7 +56,7 @@ def test_prefixed_tags_rich_text_and_cells_with_no_address():
 
 
 def test_shared_texts():
-    rows = "".join(f'<row><c t="s"><v>{i}</v></c></row>' for i in (1, 0, 0))
+    rows = "".join(f'<row><c t="s"><v>{i}</v></c><c><v>1</v></c></row>' for i in (1, 0, 0))
     assert read(with_texts("<si><t>pump</t></si><si><t>t</t></si>", rows), ["t"]).labels("t") == ["pump"] * 2
 
 
