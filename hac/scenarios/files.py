@@ -40,7 +40,7 @@ def read(name: str, folder: Path, within: tuple[Path, ...] = ()) -> dict[str, An
     path = built_in().get(name) or folder / name
     if not name.lower().endswith(".toml") and not os.path.exists(path):  # noqa: PTH110  # takes any text
         raise unknown("scenario", name, [*built_in(), "FILE.toml"])
-    if len(within) > MAX_BASES:
+    if len(within) >= MAX_BASES:
         raise InputError(f"the chain of bases is too long: the limit is {MAX_BASES}")
     tables = read_toml(path, "scenario", FORMAT)
     with about(path.name):

@@ -158,3 +158,13 @@ def test_each_plant_file_gets_its_own_and_current_helper(tmp_path):
         (tmp_path / folder / "leak.py").write_text("import leak_rate\n" + PLANT.format("leak_rate.RATE"))
         scenario = hac.Scenario(duration=20, dt=0.5, plant={"model": f"{tmp_path / folder}/leak.py:Leak"})
         assert hac.run(scenario).end_of_life == 10 / rate
+
+
+def test_limits_on_bases_and_on_the_key_of_a_change(tmp_path):
+    for i in range(32):
+        (tmp_path / f"{i}.toml").write_text(f'base = "{i - 1}.toml"' if i else 'base = "friction-drive"')
+    assert hac.load(tmp_path / "30.toml").dt == hac.load("friction-drive").dt
+    with pytest.raises(hac.InputError, match="chain of bases"):
+        hac.load(tmp_path / "31.toml")
+    with pytest.raises(hac.InputError, match="limit is 32 levels"):
+        hac.load("friction-drive", {"plant." * 3000 + "a": 1})
