@@ -29,10 +29,11 @@ if TYPE_CHECKING:
     from hac.estimators.supervisor import Restart
     from hac.estimators.ukf import UKF
     from hac.model.assembly import Assembly
-    from hac.model.declare import Input, Model, Noise, Parameter, State
+    from hac.model.declare import Delay, Input, Model, Noise, Parameter, State
     from hac.model.distributions import Gamma, LogNormal, Normal, Uniform, Weibull
+    from hac.model.friction import friction
     from hac.model.modes import Mode, by_mode, next_mode
-    from hac.model.traced import opaque, quantise, wrap
+    from hac.model.vocabulary import lookup, opaque, quantise, wrap
     from hac.monitoring.assessment import Assessment
     from hac.monitoring.calibrating import calibrate
     from hac.monitoring.calibration import Calibration
@@ -74,6 +75,7 @@ __all__ = [
     "Calibration",
     "ControlLaw",
     "Daum",
+    "Delay",
     "EquationController",
     "Event",
     "FittedLaw",
@@ -115,8 +117,10 @@ __all__ = [
     "calibrate",
     "compare_replacement",
     "fit",
+    "friction",
     "linearise",
     "load",
+    "lookup",
     "margins",
     "metrics",
     "next_mode",
@@ -160,10 +164,11 @@ _MODULES = {
     "estimators.supervisor": "Restart",
     "estimators.ukf": "UKF",
     "model.assembly": "Assembly",
-    "model.declare": "Input Model Noise Parameter State",
+    "model.declare": "Delay Input Model Noise Parameter State",
     "model.distributions": "Gamma LogNormal Normal Uniform Weibull",
+    "model.friction": "friction",
     "model.modes": "Mode by_mode next_mode",
-    "model.traced": "opaque quantise wrap",
+    "model.vocabulary": "lookup opaque quantise wrap",
     "monitoring.assessment": "Assessment",
     "monitoring.calibrating": "calibrate",
     "monitoring.calibration": "Calibration",

@@ -13,6 +13,7 @@ from hac.locate import find, name_of
 from hac.model.declare import to_noise
 from hac.model.distributions import Distribution, Uncertain, to_number, to_table, to_uncertain
 from hac.model.units import split_time
+from hac.model.vectors import each
 
 
 class SettingError(InputError):
@@ -145,12 +146,13 @@ Positive = Annotated[float, Field(gt=0), BeforeValidator(to_number)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(to_number)]
 Factor = Annotated[float, Field(ge=0, le=1e6), BeforeValidator(to_number)]
 Probability = Annotated[float, Field(gt=0, lt=1), BeforeValidator(to_number)]
-Variance = Annotated[float, PlainValidator(_variance)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Instant = Annotated[float | str, PlainValidator(instant)]
 """A time from the start: a number in the plant's unit, or text such as "4 h". `to_time` converts it."""
 Span = Annotated[float | str, PlainValidator(_span)]
 """A length of time above zero."""
-Value = Annotated[Uncertain, PlainValidator(to_uncertain), PlainSerializer(to_table)]
-"""A number or a distribution."""
-NoiseLaw = Annotated[Distribution, PlainValidator(to_noise), PlainSerializer(to_table)]
+Value = Annotated[Uncertain, PlainValidator(each(to_uncertain)), PlainSerializer(each(to_table))]
+"""A number or a distribution. This and the next three also take a list for an array, which `Setup` splits."""
+FixedValue = Annotated[float, PlainValidator(each(to_number)), PlainSerializer(each(to_number))]
+Variance = Annotated[float, PlainValidator(each(_variance)), PlainSerializer(each(to_number))]
+NoiseLaw = Annotated[Distribution, PlainValidator(each(to_noise)), PlainSerializer(each(to_table))]

@@ -6,7 +6,8 @@ from hac.bond_graphs.elements import differentiable
 from hac.errors import InputError
 from hac.model.declare import Input, Model, Noise, Parameter, State
 from hac.model.equations import symbol
-from hac.model.traced import Traced, quantise
+from hac.model.traced import Traced
+from hac.model.vocabulary import quantise
 
 
 def model_of(graph: Any, name: str) -> type[Model]:

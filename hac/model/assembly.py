@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from hac.errors import InputError
 from hac.model.declare import Model
-from hac.model.trace import declarations
+from hac.model.trace import members
 
 
 def _dynamics(model: type[Model]) -> str:
@@ -67,7 +67,7 @@ class Assembly(Model):
         if not own:
             return
         parts = cls._parts = cls._parts | own
-        declared = [(f"{name}_{key}", item) for name in own for key, item in declarations(own[name]).items()]
+        declared = [(f"{name}_{key}", item) for name in own for key, item in members(own[name]).items()]
         if len(dict(declared)) < len(declared):
             raise InputError(f"two quantities of {cls.__name__} would have the same name: rename a part")
         for key, item in declared:
@@ -90,7 +90,7 @@ class Assembly(Model):
         """Each part's name, and an instance of it that holds this model's quantities."""
         for name, model in self._parts.items():
             part = model()
-            vars(part).update({key: getattr(self, f"{name}_{key}") for key in declarations(model)})
+            vars(part).update({key: getattr(self, f"{name}_{key}") for key in members(model)})
             part.time, part.dt = self.time, self.dt
             yield name, part
 

@@ -1,11 +1,16 @@
 """What a user writes: a `Model` with its states, inputs, parameters and noises."""
 
-from dataclasses import KW_ONLY, dataclass
+import copy
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from hac.errors import InputError
 from hac.model.angles import Period, to_range
-from hac.model.distributions import Distribution, Normal, as_law, to_number, to_uncertain
+from hac.model.delay import dead_time
+from hac.model.distributions import Distribution, Normal, Uncertain, as_law, to_number, to_uncertain
+from hac.model.vectors import Shape, each, entries, entry_names, shape_of
+
+MOST_CELLS = 200
 
 
 class Declaration:
@@ -27,6 +32,12 @@ class _Quantity(Declaration):
     high: float | None = None
 
     def __post_init__(self) -> None:
+        if shape_of(self.value):
+            _entries(self)
+        else:
+            self._check()
+
+    def _check(self) -> None:
         self.value = to_uncertain(self.value)
         self.low, self.high = (None if x is None else to_number(x) for x in (self.low, self.high))
         if self.low is not None and self.high is not None and self.low > self.high:
@@ -38,8 +49,8 @@ class _Estimable(_Quantity):
     prior: Distribution | None = None
     process_variance: float = 0.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check(self) -> None:
+        super()._check()
         self.prior = None if self.prior is None else as_law(to_uncertain(self.prior))
         if to_number(self.process_variance) < 0:
             raise InputError(f"process_variance is {self.process_variance:g}: a variance cannot be negative")
@@ -51,8 +62,9 @@ class State(_Estimable):
 
     Parameters
     ----------
-    value : float or distribution
-        The initial value. A distribution is drawn once a life.
+    value : float, distribution, or a list or array of them
+        The initial value. A distribution is drawn once a life. With a list, the state is an array, and the
+        other arguments but `wrap` may be lists too.
     unit : str
         A label for plots. Nothing is converted.
     low, high : float, optional
@@ -67,8 +79,8 @@ class State(_Estimable):
 
     wrap: Period | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check(self) -> None:
+        super()._check()
         if self.wrap is not None:
             to_range(self.wrap)
             if self.low is not None or self.high is not None:
@@ -100,13 +112,68 @@ class Noise(Declaration):
     distribution : distribution, optional
         Any law, in place of `std`.
     std : float, optional
-        The standard deviation of a normal law of mean zero.
+        The standard deviation of a normal law of mean zero. A list, here or of laws, makes an array of
+        independent noises.
     """
 
     def __init__(self, distribution: Any = None, *, std: float | None = None, unit: str = "") -> None:
         if (distribution is None) == (std is None):
             raise InputError("a Noise takes either std=... or a distribution")
-        self.law, self.unit = to_noise(std if distribution is None else distribution), unit
+        self.law: Any = each(to_noise)(std if distribution is None else distribution)
+        self.unit = unit
+
+
+class Delay(Declaration):
+    """A signal as it was a dead time ago. Return the signal under this name from `rates` or `step`.
+
+    Parameters
+    ----------
+    time : float or distribution
+        The dead time, of one step or more. It becomes the parameter NAME_time.
+    initial : float
+        What the signal was before the start.
+    cells : int
+        How finely the past is kept. The delay is exact if it lasts no more steps than this.
+    """
+
+    def __init__(self, time: Uncertain, *, initial: float = 0.0, cells: int = 20, unit: str = "") -> None:
+        self.time, self.initial, self.unit = to_uncertain(time), to_number(initial), unit
+        if as_law(self.time).mean <= 0:
+            raise InputError("a dead time must be above 0")
+        if to_number(cells) not in range(1, MOST_CELLS + 1):
+            raise InputError(f"a Delay takes a whole number of cells from 1 to {MOST_CELLS}, not {cells!r}")
+        self.cells = int(cells)
+
+
+def declared_shape(item: Declaration) -> Shape:
+    return shape_of(item.law if isinstance(item, Noise) else getattr(item, "value", None))
+
+
+def single(name: str, item: Declaration) -> dict[str, Declaration]:
+    """The declarations of single numbers that one stands for, by name."""
+    if isinstance(item, Delay):
+        states = {key: State(item.initial, unit=item.unit) for key in (name, *cells_of(name, item))}
+        return {**states, dead_time(name): Parameter(item.time, low=0)}
+    shape = declared_shape(item)
+    return dict(zip(entry_names(name, shape), _entries(item) if shape else [item], strict=True))
+
+
+def cells_of(name: str, delay: Delay) -> tuple[str, ...]:
+    return tuple(entry_names(name, (delay.cells + 2,)))
+
+
+def _entries(item: Declaration) -> list[Declaration]:
+    shape = declared_shape(item)
+    keys = (
+        [f.name for f in fields(item) if f.name != "wrap"] if isinstance(item, _Quantity) else ["law", "unit"]
+    )
+    parts = []
+    for values in zip(*(entries(key, getattr(item, key), shape) for key in keys), strict=True):
+        parts.append(part := copy.copy(item))
+        vars(part).update(zip(keys, values, strict=True))
+        if isinstance(part, _Quantity):
+            part.__post_init__()
+    return parts
 
 
 def to_noise(value: Any) -> Distribution:

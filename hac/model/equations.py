@@ -64,6 +64,8 @@ class Equations:
     """The sensors that the slow model takes as held at those references."""
     wraps: dict[str, tuple[float, float]] = field(default_factory=dict)
     """For each state that wraps, the lower end of its range and its period."""
+    delays: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """For each state that is a dead time, the states that hold its past. See `delay`."""
 
     @functools.cached_property
     def states(self) -> tuple[str, ...]:
@@ -83,7 +85,7 @@ class Equations:
     def constants(self) -> tuple[str, ...]:
         """What generated functions take as their array of constants; `System.constants` has the values."""
         moments = [f"{moment}.{name}" for name in self.noises for moment in ("mean", "variance", "ito")]
-        return ("dt", *self.parameters, *moments)
+        return ("dt", *self.parameters, *moments, *(f"window.{name}" for name in self.delays))
 
     @functools.cached_property
     def held_rates(self) -> tuple[Any, ...]:

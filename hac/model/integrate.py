@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.model.delay import transport
 from hac.model.equations import Equations
 from hac.native.code import Code, vector
 from hac.native.lower import Scope
@@ -110,8 +111,15 @@ def step(scope: Scope, equations: Equations, method: str, h: Any, by: Sequence[s
     if equations.discrete:
         x, jacobian = scope.all(dynamics), scope.jacobian(dynamics, by)
     else:
-        f = Flow(scope, equations, dynamics if method == "euler" else equations.held_rates, by)
+        rates, moves = dynamics if method == "euler" else equations.held_rates, transport(equations)
+        scope = scope.bind(["start.time", "start.h"], [scope.values["time"], h])
+        f = Flow(scope, equations, list(map(moves.rates.get, equations.states, rates)), by)
         X = METHODS[method](f, f.start(), h)
+        rows, updates = (
+            [equations.states.index(name) for name in moves.updates],
+            tuple(moves.updates.values()),
+        )
+        X[rows, 0], X[rows, 1:] = scope.all(updates), scope.jacobian(updates, by)
         x, jacobian = X[:, 0], X[:, 1:]
     return within_limits(scope.code, equations, x), jacobian
 

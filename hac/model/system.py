@@ -2,16 +2,20 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import astuple, dataclass, replace
-from typing import Any
+from dataclasses import astuple, dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy
 
 from hac.errors import InputError, unknown
+from hac.model.delay import dead_time, window
 from hac.model.distributions import Distribution, Gamma, Uncertain, Uniform, as_law
 from hac.model.equations import Equations, symbol
+from hac.model.vectors import Shape, by_entry
 from hac.native.functions import Quantise
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,35 @@ class System:
     dt: float = 1.0
     noise_scale: float = 1.0
     """A factor on the spread of every process noise."""
+    shapes: dict[str, Shape] = field(default_factory=dict)
+    """The shape of each quantity that is declared as an array."""
+    sensor_shapes: dict[str, Shape] = field(default_factory=dict)
 
     @property
     def noisy(self) -> bool:
         """Whether there is any noise in the dynamics."""
         return any(self.noises[name].std * self.noise_scale for name in self.equations.process_noises)
+
+    def by_entry(self, values: Mapping[str, T]) -> dict[str, T]:
+        """Users' values by the names of single numbers. That of a delay is also its past."""
+        found, delays = by_entry(values, self.shapes), self.equations.delays
+        return {cell: found[name] for name in delays if name in found for cell in delays[name]} | found
+
+    def check_delays(self) -> None:
+        """Refuse a dead time that does not suit the step."""
+        for name, line in self.equations.delays.items():
+            length, steps = self.means([dead_time(name)])[0], self._longest(name) / self.dt
+            if length < self.dt * (1 - 1e-9):
+                raise InputError(f"the dead time of {name}, {length:g}, is shorter than dt = {self.dt:g}")
+            if self.equations.discrete and steps > len(line) - 2 + 1e-9:
+                raise InputError(
+                    f"the dead time of {name} lasts up to {steps:.4g} steps. With step(), give its Delay "
+                    "that many cells."
+                )
+
+    def _longest(self, delay: str) -> float:
+        law = as_law(self.values[dead_time(delay)])
+        return float(law.high if isinstance(law, Uniform) else law.mean + 4 * law.std)
 
     def with_values(self, values: Mapping[str, Uncertain], among: Iterable[str], what: str) -> "System":
         """A copy with other values, each of which must be one of the `what` named in `among`."""
@@ -87,6 +115,7 @@ class System:
             law = self.noises[name]
             variance = (law.std * self._scale(name)) ** 2
             values += [law.mean, variance, 0.0 if isinstance(law, Gamma) else variance]
+        values += [window(self._longest(name), self.dt, line) for name, line in self.equations.delays.items()]
         return np.array(values, float)
 
     def laws(self, names: Iterable[str]) -> Any:

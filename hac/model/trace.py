@@ -3,64 +3,144 @@
 import functools
 import inspect
 import random
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy
 
 from hac.errors import InputError, from_users_code, unknown
 from hac.model.angles import to_range
-from hac.model.declare import Declaration, Input, Model, Noise, Parameter, State
+from hac.model.declare import (
+    Declaration,
+    Delay,
+    Input,
+    Model,
+    Noise,
+    Parameter,
+    State,
+    cells_of,
+    declared_shape,
+    single,
+)
+from hac.model.delay import line_dynamics
+from hac.model.distributions import as_law
 from hac.model.equations import Equations, names_in, symbol
+from hac.model.friction import Friction, with_friction
 from hac.model.integrate import METHODS
+from hac.model.retrace import retraced
+from hac.model.stand_ins import with_arrays
 from hac.model.system import System
-from hac.model.traced import Traced, to_condition, to_expression
+from hac.model.traced import Quantities, Quantity, Traced, boxed, to_condition, to_expression
+from hac.model.vectors import Shape, entries, entry_names, shape_of
 from hac.native.functions import Floor
 from hac.native.lower import derivatives
 
+T = TypeVar("T")
+
+_SLIPS = {"failure": "failures", "sensor": "sensors", "total": "totals", "time_units": "time_unit"}
 _RESERVED = {"time", "dt", "rates", "step", "sensors", "failures", "totals", "slow", "method", "time_unit"}
 _RESERVED |= {"sample_time"}
-_SLIPS = {"failure": "failures", "sensor": "sensors", "total": "totals", "time_units": "time_unit"}
 
 
-def declarations(model: type) -> dict[str, Any]:
-    """The quantities that a class declares or inherits, in order."""
-    members = {name: value for base in reversed(model.__mro__) for name, value in vars(base).items()}
-    found = {name: value for name, value in members.items() if isinstance(value, Declaration)}
+def members(model: type) -> dict[str, Declaration]:
+    """What a class declares or inherits, in order and as it is written."""
+    every = {name: value for base in reversed(model.__mro__) for name, value in vars(base).items()}
+    found = {name: value for name, value in every.items() if isinstance(value, Declaration)}
     if clash := found.keys() & _RESERVED:
         raise InputError(f"{model.__name__} declares {min(clash)!r}, a name that hac uses itself. Rename it.")
     return found
+
+
+def declarations(model: type) -> dict[str, Any]:
+    """A class's quantities in order, with each entry of an array by itself."""
+    return _joined(model.__name__, (single(name, item) for name, item in members(model).items()))
+
+
+def _joined(where: str, parts: Iterable[Mapping[str, T]]) -> dict[str, T]:
+    found: dict[str, T] = {}
+    for part in parts:
+        if clash := found.keys() & part.keys():
+            raise InputError(
+                f"{where} has {min(clash)!r} twice, once as part of an array or a Delay. Rename it."
+            )
+        found |= part
+    return found
+
+
+def _shapes(model: type) -> dict[str, Shape]:
+    return {name: shape for name, item in members(model).items() if (shape := declared_shape(item))}
 
 
 def symbolic_instance(model: type, prefix: str = "") -> Any:
     """An instance whose declared quantities are symbols, named with a prefix."""
     with from_users_code(model.__name__):
         instance = model()
-    vars(instance).update({name: Traced(symbol(prefix + name)) for name in declarations(model)})
+    for name, item in members(model).items():
+        shape = declared_shape(item)
+        symbols = np.array([Traced(symbol(prefix + key)) for key in entry_names(name, shape)], object)
+        symbols.flags.writeable = False
+        vars(instance)[name] = boxed(symbols.reshape(shape))
     instance.time, instance.dt = Traced(symbol("time")), Traced(symbol(prefix + "dt"))
     return instance
 
 
 def formulas(instance: Any, method: str, *arguments: Any, read: Callable[[Any], Any] = to_expression) -> Any:
     """What one method returns, as SymPy expressions by name."""
+    return _by_entry(instance, method, _returned(instance, method, *arguments), read)
+
+
+def _returned(instance: object, method: str, *arguments: Quantity) -> Mapping[str, Quantity]:
     where = f"{type(instance).__name__}.{method}()"
     before = dict(vars(instance))
     with from_users_code(where):
-        generators = _random_states()
-        returned = getattr(instance, method)(*arguments)
-        if _random_states() != generators:
+        for _ in range(3):  # another thread may be the one that draws
+            generators = _random_states()
+            returned = with_arrays(lambda: getattr(instance, method)(*arguments))
+            if _random_states() == generators:
+                break
+        else:
             raise InputError("it draws a random number, which would be drawn only once. Declare a hac.Noise.")
         if not isinstance(returned, Mapping) or not all(isinstance(name, str) for name in returned):
             raise InputError(f'it must return a dictionary such as {{"name": formula}}, not {returned!r}')
-        found = {name: read(value) for name, value in returned.items()}
     for name, value in before.items():
-        if isinstance(value, Traced) and vars(instance).get(name) is not value:
+        if isinstance(value, Traced | Quantities) and vars(instance).get(name) is not value:
             raise InputError(f"{where} assigns to self.{name}. Return the new value under its name instead.")
+    return returned
+
+
+def _by_entry(
+    instance: object, method: str, returned: Mapping[str, Quantity], read: Callable[[Quantity], sympy.Basic]
+) -> dict[str, sympy.Basic]:
+    where = f"{type(instance).__name__}.{method}()"
+    with from_users_code(where):
+        parts = []
+        for name, value in returned.items():
+            shape = _shape_returned(instance, method, name, value)
+            parts.append(
+                dict(zip(entry_names(name, shape), map(read, entries(name, value, shape)), strict=True))
+            )
+    found = _joined(where, parts)
     for name, expression in found.items():
-        if expression.has(sympy.nan, sympy.zoo, sympy.I):
+        if _is_unreal(expression):
             raise InputError(f"{where}: {name!r} is not a real number. Look for a division by zero.")
+        if not isinstance(instance, Model) and expression.has(Friction):
+            raise InputError(f"{where}: hac.friction is for plants. In a controller, write np.sign.")
     return found
+
+
+def _shape_returned(instance: object, method: str, name: str, value: Quantity) -> Shape:
+    """A rate has the shape of its state. Anything else has its own."""
+    declared = vars(instance).get(name)
+    own = declared.shape if isinstance(declared, Quantities) else ()
+    if method in ("rates", "step", "slow") and isinstance(declared, Traced | Quantities):
+        return own
+    return shape_of(value) or (own if isinstance(value, np.ndarray) and value.shape == own else ())
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_unreal(expression: sympy.Basic) -> bool:
+    return bool(expression.has(sympy.nan, sympy.zoo, sympy.I))
 
 
 def _random_states() -> tuple[Any, ...]:
@@ -68,7 +148,7 @@ def _random_states() -> tuple[Any, ...]:
     return random.getstate(), legacy[1].tobytes(), legacy[2:]
 
 
-@functools.lru_cache(maxsize=64)
+@retraced
 def trace(model: type[Model]) -> System:
     """The equations and default values of a model class."""
     name, declared = model.__name__, declarations(model)
@@ -90,6 +170,12 @@ def trace(model: type[Model]) -> System:
 
     instance = symbolic_instance(model)
     changes = formulas(instance, "step" if discrete else "rates")
+    delays = {key: cells_of(key, item) for key, item in members(model).items() if isinstance(item, Delay)}
+    for key, line in delays.items():
+        if key not in changes:
+            raise InputError(f"{name} must return the signal that enters the Delay {key!r}, under that name")
+        changes |= line_dynamics(key, line, changes[key], discrete)
+        states |= {cell: states.pop(cell) for cell in line}  # last, after those that users look at
     tracked = tuple(inspect.signature(instance.slow).parameters) if hasattr(model, "slow") else ()
     references = [Traced(symbol(f"reference.{i}")) for i in range(len(tracked))]
     slow = formulas(instance, "slow", *references) if hasattr(model, "slow") else {}
@@ -98,20 +184,24 @@ def trace(model: type[Model]) -> System:
             raise unknown(f"state in the dynamics of {name}:", key, states)
 
     quantities, estimable = states | inputs | parameters, states | parameters
+    readings = _returned(instance, "sensors")
     equations = Equations(
         dynamics={key: changes.get(key, symbol(key) if discrete else sympy.S.Zero) for key in states},
         discrete=discrete,
         inputs=tuple(inputs),
         parameters=tuple(parameters),
         noises=tuple(noises),
-        sensors=formulas(instance, "sensors"),
+        sensors=_by_entry(instance, "sensors", readings, to_expression),
         failures=formulas(instance, "failures", read=to_condition),
         totals=formulas(instance, "totals"),
         limits={key: (item.low, item.high) for key, item in quantities.items()},
         slow=slow,
         tracked=tracked,
         wraps={key: to_range(item.wrap) for key, item in states.items() if item.wrap is not None},
+        delays=delays,
     )
+    typical = tuple((key, as_law(item.value).mean) for key, item in quantities.items())
+    equations = with_friction(equations, typical)
     _check(name, equations)
     system = System(
         model=model,
@@ -125,6 +215,8 @@ def trace(model: type[Model]) -> System:
         process_variance={key: float(item.process_variance) for key, item in estimable.items()},
         time_unit=model.time_unit,
         method=model.method,
+        shapes=_shapes(model),
+        sensor_shapes={key: shape for key, value in readings.items() if (shape := shape_of(value))},
     )
     return system.with_values(system.declared, quantities, "quantity")
 
@@ -133,8 +225,9 @@ def _of_kind(declared: dict[str, Any], kind: type) -> dict[str, Any]:
     return {name: item for name, item in declared.items() if isinstance(item, kind)}
 
 
+@functools.lru_cache(maxsize=64)
 def _check(name: str, eq: Equations) -> None:
-    known = {*eq.states, *eq.inputs, *eq.parameters, *eq.noises, "time", "dt"}
+    known = {*eq.states, *eq.inputs, *eq.parameters, *eq.noises, *eq.constants, "time"}
     if strays := names_in([*eq.dynamics.values(), *eq.sensors.values(), *eq.failures.values()]) - known:
         raise InputError(f"{name} uses the symbol {min(strays)!r}, which it does not declare")
     if shared := set(eq.process_noises) & set(eq.sensor_noises):

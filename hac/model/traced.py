@@ -1,72 +1,63 @@
 """The values that a model's methods compute with while they are traced.
 
 A bare SymPy symbol would answer `if x == 0` or `if x` without complaint, and trace the wrong model.
-`Traced` wraps it, refuses whatever needs the value now, and teaches it NumPy's functions.
+`Traced` wraps it, refuses whatever needs the value now, and teaches it NumPy's functions. `Quantities` does
+the same for an array of them.
 """
 
 import functools
-import itertools
-import math
 import numbers
-import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
 from hac.errors import InputError
-from hac.model.angles import Period, to_range
-from hac.native.functions import (
-    Floor,
-    Quantise,
-    Quotient,
-    Where,
-    clip,
-    external,
-    less,
-    maximum,
-    minimum,
-    wrapped,
-)
+from hac.model import matrices
+from hac.model.elementwise import LOGICAL, NUMERIC
+from hac.model.interpolation import interp
+from hac.native.functions import Where
 
 decide: ContextVar[Callable[[Any], bool] | None] = ContextVar("decide", default=None)
 """While set, it answers Python's `if` on a formula, so that each branch can be traced in turn."""
 
-# NumPy's own code serves for these, once each formula is inside an object array.
-_ARRANGING = {"atleast_1d", "atleast_2d", "ravel", "squeeze", "reshape", "size", "append", "concatenate"}
-_ARRANGING |= {"stack", "hstack", "vstack", "sum", "dot", "any", "all", "min", "max"}
+Quantity = Any
+"""What users compute with: a number, a formula or an array of either, as their method is called or traced."""
 
 
-def _is_condition(e: Any) -> bool:
+def _is_condition(e: sympy.Basic) -> bool:
     return isinstance(e, sympy.logic.boolalg.Boolean) and not e.is_Symbol
 
 
-def _unwrap(value: Any) -> Any:
+@functools.lru_cache(maxsize=2**16)
+def _number(x: float) -> sympy.Expr:
+    return sympy.Integer(int(x)) if x.is_integer() and abs(x) < 1e6 else sympy.Float(x)
+
+
+def _unwrap(value: Quantity) -> sympy.Basic:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, Traced):
         return value.expression
     if isinstance(value, bool | np.bool_):
         return sympy.true if value else sympy.false
-    if isinstance(value, numbers.Real) and not isinstance(value, sympy.Basic):
-        number = float(value)
-        return (
-            sympy.Integer(int(number)) if number.is_integer() and abs(number) < 1e6 else sympy.Float(number)
-        )
     if isinstance(value, sympy.Basic):
         return value
+    if isinstance(value, float | numbers.Real):
+        return _number(float(value))
     raise InputError(f"expected a number or a formula, but got {value!r}")
 
 
-def to_expression(value: Any) -> Any:
+def to_expression(value: Quantity) -> sympy.Expr:
     """A SymPy expression for a number. A condition counts as 1 or 0."""
     e = _unwrap(value)
     return Where(e, 1, 0) if _is_condition(e) else e
 
 
-def to_condition(value: Any) -> Any:
+def to_condition(value: Quantity) -> sympy.Basic:
     """A SymPy condition."""
     e = _unwrap(value)
     if not _is_condition(e):
@@ -74,112 +65,188 @@ def to_condition(value: Any) -> Any:
     return e
 
 
-def _relation(kind: Any) -> Any:
-    return functools.partial(kind, evaluate=False)
+def to_column(values: Quantity) -> tuple[sympy.Expr, ...]:
+    return tuple(map(to_expression, np.asarray(values, object).flat))
 
 
-def _interpolate(x: Any, xs: Any, ys: Any) -> Any:
-    points = [(to_expression(a), to_expression(b)) for a, b in zip(xs, ys, strict=True)]
-    x, value = to_expression(x), points[0][1]
-    for (x0, y0), (x1, y1) in itertools.pairwise(points):
-        value += (y1 - y0) / (x1 - x0) * Where(less(x, x0), 0, Where(less(x, x1), x - x0, x1 - x0))
-    return Traced(value)
+def is_traced(value: object) -> bool:
+    """Whether it is a formula, or an array or a list with one in it."""
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and any(isinstance(x, Traced) for x in value.flat)
+    return any(map(is_traced, value)) if isinstance(value, list | tuple) else isinstance(value, Traced)
 
 
-_NUMERIC: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "power": operator.pow,
-    "float_power": operator.pow,
-    "negative": operator.neg,
-    "positive": operator.pos,
-    "reciprocal": lambda x: 1 / x,
-    "square": lambda x: x**2,
-    "absolute": lambda x: maximum(x, -x),
-    "fabs": lambda x: maximum(x, -x),
-    "sign": lambda x: Where(less(0, x), 1, Where(less(x, 0), -1, 0)),
-    "copysign": lambda x, y: maximum(x, -x) * Where(less(y, 0), -1, 1),
-    "heaviside": lambda x, at_0: Where(less(0, x), 1, Where(less(x, 0), 0, at_0)),
-    "maximum": maximum,
-    "minimum": minimum,
-    "fmax": maximum,
-    "fmin": minimum,
-    "floor": Floor,
-    "ceil": lambda x: -Floor(-x),
-    "floor_divide": Quotient,
-    "remainder": lambda a, b: wrapped(a, 0, b),
-    "cbrt": lambda x: Where(less(x, 0), -sympy.cbrt(-x), sympy.cbrt(x)),
-    "hypot": lambda a, b: sympy.sqrt(a**2 + b**2),
-    "log10": lambda x: sympy.log(x) / math.log(10),
-    "log2": lambda x: sympy.log(x) / math.log(2),
-    "log1p": lambda x: sympy.log(1 + x),
-    "expm1": lambda x: 2 * sympy.exp(x / 2) * sympy.sinh(x / 2),
-    "exp2": lambda x: 2**x,
-    "expit": lambda x: (1 + sympy.tanh(x / 2)) / 2,
-    "deg2rad": lambda x: x * (math.pi / 180),
-    "radians": lambda x: x * (math.pi / 180),
-    "rad2deg": lambda x: x * (180 / math.pi),
-    "degrees": lambda x: x * (180 / math.pi),
-    "less": less,
-    "less_equal": _relation(sympy.LessThan),
-    "greater": _relation(sympy.StrictGreaterThan),
-    "greater_equal": _relation(sympy.GreaterThan),
-    "equal": _relation(sympy.Eq),
-    "not_equal": _relation(sympy.Ne),
-    **{name: getattr(sympy, name) for name in ("sqrt", "exp", "log", "erf", "erfc")},
-    **{name: getattr(sympy, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{
-        f"arc{name}": getattr(sympy, f"a{name}")
-        for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
-    },
-}
-_LOGICAL = {
-    **dict.fromkeys(("logical_and", "bitwise_and"), sympy.And),
-    **dict.fromkeys(("logical_or", "bitwise_or"), sympy.Or),
-    **dict.fromkeys(("logical_not", "invert"), sympy.Not),
-}
+def boxed(value: Quantity) -> Quantity:
+    """An array of objects as `Quantities`. Code whose branches are followed in turn keeps plain arrays."""
+    if type(value) in (tuple, list):
+        return type(value)(map(boxed, value))
+    if not isinstance(value, np.ndarray) or value.dtype != object:
+        return value
+    return value.item() if not value.ndim else value if decide.get() else value.view(Quantities)
 
 
-def _apply(name: str, *operands: Any) -> Any:
-    if any(isinstance(x, np.ndarray | list | tuple) and np.ndim(x) for x in operands):
-        entries = [np.asarray(x, object) for x in operands]
-        return np.frompyfunc(functools.partial(_apply, name), len(operands), 1)(*entries)
-    if name in _LOGICAL:
-        return Traced(_LOGICAL[name](*map(to_condition, operands)))
-    if name not in _NUMERIC:
-        raise InputError(f"np.{name} cannot be traced. Write it with simpler functions, or use hac.opaque.")
-    return Traced(_NUMERIC[name](*map(to_expression, operands)))
+def _numeric(value: Quantity) -> Quantity:
+    """Arguments with no formula in them, as NumPy's own functions want them."""
+    if type(value) in (tuple, list):
+        return type(value)(map(_numeric, value))
+    return np.array(value.tolist()).reshape(value.shape) if isinstance(value, Quantities) else value
+
+
+def writable(value: Quantity) -> Quantity:
+    """An array of floats as one that can also take formulas."""
+    floats = isinstance(value, np.ndarray) and value.dtype == float and value.ndim
+    return boxed(value.astype(object)) if floats else value
+
+
+def elementwise(function: Callable[..., Quantity], *operands: Quantity) -> Quantity:
+    """A function of single values, broadcast over those operands that are arrays or lists."""
+    if not any(isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim) for x in operands):
+        return function(*(x.item() if isinstance(x, np.ndarray) else x for x in operands))
+    with np.errstate(all="ignore"):
+        result = np.frompyfunc(function, len(operands), 1)(*(np.asarray(x, object) for x in operands))
+    return boxed(result) if is_traced(operands) else np.array(result.tolist())
+
+
+@functools.lru_cache(maxsize=2**16)
+def _formula(name: str, *operands: sympy.Basic) -> sympy.Basic:
+    return (LOGICAL | NUMERIC)[name](*operands)
+
+
+def _apply(name: str, *operands: Quantity) -> Quantity:
+    if name not in NUMERIC and name not in LOGICAL:
+        raise _untraceable(name)
+
+    def once(*entries: Quantity) -> Quantity:
+        if hasattr(np, name) and not any(isinstance(x, Traced | sympy.Basic) for x in entries):
+            return getattr(np, name)(*(x if isinstance(x, bool | np.bool_) else float(x) for x in entries))
+        return Traced(_formula(name, *map(to_condition if name in LOGICAL else to_expression, entries)))
+
+    return elementwise(once, *operands)
+
+
+def _untraceable(name: str) -> InputError:
+    return InputError(f"np.{name} cannot be traced. Write it with simpler functions, or use hac.opaque.")
 
 
 def _method(name: str, swap: bool = False) -> Any:
     return lambda *operands: _apply(name, *(operands[::-1] if swap else operands))
 
 
-def _clip(x: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: Any = None) -> Any:
-    limits = (min if a_min is None else a_min, max if a_max is None else a_max)
-    return Traced(
-        clip(to_expression(x), *(None if limit is None else to_expression(limit) for limit in limits))
-    )
+def _where(condition: Quantity, a: Quantity, b: Quantity) -> Quantity:
+    def once(condition: Quantity, a: Quantity, b: Quantity) -> Quantity:
+        if not isinstance(condition, Traced):
+            return a if condition else b
+        if _is_condition(_unwrap(a)) and _is_condition(_unwrap(b)):
+            return (condition & a) | (~condition & b)
+        return Traced(Where(to_condition(condition), to_expression(a), to_expression(b)))
+
+    return elementwise(once, condition, a, b)
 
 
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "where": lambda condition, a, b: Traced(
-        Where(to_condition(condition), to_expression(a), to_expression(b))
-    ),
+def _select(condlist: Sequence[Quantity], choicelist: Sequence[Quantity], default: Quantity = 0) -> Quantity:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _where(condition, choice, default)
+    return default
+
+
+def _clip(
+    a: Quantity, a_min: Quantity = None, a_max: Quantity = None, min: Quantity = None, max: Quantity = None
+) -> Quantity:
+    for name, limit in (("maximum", a_min), ("maximum", min), ("minimum", a_max), ("minimum", max)):
+        a = a if limit is None else _apply(name, a, limit)
+    return a
+
+
+def _interp(
+    x: Quantity,
+    xp: ArrayLike,
+    fp: ArrayLike,
+    left: Quantity = None,
+    right: Quantity = None,
+    period: Quantity = None,
+) -> Quantity:
+    table = to_column(xp), to_column(fp)
+    options = [None if option is None else to_expression(option) for option in (left, right, period)]
+    return elementwise(lambda at: Traced(interp(to_expression(at), *table, *options)), x)
+
+
+def _round(a: Quantity, decimals: int = 0) -> Quantity:
+    return _apply("divide", _apply("rint", _apply("multiply", a, 10.0**decimals)), 10.0**decimals)
+
+
+_FUNCTIONS: dict[str, Callable[..., Quantity]] = {
+    "where": _where,
+    "select": _select,
     "clip": _clip,
-    "interp": _interpolate,
-    "polyval": lambda coefficients, x: functools.reduce(lambda value, c: value * x + c, coefficients),
-    "ndim": lambda x: 0,
-    "shape": lambda x: (),
+    "interp": _interp,
+    "round": _round,
+    "around": _round,
+    "fix": lambda x: _apply("trunc", x),
+    "polyval": lambda p, x: functools.reduce(lambda y, c: _apply("add", _apply("multiply", y, x), c), p, 0),
+    "det": matrices.det,
+    "inv": matrices.inv,
+    "solve": matrices.solve,
 }
 
 
-class Traced:
+class _Dispatching:
+    """NumPy's hooks."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Quantity, **options: Any) -> Quantity:
+        name, out = ufunc.__name__, options.pop("out", None)
+        options.pop("dtype", None)
+        if options.pop("where", True) is not True:
+            raise InputError(f"np.{name} cannot be traced with where=. Use np.where.")
+        plain = (np.asarray(x, object) for x in operands)
+        if not is_traced(operands):
+            result = writable(getattr(ufunc, method)(*_numeric(operands), **options))
+        elif ufunc.signature:  # a product of matrices or vectors
+            result = boxed(ufunc(*plain, **options))
+        elif method == "__call__":
+            result = _apply(name, *operands)
+        elif method in ("reduce", "accumulate", "outer"):
+            pairwise = np.frompyfunc(functools.partial(_apply, name), 2, 1, identity=None)
+            result = boxed(getattr(pairwise, method)(*plain, **options))
+        else:
+            raise _untraceable(f"{name}.{method}")
+        if out is not None:
+            out[0][...] = result
+        return result if out is None else out[0]
+
+    def __array_function__(
+        self, function: Any, types: object, arguments: Quantity, options: Quantity
+    ) -> Quantity:
+        name, symbolic = function.__name__, is_traced([arguments, list(options.values())])
+        if not symbolic and name not in _IN_PLACE:
+            return writable(function(*_numeric(arguments), **{k: _numeric(x) for k, x in options.items()}))
+        if name in _FUNCTIONS:
+            return boxed(_FUNCTIONS[name](*arguments, **options))
+        # NumPy's own code serves for whatever only arranges entries, or does arithmetic on them.
+        arrays = (np.array(x, object).view(Quantities) if isinstance(x, Traced) else x for x in arguments)
+        try:
+            return boxed(function.__wrapped__(*arrays, **options))
+        except (TypeError, IndexError, AttributeError) as error:
+            raise _untraceable(name) from error
+
+
+_IN_PLACE = {"copyto", "fill_diagonal", "put", "place", "putmask", "reshape", "ravel", "transpose"}
+
+
+class Quantities(_Dispatching, np.ndarray):  # type: ignore[misc]
+    """An array of formulas and numbers."""
+
+    def __setitem__(self, key: Any, value: Quantity) -> None:
+        if not self.flags.writeable:
+            raise InputError("it changes a declared array in place. Change a .copy(), and return that.")
+        if isinstance(key, np.ndarray) and is_traced(key):
+            key, value = ..., _where(key, value, self)
+        super().__setitem__(key, value)
+
+
+class Traced(_Dispatching):
     """A formula in the model's quantities."""
 
-    def __init__(self, expression: Any) -> None:
+    def __init__(self, expression: sympy.Basic) -> None:
         self.expression = expression
 
     __add__, __radd__ = _method("add"), _method("add", True)
@@ -194,24 +261,14 @@ class Traced:
     __lt__, __le__, __eq__ = _method("less"), _method("less_equal"), _method("equal")
     __gt__, __ge__, __ne__ = _method("greater"), _method("greater_equal"), _method("not_equal")
     __neg__, __pos__, __abs__ = _method("negative"), _method("positive"), _method("absolute")
+    __xor__, __rxor__ = _method("logical_xor"), _method("logical_xor", True)
     __invert__ = _method("logical_not")
 
     def __getattr__(self, name: str) -> Any:
         # NumPy applies a function to an object array by calling the method of that name on each entry.
-        if name in _NUMERIC:
+        if name in NUMERIC:
             return functools.partial(_apply, name, self)
         raise AttributeError(name)
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
-        return _apply(ufunc.__name__, *operands) if method == "__call__" and not options else NotImplemented
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        if function.__name__ in _ARRANGING:
-            boxed = (np.array(x, object) if isinstance(x, Traced) else x for x in arguments)
-            return function.__wrapped__(*boxed, **options)
-        if function.__name__ not in _FUNCTIONS:
-            return _apply(function.__name__)
-        return _FUNCTIONS[function.__name__](*arguments, **options)
 
     def __bool__(self) -> bool:
         if (answer := decide.get()) is not None:
@@ -236,41 +293,3 @@ class Traced:
 
     def __repr__(self) -> str:
         return str(self.expression)
-
-
-def quantise(value: Any, step: Any) -> Any:
-    """Round to the nearest multiple of `step`, as an encoder or a converter does.
-
-    Filters treat the rounding in a sensor as a uniform noise, and large prediction steps ignore it.
-    """
-    if not any(isinstance(x, Traced | sympy.Basic) for x in (value, step)):
-        return np.floor(value / step + 0.5) * step
-    return Traced(Quantise(to_expression(value), to_expression(step)))
-
-
-def wrap(value: Any, period: Period) -> Any:
-    """An angle brought within one period: `wrap(x, 360)` lies from -180 to 180, `wrap(x, (0, 360))` from 0.
-
-    Filters compare such a sensor with its estimate the short way round.
-    """
-    low, size = to_range(period)
-    if not isinstance(value, Traced):
-        return value - (value - low) // size * size
-    return Traced(wrapped(to_expression(value), low, size))
-
-
-def opaque(function: Callable[..., float]) -> Callable[..., Any]:
-    """Let a model use a function of numbers that cannot be traced, such as a look-up or a solver.
-
-    The function must return one number and keep no state. It is called back from compiled code, at some
-    microseconds a call, and differentiated numerically.
-    """
-
-    @functools.wraps(function)
-    def wrapper(*arguments: Any) -> Any:
-        if not any(isinstance(x, Traced) for x in arguments):
-            return function(*arguments)
-        expressions = [to_expression(x) for x in arguments]
-        return Traced(external(lambda *x: [float(function(*x))], function.__name__, expressions, 1)[0])
-
-    return wrapper

@@ -1,9 +1,11 @@
 """Calls from generated code back into Python, for what cannot be traced."""
 
+import contextlib
 import ctypes
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 from hac.errors import InputError
@@ -16,8 +18,44 @@ _functions: list[tuple[Callback, str]] = []
 _pending: list[BaseException] = []
 
 
+class Registry:
+    """The callbacks of one model, which keep their numbers when it is traced again to the same equations."""
+
+    def __init__(self) -> None:
+        self._numbers: list[int] = []
+        self._offered: list[tuple[Callback, str]] = []
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[None]:
+        """While it is open, `register` hands out this model's numbers in turn."""
+        self._offered, token = [], _registry.set(self)
+        try:
+            yield
+        finally:
+            _registry.reset(token)
+
+    def offer(self, function: Callback, label: str) -> int:
+        self._offered.append((function, label))
+        if len(self._offered) > len(self._numbers):
+            self._numbers.append(_add(function, label))
+        return self._numbers[len(self._offered) - 1]
+
+    def accept(self) -> None:
+        """Let the numbers stand for the functions that were last offered."""
+        for number, entry in zip(self._numbers, self._offered, strict=False):
+            _functions[number] = entry
+
+
+_registry: ContextVar[Registry | None] = ContextVar("registry", default=None)
+
+
 def register(function: Callback, label: str) -> int:
     """The number by which generated code calls `function`, which maps floats to a sequence of floats."""
+    registry = _registry.get()
+    return registry.offer(function, label) if registry else _add(function, label)
+
+
+def _add(function: Callback, label: str) -> int:
     _functions.append((function, label))
     return len(_functions) - 1
 
@@ -25,7 +63,9 @@ def register(function: Callback, label: str) -> int:
 @functools.cache
 def derivative(number: int, position: int) -> int:
     """The callback that gives the central difference of callback `number` in one argument."""
-    function, label = _functions[number]
+
+    def function(*arguments: float) -> Sequence[float]:
+        return _functions[number][0](*arguments)
 
     def at(arguments: Sequence[float], value: float) -> Sequence[float] | None:
         try:
@@ -51,7 +91,7 @@ def derivative(number: int, position: int) -> int:
                 return list(slopes.values())
             step = min(step * 1e4, _STEP)
 
-    return register(slope, label)
+    return _add(slope, _functions[number][1])
 
 
 def raise_pending() -> None:

@@ -27,7 +27,7 @@ LANES = 64
 """Samples in a block. A block is laid out row by row: entry i of sample j is at i * LANES + j."""
 
 _WIDTH = 8
-_INTRINSICS = {"sqrt", "fabs", "floor", "exp", "log", "sin", "cos", "pow", "fma"}
+_INTRINSICS = {"sqrt", "fabs", "floor", "rint", "exp", "log", "log2", "log10", "sin", "cos", "pow", "fma"}
 _LONGEST_UNROLLED_PRODUCT = 3000
 
 
@@ -114,6 +114,7 @@ class Code:
         self._body: list[str] = []
         self._declarations: dict[str, None] = {}
         self._written: dict[Any, Any] = {}
+        self._tables: dict[tuple[float, ...], str] = {}
 
     def number(self, constant: bool = False) -> Any:
         """A floating-point argument. `constant` says that it does not depend on the previous call."""
@@ -144,13 +145,24 @@ class Code:
         x = x if low is None else self.select(x < low, low, x)
         return x if high is None else self.select(x > high, high, x)
 
-    def quotient(self, a: Number, b: Number) -> Number:
-        """The floor of a / b. A rounded quotient can be one out, which the signs of exact remainders show."""
-        whole = self.function("floor", self.operation("fdiv {T} {0}, {1}", a, b))
-        side = self.select(b < 0.0, -1.0, 1.0)
-        here, further = (self.function("fma", -q, b, a) * side for q in (whole, whole + 1.0))
-        result: Number = whole + self.select(here < 0.0, -1.0, self.select(further >= 0.0, 1.0, 0.0))
-        return result
+    def entry(self, position: Number, values: tuple[float, ...]) -> Number:
+        """One of the values, which are kept in memory. A position outside them gives the nearer end."""
+        if values not in self._tables:
+            self._tables[values] = table = f"@table{len(self._tables)}"
+            listed = ", ".join(f"double {self.operand(value, False)}" for value in values)
+            self._declarations[f"{table} = private constant [{len(values)} x double] [{listed}]"] = None
+        inside = self.select(position > 0.0, self.clip(position, high=len(values) - 1.0), 0.0)
+        if not isinstance(inside, Value):
+            return values[int(inside)]
+
+        def load(name: str) -> list[str]:
+            index = self.once(f"fptosi double {name} to i64", inside.vector)
+            place = self.once(f"getelementptr double, ptr {self._tables[values]}, i64 {index}", inside.vector)
+            return [self.once(f"load double, ptr {place}", inside.vector)]
+
+        if inside.vector:
+            return self._by_lane(load, [inside], 1)[0]
+        return Value(self, load(inside.name)[0], False, inside.depth)
 
     def wrap(self, x: Number, low: float, period: float) -> Number:
         """x moved by whole periods to lie from `low` to `low + period`."""

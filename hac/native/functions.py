@@ -45,6 +45,50 @@ class Quotient(Floor):
     """Quotient(a, b): the floor of a / b, as if the division were exact."""
 
 
+class Rint(Floor):
+    """The nearest whole number, and the even one of two."""
+
+
+class IsNan(Floor):
+    """1 for what is not a number, else 0."""
+
+
+class Numbers(sympy.AtomicExpr):
+    """A table's column, kept in memory."""
+
+    __slots__ = ("values",)
+    is_commutative = True
+    values: tuple[float, ...]
+
+    def __new__(cls, values: tuple[float, ...]) -> "Numbers":
+        column: Numbers = super().__new__(cls)
+        column.values = values
+        return column
+
+    def __getnewargs__(self) -> tuple[tuple[float, ...]]:
+        return (self.values,)
+
+    def _hashable_content(self) -> tuple[tuple[float, ...]]:
+        return (self.values,)
+
+    def _sympystr(self, printer: object) -> str:
+        return f"table{hash(self.values) % 10**8}"
+
+
+class Search(Floor):
+    """Search(x, knots): the position of the last of the rising knots that is not above x, or else 0."""
+
+
+class Entry(Floor):
+    """Entry(position, numbers): one of the numbers."""
+
+
+class OrZero(sympy.Function):
+    """Its argument where that is finite, else 0."""
+
+    is_real = True
+
+
 class Wrap(sympy.Function):
     """Wrap(x, period, turns): x less a whole number of periods, with one rounding."""
 

@@ -10,37 +10,10 @@ import numpy as np
 import sympy
 
 from hac.errors import InputError
-from hac.native.code import Code, depth, total, vector
-
-_LIBRARY = {name: name for name in "exp log sin cos tan asin acos atan atan2 erf erfc".split()}  # noqa: SIM905
-_LIBRARY |= {name: name for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")}
-_LIBRARY |= {"Abs": "fabs", "floor": "floor"}
-
-_RULES: dict[str, Callable[..., Any]] = {
-    "Add": lambda code, *terms: total(terms),
-    "Where": Code.select,
-    "StrictLessThan": lambda code, a, b: a < b,
-    "LessThan": lambda code, a, b: a <= b,
-    "StrictGreaterThan": lambda code, a, b: a > b,
-    "GreaterThan": lambda code, a, b: a >= b,
-    "Equality": lambda code, a, b: (a <= b) & (a >= b),
-    "Unequality": lambda code, a, b: (a < b) | (a > b),
-    "And": lambda code, *parts: functools.reduce(operator.and_, parts),
-    "Or": lambda code, *parts: functools.reduce(operator.or_, parts),
-    "Not": lambda code, a: not a if isinstance(a, bool) else ~a,
-    "Max": lambda code, *parts: functools.reduce(lambda a, b: code.clip(a, low=b), parts),
-    "Min": lambda code, *parts: functools.reduce(lambda a, b: code.clip(a, high=b), parts),
-    "sign": lambda code, x: code.select(x > 0.0, 1.0, code.select(x < 0.0, -1.0, 0.0)),
-    "Heaviside": lambda code, x, at_0=0.5: code.select(x > 0.0, 1.0, code.select(x < 0.0, 0.0, at_0)),
-    "DiracDelta": lambda code, *parts: 0.0,
-    "re": lambda code, x: x,
-    "im": lambda code, x: 0.0,
-    # A quotient is computed with a reciprocal, so an exact multiple can come out a rounding error short.
-    "Floor": lambda code, x: code.function("floor", x + abs(x) * 2.0**-51),
-    "Quotient": Code.quotient,
-    "Wrap": lambda code, x, period, turns: code.function("fma", -turns, period, x),
-    "Quantise": lambda code, x, step: code.function("floor", x / step + 0.5) * step,
-}
+from hac.native.code import Code, depth, vector
+from hac.native.functions import Numbers, OrZero, Where
+from hac.native.rules import LIBRARY, RULES
+from hac.native.special import Cbrt, Expm1, Hypot
 
 
 class Scope:
@@ -61,10 +34,7 @@ class Scope:
         """The derivatives of the expressions (rows) by the named symbols (columns)."""
         matrix = np.zeros((len(expressions), len(names)), object)
         for (i, j), entry in derivatives(tuple(expressions), tuple(names)).items():
-            matrix[i, j] = value = self(entry)
-            # The slope of a root at 0 is infinite, and would poison every matrix that it enters.
-            if any(not power.exp.is_Integer for power in entry.atoms(sympy.Pow)):
-                matrix[i, j] = self.code.select(self.code.finite(value), value, 0.0)
+            matrix[i, j] = self(_finite(entry))
         return matrix
 
     def __call__(self, expression: Any) -> Any:
@@ -78,6 +48,8 @@ class Scope:
             return self.values[e.name]
         if e is sympy.true or e is sympy.false:
             return bool(e)
+        if isinstance(e, Numbers):
+            return e.values
         if e.is_Atom:
             return float(e) if e.is_extended_real else math.nan
         if e.is_Mul:
@@ -92,10 +64,14 @@ class Scope:
         if name == "External":
             number, size, index = map(int, e.args[:3])
             return self.code.callback(number, self.all(e.args[3:]), size)[index]
-        if name in _LIBRARY:
-            return self.code.function(_LIBRARY[name], *self.all(e.args))
-        if name in _RULES:
-            return _RULES[name](self.code, *self.all(e.args))
+        if name == "Floor":
+            # A quotient is computed with a reciprocal, so an exact multiple can come out a rounding error short.
+            x, exact = self(e.args[0]), e.args[0].is_Symbol or (-e.args[0]).is_Symbol
+            return self.code.function("floor", x if exact else x + abs(x) * 2.0**-51)
+        if name in LIBRARY:
+            return self.code.function(LIBRARY[name], *self.all(e.args))
+        if name in RULES:
+            return RULES[name](self.code, *self.all(e.args))
         raise InputError(f"the function {name} cannot be compiled. Write it with NumPy's, or use hac.opaque.")
 
     def _product(self, factors: Sequence[Any]) -> Any:
@@ -121,6 +97,35 @@ class Scope:
             return base if exponent else 1.0
         half = self._power(base, exponent // 2)
         return half * half * self._power(base, exponent % 2)
+
+
+def _singular(e: sympy.Expr) -> bool:
+    """Whether a slope can be infinite or NaN where its function is finite: at a root's 0, or past an overflow."""
+    return any(
+        not power.exp.is_Integer
+        or (
+            power.exp < 0
+            and (power.base.has(sympy.exp, sympy.cosh, Expm1, Cbrt, Hypot) or _squares(power.base))
+        )
+        for power in e.atoms(sympy.Pow)
+    )
+
+
+def _squares(e: sympy.Expr) -> bool:
+    return bool(e.is_Add and all(term.as_coeff_Mul()[1].as_base_exp()[1] == 2 for term in e.args))
+
+
+@functools.lru_cache(maxsize=4096)
+def _finite(slope: sympy.Expr) -> sympy.Expr:
+    """The slope with 0 for each term that is not finite, which would poison every matrix that it enters."""
+    if not _singular(slope):
+        return slope
+    if isinstance(slope, Where):
+        return Where(slope.args[0], *map(_finite, slope.args[1:]))
+    singular = [part for part in slope.args if _singular(part)] if slope.is_Mul else []
+    if slope.is_Add or (len(singular) == 1 and isinstance(singular[0], sympy.Add | Where)):
+        return slope.func(*map(_finite, slope.args))
+    return OrZero(slope)
 
 
 @functools.lru_cache(maxsize=256)

@@ -9,7 +9,7 @@ import sympy
 from hac.bond_graphs.graph import BondGraph
 from hac.model.declare import Input, Model, Noise, Parameter, State
 from hac.model.distributions import Uniform
-from hac.model.traced import quantise
+from hac.model.vocabulary import quantise
 
 _COUNT = 2 * math.pi / 2000  # one pulse of an encoder, in rad
 _GRIP = 0.002  # s; a disk that its brake can hold comes to rest this fast

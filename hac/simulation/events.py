@@ -1,14 +1,15 @@
 """A scenario's events, checked, with their times and values drawn for one life."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from hac.controllers.base import Controller
 from hac.errors import InputError, about, unknown
-from hac.model.distributions import Distribution, Uncertain, split_table, to_number, to_uncertain
+from hac.model.distributions import Distribution, Uncertain, Uniform, split_table, to_number, to_uncertain
 from hac.model.system import System
-from hac.model.units import to_time
+from hac.model.units import format_time, to_time
+from hac.model.vectors import by_entry
 from hac.native.random import stream
 from hac.simulation.setup import Setup
 
@@ -70,7 +71,9 @@ def timeline(setup: Setup, draw: Draws) -> list[Change]:
         with about(f"events.{number}.at"):
             time = draw(f"events.{number}.at", _moment(event.at, setup.unit), (0.0, None))
         together = []
-        for key, value in event.set.items():
+        with about(f"events.{number}.set"):
+            values = _by_entry(setup, event.set)
+        for key, value in values.items():
             section, _, name = key.partition(".")
             label = f"events.{number}.set.{key}"
             with about(label):
@@ -78,6 +81,41 @@ def timeline(setup: Setup, draw: Draws) -> list[Change]:
         with about(f"events.{number}.set"):
             changes += _tuned(setup, together)
     return sorted(changes, key=lambda change: change.time)
+
+
+def ignored_settings(setup: Setup) -> list[str]:
+    """A warning for each thing that the scenario sets to no effect."""
+    scenario, found = setup.scenario, []
+    for number, event in enumerate(scenario.events):
+        at = _moment(event.at, setup.unit)
+        earliest = at.low if isinstance(at, Uniform) else 0.0 if isinstance(at, Distribution) else at
+        if earliest > setup.on_grid(setup.duration) + 1e-6 * setup.dt:
+            found.append(
+                f"events.{number} never happens: it is due at {format_time(earliest, setup.unit)}, and the "
+                f"duration is {format_time(setup.duration, setup.unit)}."
+            )
+    return found + [
+        f"plant.inputs.{name} does not hold, since the controller drives that input. "
+        "Set controller.reference instead."
+        for name in scenario.plant.inputs
+        if name in setup.control.law.commands
+    ]
+
+
+def _by_entry(setup: Setup, values: Mapping[str, object]) -> dict[str, object]:
+    """An event's values, with those of whole arrays given for each entry."""
+    splits: dict[str, Callable[[dict[str, object]], dict[str, object]]] = {
+        "plant": setup.plant.by_entry,
+        "estimator": (setup.model or setup.plant).by_entry,
+        "sensors": lambda modes: by_entry(modes, setup.plant.sensor_shapes),
+    }
+    found: dict[str, object] = {}
+    for key, value in values.items():
+        section, dot, name = key.partition(".")
+        known = section != "estimator" or setup.model is not None
+        parts = splits[section]({name: value}) if section in splits and known else {name: value}
+        found |= {k: x for n, x in parts.items() if (k := f"{section}{dot}{n}") == key or k not in values}
+    return found
 
 
 def changed_controller(controller: Controller, name: str, value: Any) -> Controller:
@@ -100,7 +138,7 @@ def _value(setup: Setup, section: str, name: str, value: Any, label: str, draw: 
         if name in setup.control.law.commands:
             raise InputError("the controller drives this input: set controller.reference instead")
         value = to_uncertain(value)
-        plant.with_values({name: value}, plant.values, "state, parameter or input")
+        plant.with_values({name: value}, plant.values, "state, parameter or input").check_delays()
         return _within_period(plant, name, draw(label, value, plant.equations.limit(name)))
     if section == "sensors":
         if name not in plant.equations.sensors:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, field_validator
 
 from hac.controllers.base import Controller, OpenLoop
@@ -15,8 +16,8 @@ from hac.plants import ModelSource
 from hac.prognosis.predictor import Predictor
 from hac.settings import (
     Factor,
+    FixedValue,
     NoiseLaw,
-    Number,
     Part,
     Settings,
     Span,
@@ -50,7 +51,7 @@ class Plant(Settings):
     model: ModelSource
     parameters: dict[str, Value] = Field(default_factory=dict)
     initial: dict[str, Value] = Field(default_factory=dict)
-    inputs: dict[str, Number] = Field(default_factory=dict)
+    inputs: dict[str, FixedValue] = Field(default_factory=dict)
     noise: dict[str, NoiseLaw] = Field(default_factory=dict)
     process_noise: Factor = 1.0
     method: Method | None = None
@@ -76,13 +77,16 @@ def dotted(table: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
+def _tabled(value: object) -> object:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return list(map(_tabled, value)) if isinstance(value, list | tuple) else to_table(value)
+
+
 def _dump_changes(changes: Mapping[str, Any]) -> dict[str, Any]:
     tables: dict[str, Any] = {}
     for key, value in changes.items():
         section, _, name = key.partition(".")
-        tables.setdefault(section, {})[name] = (
-            dump_part(value) if isinstance(value, Part) else to_table(value)
-        )
+        tables.setdefault(section, {})[name] = dump_part(value) if isinstance(value, Part) else _tabled(value)
     return tables
 
 
@@ -135,4 +139,4 @@ class Scenario(Settings):
     supervisor: Annotated[Supervisor, *part(Supervisor)] = Field(default_factory=Supervisor)
     predictor: Annotated[Predictor, *part(Predictor)] = Field(default_factory=Predictor)
     planner: Annotated[Planner, *part(Planner)] = Field(default_factory=NoPlanner)
-    events: tuple[Event, ...] = Field((), max_length=10_000)
+    events: tuple[Event, ...] = Field((), max_length=10_000, fail_fast=True)

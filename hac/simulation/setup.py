@@ -16,25 +16,29 @@ from hac.missions.base import Mission, as_mission
 from hac.missions.schedule import Schedule
 from hac.model.system import System
 from hac.model.units import to_time
+from hac.model.vectors import entry_names
 from hac.planners.base import NoPlanner, Planner
 from hac.plants import system_of
+from hac.settings import Settings
 from hac.simulation.scenario import Scenario
 
 MOST_STEPS = 10**11
 MOST_PREDICTIONS = 100_000
+_BY_NAME = ("parameters", "initial", "inputs", "noise", "bounds", "process_variance")
 
 
 class Setup:
     """What a scenario states, ready for use."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
-        self.unit = system_of(scenario.plant.model).time_unit
+        declared = system_of(scenario.plant.model)
+        self.scenario = scenario = _by_entry(scenario, declared)
+        self.unit = declared.time_unit
         self.dt, self.duration = self.time("dt", scenario.dt), self.time("duration", scenario.duration)
         steps = self.duration / self.dt
         if not 1 - 1e-9 <= steps <= MOST_STEPS:
             raise InputError(f"duration / dt gives {steps:.3g} steps; a run takes from 1 to {MOST_STEPS:.0e}")
-        self.plant = self._plant()
+        self.plant = self._plant(declared)
         self.control_period = self.samples("controller.every", scenario.controller.every)
         self.control = self.control_from(scenario.controller)
         self.mission, self.typical_mission = self._checked_mission(scenario.controller)
@@ -53,6 +57,7 @@ class Setup:
                 raise InputError(f"estimator.dt gives more than {MOST_STEPS:.0e} steps")
         self._check_columns()
         for system in filter(None, (self.plant, self.model)):
+            system.check_delays()
             fixed = getattr(system.model, "sample_time", None)
             if fixed is not None and not math.isclose(system.dt, fixed, rel_tol=1e-9):
                 raise InputError(
@@ -138,10 +143,8 @@ class Setup:
                 f"{self.plant.name} declares {min(taken)!r}, the name of a column of results. Rename it."
             )
 
-    def _plant(self) -> System:
-        settings = self.scenario.plant
-        system = system_of(settings.model)
-        eq = system.equations
+    def _plant(self, system: System) -> System:
+        settings, eq = self.scenario.plant, system.equations
         for key, among, what in (
             ("parameters", eq.parameters, "parameter"),
             ("initial", eq.states, "state"),
@@ -154,3 +157,26 @@ class Setup:
         return replace(
             system, dt=self.dt, noise_scale=settings.process_noise, method=settings.method or system.method
         )
+
+
+def _by_entry(scenario: Scenario, plant: System) -> Scenario:
+    """The scenario with what it says of whole arrays said of each entry."""
+    own = getattr(scenario.estimator, "model", None)
+    model = plant if own is None else system_of(own)
+    parts = {}
+    for section, system in (("plant", plant), ("estimator", model), ("supervisor", model)):
+        settings = getattr(scenario, section)
+        if changes := _changes_by_entry(section, settings, system):
+            parts[section] = settings.model_copy(update=changes)
+    return scenario.model_copy(update=parts) if parts else scenario
+
+
+def _changes_by_entry(section: str, settings: Settings, system: System) -> dict[str, object]:
+    changes: dict[str, object] = {}
+    for key, value in settings:
+        if key in _BY_NAME and isinstance(value, dict):
+            with about(f"{section}.{key}"):
+                changes[key] = system.by_entry(value)
+        elif key == "learn":
+            changes[key] = tuple(n for name in value for n in entry_names(name, system.shapes.get(name, ())))
+    return {key: value for key, value in changes.items() if value != getattr(settings, key)}

@@ -59,6 +59,11 @@ def estimate_columns(observer: Observer, summaries: Any) -> Columns:
     states = system.equations.states
     mean, variance, extras = np.split(summaries, [len(states), 2 * len(states)], axis=1)
     (low, high), half = system.limits(states), observer.factor * np.sqrt(np.maximum(variance, 0.0))
+    wraps = system.equations.wraps
+    mean = np.array(mean)
+    for i in (i for i, name in enumerate(states) if name in wraps):
+        start, period = wraps[states[i]]
+        mean[:, i] -= (mean[:, i] - start) // period * period
     parts = {"hat": mean, "low": np.maximum(mean - half, low), "high": np.minimum(mean + half, high)}
     data = {f"{name}_{part}": values[:, i] for i, name in enumerate(states) for part, values in parts.items()}
     units = {f"{name}_{part}": system.units[name] for name in states for part in parts}
