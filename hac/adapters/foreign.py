@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import sympy
 
+from hac.adapters.pickling import Adapted
 from hac.adapters.translate import Function, Translation, translate
 from hac.errors import InputError, about, unknown
 from hac.model.declare import Input, Model, Noise, Parameter, State
 from hac.model.distributions import Distribution, Normal, to_number
-from hac.model.equations import symbol
+from hac.model.equations import substitute, symbol
 from hac.model.trace import trace
 from hac.model.traced import Traced
 from hac.native.functions import Where, less
@@ -43,12 +44,14 @@ class Foreign:
     events: tuple[str, ...]
     discrete: bool
     evaluator: Callable[[str], Callable[[Point], Sequence[Any]]]
-    """The function for "dynamics", "outputs" or "events", on a fresh copy of the original."""
+    """The function for "dynamics", "outputs", "events" or "limits", on a fresh copy of the original."""
     timed: bool
     """Whether all functions take the time and the inputs. If not, only the dynamics take the inputs."""
     method: str = "rk4"
     sample_time: float | None = None
     limits: dict[str, tuple[float, float]] = field(default_factory=dict)
+    own_limits: bool = False
+    """Whether a function of the state is applied after each step and its noise."""
     process_noise: dict[str, Distribution] = field(default_factory=dict)
     """For a state, the law of a draw that each step adds, times the step's length. Without, noise is white."""
     sensor_noise: dict[str, Distribution] = field(default_factory=dict)
@@ -107,9 +110,11 @@ def build(foreign: Foreign, time_unit: str, module: str) -> Any:
     }
 
     parts: dict[str, Translation] = {}
-    for what, results in (("dynamics", states), ("outputs", sensors), ("events", foreign.events)):
+    sizes: dict[str, Sequence[str]] = {"dynamics": states, "outputs": sensors, "events": foreign.events}
+    for what, results in (sizes | ({"limits": states} if foreign.own_limits else {})).items():
         function = _function(foreign, what, states, inputs, parameters, len(results))
-        parts[what] = translate(function, centre, limits | {"time": (0, math.inf), "dt": (1e-6, math.inf)})
+        within = {} if what == "limits" else limits
+        parts[what] = translate(function, centre, within | {"time": (0, math.inf), "dt": (1e-6, math.inf)})
     called_back = {what: part.reason for what, part in parts.items() if part.reason}
     for what, reason in called_back.items():
         warnings.warn(
@@ -135,7 +140,10 @@ def build(foreign: Foreign, time_unit: str, module: str) -> Any:
 
     def dynamics(self: Any) -> dict[str, Any]:
         changes = zip(states, foreign.states, parts["dynamics"].formulas(), shocks, strict=True)
-        return {new: Traced(e + _shock(foreign, old, symbol(noise))) for new, old, e, noise in changes}
+        moved = {new: e + _shock(foreign, old, symbol(noise)) for new, old, e, noise in changes}
+        if foreign.own_limits:
+            moved = substitute(dict(zip(states, parts["limits"].formulas(), strict=True)), moved)
+        return {name: Traced(e) for name, e in moved.items()}
 
     def read(self: Any) -> dict[str, Any]:
         readings = zip(sensors, parts["outputs"].formulas(), errors, strict=True)
@@ -149,7 +157,7 @@ def build(foreign: Foreign, time_unit: str, module: str) -> Any:
 
     members |= {"step" if foreign.discrete else "rates": dynamics, "sensors": read, "failures": failures}
     members |= {"time_unit": time_unit, "method": foreign.method, "sample_time": foreign.sample_time}
-    model = type(foreign.name, (Model,), members | {"called_back": called_back, "__module__": module})
+    model = Adapted(foreign.name, (Model,), members | {"called_back": called_back, "__module__": module})
     trace(model)
     return model
 

@@ -1,6 +1,7 @@
 """A ProgPy model, described for `build`. ProgPy itself is never imported."""
 
 import copy
+import math
 import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -35,6 +36,8 @@ def from_progpy(model: Any, inputs: Mapping[str, float], events: Sequence[str] |
     discrete = _overrides(model, "next_state") and (integrator is None or "next_state" not in vars(model))
     if not discrete and not _overrides(model, "dx"):
         raise InputError("it has neither dx() nor next_state(), so there is no state to follow")
+    method = "euler" if str(integrator or "euler").lower() == "euler" else "rk4"
+    own_limits, start = _overrides(model, "apply_limits"), _initial(model, resting)
 
     def evaluator(what: str) -> Callable[[Point], Sequence[Any]]:
         own = _copy(model)
@@ -43,9 +46,13 @@ def from_progpy(model: Any, inputs: Mapping[str, float], events: Sequence[str] |
             for name, value in p.parameters.items():
                 _put(own, places[name], value)
             x = own.StateContainer(np.array(p.x)[:, None])
+            if what == "dynamics" and own_limits and not discrete:
+                return _stepped(own, p, method)
             if what == "dynamics":
                 u = own.InputContainer(np.array(p.u)[:, None])
                 found, keys = own.next_state(x, u, p.dt) if discrete else own.dx(x, u), own.states
+            elif what == "limits":
+                found, keys = own.apply_limits(x), own.states
             else:
                 found, keys = (
                     (own.output(x), own.outputs) if what == "outputs" else (own.threshold_met(x), events)
@@ -56,19 +63,69 @@ def from_progpy(model: Any, inputs: Mapping[str, float], events: Sequence[str] |
 
     return Foreign(
         name=type(model).__name__,
-        states=_initial(model, resting),
+        states=start,
         inputs=resting,
         parameters={name: _get(model, place) for name, place in places.items()},
         outputs=tuple(model.outputs),
         events=tuple(events),
-        discrete=discrete,
+        discrete=discrete or own_limits,
         evaluator=evaluator,
         timed=False,
-        method="euler" if str(integrator or "euler").lower() == "euler" else "rk4",
-        limits={name: (float(low), float(high)) for name, (low, high) in model.state_limits.items()},
+        method=method,
+        sample_time=_fixed_step(model, start, resting) if discrete else None,
+        limits=_limits(model, start),
+        own_limits=own_limits,
         process_noise=_noise(model, "process_noise", model.states),
         sensor_noise=_noise(model, "measurement_noise", model.outputs),
     )
+
+
+def _stepped(model: Any, p: Point, method: str) -> Sequence[Any]:
+    """The state a step later. A function that limits it acts between steps, so rates alone will not do."""
+
+    def rates(x: Any) -> Any:
+        found = model.dx(model.StateContainer(x[:, None]), model.InputContainer(np.array(p.u)[:, None]))
+        return np.array([found[name] for name in model.states])
+
+    def ahead(slopes: Any, share: float) -> Any:
+        return np.array([value + slope * p.dt * share for value, slope in zip(p.x, slopes, strict=True)])
+
+    k1 = rates(np.array(p.x))
+    if method == "euler":
+        return list(ahead(k1, 1.0))
+    k2 = rates(ahead(k1, 0.5))
+    k3 = rates(ahead(k2, 0.5))
+    return list(ahead(k1 + 2 * (k2 + k3) + rates(ahead(k3, 1.0)), 1 / 6))
+
+
+def _limits(model: Any, start: dict[str, float]) -> dict[str, tuple[float, float]]:
+    """Those ends of `state_limits` that `apply_limits` keeps, which one of the model's own need not."""
+
+    def kept(name: str, end: float, side: float) -> float:
+        if math.isfinite(end) and _overrides(model, "apply_limits"):
+            with warnings.catch_warnings(action="ignore"):
+                beyond = model.StateContainer(start | {name: end + side * (abs(end) + 1) / 7})
+                if float(np.ravel(_copy(model).apply_limits(beyond)[name])[0]) != end:
+                    return side * math.inf
+        return end
+
+    ends = model.state_limits.items()
+    return {name: (kept(name, float(low), -1), kept(name, float(high), 1)) for name, (low, high) in ends}
+
+
+def _fixed_step(model: Any, start: dict[str, float], inputs: dict[str, float]) -> float | None:
+    """The step that a model states, as a surrogate does, if `next_state` takes no notice of the one it is given."""
+    stated = getattr(model, "dt", None) or model.parameters.get("dt")
+    if not isinstance(stated, numbers.Real) or not float(stated) > 0:
+        return None
+
+    def after(dt: float) -> list[float]:
+        own = _copy(model)
+        x, u = ({name: value + 0.01 for name, value in given.items()} for given in (start, inputs))
+        found = own.next_state(own.StateContainer(x), own.InputContainer(u), dt)
+        return [float(np.ravel(found[name])[0]) for name in own.states]
+
+    return float(stated) if after(float(stated)) == after(float(stated) / 2) else None
 
 
 def _copy(model: Any) -> Any:

@@ -5,8 +5,10 @@ swallowing an error. So a trace counts only if it matches the function at points
 """
 
 import functools
+import itertools
 import math
 import threading
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -74,10 +76,25 @@ def translate(function: Function, centre: dict[str, float], limits: dict[str, An
 
 
 def _brief(error: BaseException) -> str:
-    cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
-    if "has no fixed value" in str(cause):
-        return "it needs plain numbers, as the math module and arrays of floats do"
-    return str(cause).split(". ")[0][:200]
+    """Where the trace stopped. The tracer's own words are advice on writing a `Model`, and would mislead."""
+    places = [
+        (str(frame.f_globals.get("__name__")), frame.f_code.co_name)
+        for frame, _ in traceback.walk_tb(error.__traceback__)
+    ]
+    packages = [module.partition(".")[0] for module, _ in places]
+    if places[-1][0] == __name__:
+        return str(error)
+    foreign = [(place, package) for place, package in zip(places, packages, strict=True) if package != "hac"]
+    for (module, function), package in foreign:
+        if package in ("numpy", "scipy", "pandas"):
+            public = ".".join(itertools.takewhile(lambda part: not part.startswith("_"), module.split(".")))
+            return f"it calls {public}.{function}, which needs plain numbers"
+    if not foreign:
+        return str(error).split(". ")[0][:200]
+    where = f"{foreign[-1][0][1]}()"
+    if "has no fixed value" in str(error.__cause__ or error):
+        return f"{where} needs plain numbers, as the math module and arrays of floats do"
+    return f"{where} does something that works only on plain numbers or arrays of them"
 
 
 def _on_numbers(function: Function, strict: bool = False) -> Callable[..., list[float]]:

@@ -1,9 +1,16 @@
+import pickle
+import subprocess
+import sys
+from typing import ClassVar
+from unittest.mock import MagicMock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import hac
 from hac.model.trace import trace
+from tests.support import ROOT
 
 models = pytest.importorskip("progpy.models")
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -105,3 +112,88 @@ def test_a_battery_in_a_scenario_file_is_predicted_by_the_particle_filter(tmp_pa
     assert result.end_of_life == life
     assert np.ptp(result.predictions[0].quantile([0.05, 0.95])) > 100
     assert result.predictions[-1].quantile([0.05, 0.95]) == pytest.approx(life, rel=0.01)
+
+
+def limited(limits, **settings):
+    from progpy import PrognosticsModel
+
+    class Floored(PrognosticsModel):
+        inputs, states, outputs, events = ["u"], ["w", "v"], ["z"], ["worn"]
+        default_parameters: ClassVar = {"x0": {"w": 0.0, "v": 0.0}, "floor": 0.5}
+        state_limits: ClassVar = {"v": (-0.2, 0.2)}
+
+        def dx(self, x, u):
+            return self.StateContainer({"w": 0.0101, "v": x["w"] - 0.5 * x["v"]})
+
+        def output(self, x):
+            return self.OutputContainer({"z": x["w"]})
+
+        def event_state(self, x):
+            return {"worn": 1 - x["w"]}
+
+        def apply_limits(self, x):
+            return limits(self, x, super().apply_limits)
+
+    return Floored(**settings)
+
+
+def floor(model, x, inherited):
+    x["w"] = np.maximum(x["w"], model.parameters["floor"])
+    return x
+
+
+@pytest.mark.parametrize(
+    ("limits", "settings"),
+    [
+        (floor, {}),
+        (floor, {"integration_method": "rk4"}),
+        (floor, {"process_noise": {"w": -0.002}, "process_noise_dist": "constant"}),
+        (lambda model, x, inherited: inherited(floor(model, x, None)), {}),
+        (lambda model, x, _: model.StateContainer({"w": max(float(x["w"]), 0.5), "v": x["v"]}), {}),
+    ],
+)
+def test_a_models_own_limits_act_after_each_step_and_its_noise(limits, settings):
+    original = limited(limits, **settings)
+    result = hac.run(hac.Scenario(duration=1000, dt=1, plant={"model": hac.adapt(original)}))
+    theirs = simulate(original, {"u": 0}, 1, 1000)
+    assert result.end_of_life == theirs.times[-1] == (63 if "process_noise" in settings else 51)
+    for state in original.states:
+        assert_allclose(result.trajectory[state], [x[state] for x in theirs.states], rtol=1e-9)
+
+
+def test_a_surrogate_runs_only_at_its_own_step(monkeypatch):
+    monkeypatch.setitem(sys.modules, "chaospy", MagicMock())  # which another of ProgPy's surrogates imports
+    from progpy.data_models import DMDModel
+
+    matrix = np.array([[1.0, 0.0, 0.04], [0.0, 1.0, -0.0401]])
+    keys = {"input_keys": ["u"], "output_keys": ["z"], "event_keys": ["worn"]}
+    original = DMDModel(matrix, dt=4, x0={"z": 0.0, "worn": 1.0}, **keys)
+    plant = {"model": hac.adapt(original, inputs={"u": 1})}
+    life = hac.run(hac.Scenario(duration=400, dt=4, plant=plant)).end_of_life
+    assert life == simulate(original, {"u": 1}, 4, 400).times[-1] == 100
+    with pytest.raises(hac.InputError, match="takes steps of 4 s, so dt cannot be 1"):
+        hac.run(hac.Scenario(duration=400, dt=1, plant=plant))
+
+
+def test_a_result_can_be_pickled_and_run_again_in_another_process(tmp_path):
+    class Cell(hac.adapt(models.BatteryCircuit(), inputs={"i": 8})):
+        def totals(self):
+            return {"charge": self.i}
+
+    results = [hac.run(hac.Scenario(duration=10, dt=1, plant={"model": m})) for m in (Cell, Cell.__base__)]
+    (tmp_path / "results").write_bytes(pickle.dumps(results))
+    script = (
+        "import hac, pickle, sys\n"
+        "for old in pickle.load(open(sys.argv[1], 'rb')):\n"
+        "    print(old.trajectory['qb'][-1], hac.run(old.scenario).trajectory['qb'][-1])"
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script, tmp_path / "results"], text=True, cwd=ROOT
+    )
+    assert list(map(float, printed.split())) == [results[0].trajectory["qb"][-1]] * 4
+
+
+def test_the_reason_for_calling_back_names_what_cannot_be_traced():
+    reason = hac.adapt(models.ESC()).called_back["dynamics"]
+    assert "scipy.signal.square" in reason
+    assert "comparison" not in reason
