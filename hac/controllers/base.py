@@ -1,6 +1,7 @@
 """What every controller has: its settings, and the law in symbols that they make."""
 
 import functools
+import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -84,6 +85,17 @@ class Control:
     values: dict[str, float]
     """The initial states and the parameters, by the names given to `own`."""
     period: float
+    start: dict[str, dict[str, float]] = field(default_factory=dict, kw_only=True)
+    """For a state, what each unit of a sensor's first reading adds to its initial value."""
+
+    def first_memory(self, readings: Mapping[str, float]) -> list[float]:
+        """The controller's state when it has had its first readings. A silent sensor counts as 0."""
+        heard = {name: value for name, value in readings.items() if math.isfinite(value)}
+        return [
+            self.values[name]
+            + sum(k * heard.get(sensor, 0.0) for sensor, k in self.start.get(name, {}).items())
+            for name in self.law.updates
+        ]
 
     def known(self, memory: Sequence[float], inputs: Mapping[str, float]) -> dict[str, float]:
         """The values of the controller's symbols for a prediction, given its state and the present inputs."""

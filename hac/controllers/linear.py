@@ -2,7 +2,8 @@
 
     v = initial + C x + D e        u = clip(v, low, high)        x ← A x + B e + L (u - v)
 
-e holds the errors, and L keeps the state from winding up while u is at a limit.
+e holds the errors, and L keeps the state from winding up while u is at a limit. x starts at rest, as if
+the references had long been equal to the first readings.
 """
 
 import math
@@ -12,6 +13,7 @@ import numpy as np
 import sympy
 from pydantic import PlainValidator, model_validator
 
+from hac.aliases import Floats
 from hac.controllers.base import Control, Controller, Law, own, reading, reference
 from hac.controllers.realisation import Matrices, discretise, read_system, realise
 from hac.controllers.wiring import Limits, Names, Numbers, choose_all, each, limited
@@ -102,7 +104,12 @@ class LinearController(Controller):
         exact = not limits and _integrates(system.A, system.B @ wiring, tracked)
         updates = {f"x.{i}": new for i, new in enumerate(moved)}
         law = Law(commands, updates, (*values, *limits), tracks, exact)
-        return Control(law, values | limits | dict.fromkeys(updates, 0.0), period)
+        start = {}
+        if self.takes == "both" and x:  # errors alone are 0 until the start, and so is their state of rest
+            before = np.vstack([errors[:, : len(tracks)].T, np.eye(len(sensors))])
+            rows = zip(updates, _resting(system, before).tolist(), strict=True)
+            start = {name: dict(zip(sensors, row, strict=True)) for name, row in rows}
+        return Control(law, values | limits | dict.fromkeys(updates, 0.0), period, start=start)
 
     def _sampled(self, period: float) -> Matrices:
         system, dt = realise(self.system), self.system.get("dt")
@@ -114,6 +121,20 @@ class LinearController(Controller):
             )
         # The gain goes in before the state, so that an event that changes it does not make an integral jump.
         return system._replace(B=system.B * self.gain, D=system.D * self.gain)
+
+
+def _resting(system: Matrices, steady: Floats) -> Floats:
+    """For each column of steady inputs, the state in which the system rests.
+
+    An integrator rests anywhere, so it takes the value that cancels the output. If its input is not 0 it
+    cannot rest, and its drift is solved for apart, so that the other modes still do.
+    """
+    A, B, C, D = system
+    gap = np.eye(len(A)) - A
+    _, sizes, directions = np.linalg.svd(gap)
+    free = directions[sizes < 1e-12].T
+    x = np.linalg.lstsq(np.hstack([gap, free]), B @ steady, rcond=1e-13)[0][: len(A)]
+    return np.asarray(x - free @ np.linalg.pinv(C @ free) @ (C @ x + D @ steady))
 
 
 def _unwinding(system: Matrices) -> Any:

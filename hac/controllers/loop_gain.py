@@ -9,7 +9,8 @@ import numpy as np
 from hac.controllers.base import Law, own, reading, reference, state_names
 from hac.controllers.closed_loop import limited_commands
 from hac.controllers.realisation import Matrices, discretise
-from hac.controllers.rest import Rest, changes, find_rest, solve
+from hac.controllers.rest import Rest, changes, find_rest
+from hac.controllers.roots import solve
 from hac.errors import InputError
 from hac.model.equations import Equations, substitute, symbol, unquantised
 from hac.native.lower import evaluator
@@ -38,7 +39,9 @@ def loop_gain(eq: Equations, law: Law, values: dict[str, float], health: Iterabl
     start = rest.values | _bumpless(gaps, memory, rest.values)
     values = solve(changes(eq, rest.moving) | gaps, (*rest.moving, *driven, *memory), start)
 
-    plant = _sampled(Rest(eq, values, rest.moving).linear(driven, law.sensors), eq.discrete, values)
+    rest = Rest(eq, values, rest.moving)
+    rest.check_slopes(driven, law.sensors)
+    plant = _sampled(rest.linear(driven, law.sensors), eq.discrete, values)
     heard = tuple(reading(name).name for name in law.sensors)
     values = values | dict(
         zip(heard, evaluator(tuple(eq.clean_sensors[n] for n in law.sensors))(values), strict=True)

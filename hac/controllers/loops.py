@@ -25,6 +25,7 @@ class Loops(Controller):
         commands: dict[str, Any] = {}
         updates: dict[str, Any] = {}
         values: dict[str, float] = {}
+        start: dict[str, dict[str, float]] = {}
         parameters, follows, exact = [], list[str](), True
         for number, loop in enumerate(self.loops):
             with about(f"loops.{number}"):
@@ -42,7 +43,10 @@ class Loops(Controller):
             commands |= substitute(law.commands, renamed)
             updates |= {names[name]: e for name, e in substitute(law.updates, renamed).items()}
             values |= {new: control.values[old] for old, new in names.items()}
+            start |= {names[name]: gains for name, gains in control.start.items()}
             parameters += [names[name] for name in law.parameters]
             follows += law.follows
             exact &= law.exact
-        return Control(Law(commands, updates, tuple(parameters), tuple(follows), exact), values, period)
+        return Control(
+            Law(commands, updates, tuple(parameters), tuple(follows), exact), values, period, start=start
+        )

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sympy
 
 from hac.controllers.realisation import Matrices
+from hac.controllers.roots import singular_slopes, solve
 from hac.errors import InputError
 from hac.model.equations import Equations, names_in, symbol
 from hac.model.system import System
@@ -27,60 +29,6 @@ def values_of(system: System) -> dict[str, float]:
     return values | {name: system.noises[name].mean for name in eq.noises}
 
 
-def solve(gaps: Mapping[str, Any], unknowns: Sequence[str], values: dict[str, float]) -> dict[str, float]:
-    """Values that make every formula in `gaps` zero. The error names those that stay open."""
-    from scipy.optimize import least_squares
-
-    formulas, names = tuple(gaps.values()), tuple(unknowns)
-    value, slopes = evaluator(formulas), evaluator(formulas, names)
-
-    def at(x: Any) -> dict[str, float]:
-        return values | dict(zip(names, x.tolist(), strict=True))
-
-    def still_open(x: Any) -> Any:
-        # Wear rates are tiny in any unit, so each gap is judged against the size of its own terms.
-        sizes = np.abs(slopes(at(x))) @ (np.abs(x) + 1e-6 * np.abs(x).max(initial=0.0))
-        return ~(np.abs(value(at(x))) <= 1e-9 * sizes)
-
-    def improved(start: Any) -> Any:
-        size = np.abs(slopes(at(start))) @ np.where(start == 0, 1.0, np.abs(start))
-        if not np.isfinite(value(at(start)) + size).all():
-            return start
-        size[size == 0] = 1.0
-
-        def gap(x: Any) -> Any:
-            return value(at(x)) / size
-
-        def slope(x: Any) -> Any:
-            return np.nan_to_num(slopes(at(x))) / size[:, None]
-
-        with np.errstate(all="ignore"):
-            return least_squares(
-                gap,
-                start,
-                slope,
-                x_scale="jac",
-                max_nfev=100,
-                xtol=1e-15,
-                ftol=1e-15,
-                gtol=None,
-            ).x
-
-    given = np.array([values[name] for name in names], float)
-    best = still_open(given)
-    if not best.any():
-        return values
-    # At zero, where most states start, roots and squares have no useful slope.
-    for x in (given, np.where(given == 0, 1.0, given)) if names else ():
-        for _ in range(3):
-            x = improved(x)
-            for candidate in (x, np.where(np.abs(x) < 1e-12, 0.0, x)):
-                if not still_open(candidate).any():
-                    return at(candidate)
-            best = min(still_open(x), best, key=np.count_nonzero)
-    raise InputError(f"nothing balances {', '.join(np.array(list(gaps))[best])}")
-
-
 def changes(eq: Equations, states: Iterable[str]) -> dict[str, Any]:
     """For each state, a formula that is zero when it rests."""
     return {name: eq.dynamics[name] - (symbol(name) if eq.discrete else 0) for name in states}
@@ -96,12 +44,30 @@ class Rest:
     """The states that were brought to rest. The others are held, or have no bearing on the sensors."""
 
     def linear(self, inputs: Sequence[str], sensors: Sequence[str]) -> Matrices:
-        eq, n, by = self.equations, len(self.moving), (*self.moving, *inputs)
-        rows = (*(eq.dynamics[name] for name in self.moving), *(eq.clean_sensors[name] for name in sensors))
-        slopes = evaluator(rows, by)(self.values)
+        n = len(self.moving)
+        slopes = evaluator(tuple(self._rows(sensors).values()), (*self.moving, *inputs))(self.values)
         if not np.isfinite(slopes).all():
             raise InputError("the plant has no finite slope at this operating point")
         return Matrices(slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])
+
+    def check_slopes(self, inputs: Sequence[str], sensors: Sequence[str]) -> list[str]:
+        """Refuse a point with an infinite slope, which `linear` takes for 0. Returns a warning for each jump."""
+        rows, by = self._rows(sensors), (*self.moving, *inputs)
+        steep, jumps = (
+            [(list(rows)[i], f"{by[j]} = {self.values[by[j]]:g}") for i, j in np.argwhere(found)]
+            for found in singular_slopes(tuple(rows.values()), by, self.values)
+        )
+        for what, where in steep:
+            raise InputError(
+                f"{what} has an infinite slope at {where}, as a root has at 0, so the plant has no linear model "
+                "there. Choose another operating point."
+            )
+        return [f"The linear model leaves out a jump in {what} at {where}." for what, where in jumps]
+
+    def _rows(self, sensors: Sequence[str]) -> dict[str, sympy.Expr]:
+        eq, change = self.equations, "next value" if self.equations.discrete else "rate"
+        rows = {f"the {change} of {name}": eq.dynamics[name] for name in self.moving}
+        return rows | {f"the sensor {name}": eq.clean_sensors[name] for name in sensors}
 
 
 def find_rest(

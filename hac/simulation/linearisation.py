@@ -1,5 +1,6 @@
 """A scenario's plant at an operating point, for design with python-control."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -52,6 +53,8 @@ def linearise(
     import control
 
     rest, driven, read = _operating_point(plant, at, health, inputs, sensors)
+    for caution in rest.check_slopes(driven, read):
+        warnings.warn(caution, stacklevel=2)
     dt = 0 if not rest.equations.discrete else rest.values["dt"]
     return control.ss(
         *rest.linear(driven, read), dt, inputs=list(driven), outputs=list(read), states=list(rest.moving)

@@ -171,7 +171,7 @@ class Rig:
         return constants * np.array([not name.startswith("ito.") for name in names])
 
     def first_reading(self) -> tuple[int, int]:
-        """Read the sensors at time 0. Returns the plant's status and the estimator's flags."""
+        """Read the sensors at time 0, and start the controller. Returns what `run` does."""
         loop = self._loop
         if self.control.law.open_loop:
             controlling(self.plant.equations, self.control.law)(
@@ -182,7 +182,11 @@ class Rig:
         status = int(
             sense(loop.z, loop.signals, loop.constants, loop.setpoint, 0.0, 0.0, loop.lanes, loop.modes)
         )
-        self.status = status
+        self.status, eq = status, self.plant.equations
+        memory = self.control.first_memory(
+            dict(zip(eq.sensors, loop.signals[len(eq.inputs) :], strict=False))
+        )
+        loop.z[len(eq.states) : len(eq.states) + len(memory)] = memory
         return status, self._hear(True) if status >= 0 else 0
 
     def run(self, until: float, most: int) -> tuple[int, int]:

@@ -153,3 +153,22 @@ def test_a_planner_works_through_it():
 def test_bad_settings_are_named(settings, words):
     with pytest.raises(hac.InputError, match=words):
         hac.load(quiet_brake(hac.LinearController(reference=1, **settings)))
+
+
+@pytest.mark.parametrize("method", ["tustin", "zoh", "euler"])
+@pytest.mark.parametrize("weight", [1.0, 0.3])
+@pytest.mark.parametrize("in_loops", [False, True])
+def test_a_pid_with_its_derivative_on_the_reading_starts_without_a_kick(method, weight, in_loops):
+    system = {
+        "num": [[[2 * weight, 0.5], [-(2 * 0.2 + 1), -(2 + 0.5 * 0.2), -0.5]]],
+        "den": [[[1, 0], [0.2, 1, 0]]],
+    }
+    pid = {"kind": "linear", "system": system, "takes": "both", "initial": 6.0, "method": method}
+
+    def torque(reference):
+        controller = ({"kind": "loops", "loops": [pid]} if in_loops else pid) | {"reference": reference}
+        return column(hac.load(quiet_brake(controller), {"plant.initial.speed": 20.0}), "torque")
+
+    np.testing.assert_allclose(torque(20), 6, rtol=1e-9)  # which holds the brake at 20 rad/s
+    integral = 0.5 * 0.1 / 2 * (method == "tustin")
+    assert torque(21)[0] == pytest.approx(6 + 2 * weight + integral)
