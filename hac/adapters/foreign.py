@@ -157,7 +157,7 @@ def build(foreign: Foreign, time_unit: str, module: str) -> Any:
 
     members |= {"step" if foreign.discrete else "rates": dynamics, "sensors": read, "failures": failures}
     members |= {"time_unit": time_unit, "method": foreign.method, "sample_time": foreign.sample_time}
-    model = Adapted(foreign.name, (Model,), members | {"called_back": called_back, "__module__": module})
+    model: Any = Adapted(foreign.name, (Model,), members | {"called_back": called_back, "__module__": module})
     trace(model)
     return model
 

@@ -11,7 +11,7 @@ class Adapted(type):
     """The type of adapted models, and of their subclasses."""
 
 
-def _reduced(model: Adapted) -> str | tuple[Callable[[bytes], type], tuple[bytes]]:
+def _reduced(model: Adapted) -> str | tuple[Callable[[bytes], Adapted], tuple[bytes]]:
     """By name where that finds the class, as for any other. Otherwise by value, with the original inside."""
     if getattr(sys.modules.get(model.__module__), model.__qualname__, None) is model:
         return model.__qualname__

@@ -1,6 +1,5 @@
 """A user's controller, written as equations in the manner of a model, then traced and compiled."""
 
-import functools
 import inspect
 from collections.abc import Iterable
 from typing import Annotated, Any, Self
@@ -15,6 +14,7 @@ from hac.locate import find, name_of
 from hac.model.declare import Parameter, State
 from hac.model.distributions import Distribution
 from hac.model.equations import Equations
+from hac.model.retrace import retraced
 from hac.model.trace import declarations, formulas, symbolic_instance
 from hac.model.traced import Traced
 from hac.native.functions import clip
@@ -126,7 +126,7 @@ class EquationController(Controller):
         return Control(law, values, period)
 
 
-@functools.lru_cache(maxsize=64)
+@retraced
 def _trace(
     model: Any, sensors: tuple[str, ...], inputs: tuple[str, ...], tracks: tuple[str, ...], settles: bool
 ) -> Law:

@@ -15,7 +15,7 @@ from hac.native.random import stream
 from hac.prognosis.prediction import Prediction
 from hac.settings import instant
 from hac.simulation.advisor import Advisor, Present
-from hac.simulation.events import Change, Draws, draw_plant, timeline
+from hac.simulation.events import Change, Draws, draw_plant, ignored_settings, timeline
 from hac.simulation.plant_code import NOT_FINITE
 from hac.simulation.result import Result
 from hac.simulation.rig import Log, Rig
@@ -120,6 +120,7 @@ class Life:
             warnings=(
                 *self._warnings,
                 *step_warnings(rig),
+                *ignored_settings(self.setup),
                 *tracking_warnings(self.setup, rig.control.law, trajectory),
                 *advisor.warnings(),
             ),

@@ -15,6 +15,7 @@ from hac.simulation.scenario import Scenario
 from hac.simulation.setup import Setup
 
 Values = Mapping[str, float] | None
+_INSTANT = 1e-6  # the step of a continuous model without a scenario, within which dry friction sticks
 
 
 def trim(plant: Any, at: Values = None, health: Values = None) -> dict[str, float]:
@@ -74,7 +75,7 @@ def _operating_point(
         system = system_of(plant)
     eq, values = system.equations, values_of(system)
     if not isinstance(plant, Scenario):
-        values["dt"] = getattr(system.model, "sample_time", None) or 1.0
+        values["dt"] = getattr(system.model, "sample_time", None) or (1.0 if eq.discrete else _INSTANT)
     with about("health"):
         worn = _numbers(health or {}, (*eq.states, *eq.parameters), "state or parameter")
         system.with_values(worn, worn, "quantity")

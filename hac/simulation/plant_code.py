@@ -83,6 +83,9 @@ def advancing(plant: Equations, law: Law, method: str | None) -> Native:
             for n in law.follows
         )
         errors = followed - frame.ramp(1)
+        for i, name in enumerate(() if law.open_loop else law.follows):
+            if period := plant.sensor_periods.get(name):
+                errors[i] = code.wrap(errors[i], -period / 2, period)
         rates = [frame.setpoint[1] * total(errors * errors), *scope.all(plant.totals.values())]
         first = len(plant.states) + len(law.updates)
         frame.z.store(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hac.aliases import Floats, Ints
+from hac.model.delay import transport
 from hac.native import callbacks
 from hac.native.code import LANES
 from hac.native.kernel import call, kernel
@@ -76,7 +77,7 @@ def screen(rig: Rig) -> Suspicion | None:
     )
     timed = _around_marks(rig, bench, short, rows)
     if calls_back(eq):
-        most = 2 + int(_SHARE_IN_PYTHON * rig.sample / (WINDOW * (PARTS + 1)))
+        most = 3 + int(_SHARE_IN_PYTHON * rig.sample / (WINDOW * (PARTS + 1)))
         timed, rows = _thinned(timed, 4 * most), _thinned(rows, most)
     rows = np.vstack([timed, rows])
     is_timed = np.arange(len(rows)) < len(timed)
@@ -94,6 +95,7 @@ def screen(rig: Rig) -> Suspicion | None:
         errors = (
             np.where(np.isfinite(errors), np.maximum(errors, 0.0), np.nan_to_num(moves)) * rows[:, [WEIGHT]]
         )
+        errors[:, [name in transport(eq).updates for name in eq.states]] = 0.0  # a delay only hands values on
         errors[is_timed & (fails[0] != fails[1])] = 1e300 / len(rows)
         shares = errors / (rows[:, WEIGHT] @ np.nan_to_num(moves) + 1e-300)
     worst = int(np.argmax(np.minimum(shares, 1e9).sum(axis=0)))
@@ -153,13 +155,13 @@ def _around_marks(rig: Rig, bench: Bench, short: ShortSteps, rows: Floats) -> Fl
 
 
 def _thinned(rows: Floats, most: int) -> Floats:
-    """At most so many rows, spread evenly by their weights and ending with the last."""
-    if len(rows) <= most:
+    """So many rows, spread evenly by their weights, and the last two."""
+    if len(rows) <= most + 2:
         return rows
     passed = np.cumsum(rows[:, WEIGHT])
-    chosen = rows[np.searchsorted(passed, np.linspace(0, passed[-1], most))]
+    chosen = rows[np.searchsorted(passed, (np.arange(most) + 0.5) * passed[-1] / most)]
     chosen[:, WEIGHT] = passed[-1] / most
-    return chosen
+    return np.vstack([chosen, rows[-2:]])
 
 
 def _apart(a: Floats, b: Floats, periods: Floats) -> Floats:

@@ -19,13 +19,14 @@ from hac.controllers.base import Law
 from hac.model.equations import Equations, names_in, symbol
 from hac.model.integrate import within_limits
 from hac.model.system import System
-from hac.native.functions import External, Floor, Quantise, Quotient
+from hac.native.functions import Entry, External, Floor, Quantise, Quotient, Search
 from hac.native.kernel import call, kernel
 from hac.native.link import Native
 from hac.simulation.plant_code import Frame, advancing
 
 PARTS = 5
 """The fewest parts of a step. An odd number is in step with few cycles."""
+_CORNERS = 6
 _NARROWEST = 1e-8  # of a step
 _MOST_PARTS = 400  # that marks may add to one step
 
@@ -92,10 +93,23 @@ def _marks_of(term: sympy.Basic, eq: Equations) -> list[sympy.Expr]:
         return [Floor(term.args[0] * (2 / math.pi))]
     if isinstance(term, Quantise):
         return [Floor(term.args[0] / term.args[1] + 0.5)]
+    if isinstance(term, Entry):
+        return [
+            mark for search in term.args[0].atoms(Search) for mark in _corners(search, term.args[1].values)
+        ]
     if term.is_Symbol and term.name in eq.wraps:
         low, period = eq.wraps[term.name]
         return [Quotient(symbol(f"unwrapped.{term.name}") - low, period)]
     return [term] if isinstance(term, Floor | sympy.floor) else []
+
+
+def _corners(search: Search, column: tuple[float, ...]) -> list[sympy.Expr]:
+    """A mark for each of a table's sharpest corners, which would be lost among all its other knots."""
+    x, knots = search.args[0], search.args[1].values
+    bends = np.abs(np.diff(column[: len(knots)], 2))
+    return [
+        sympy.sign(x - knots[k + 1], evaluate=False) for k in np.argsort(-bends, kind="stable")[:_CORNERS]
+    ]
 
 
 def _steady(eq: Equations) -> set[str]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from hac.controllers.base import Law, reading, state_names
 from hac.controllers.closed_loop import limited_commands
+from hac.model.delay import integrated_rates
 from hac.model.equations import Equations, substitute
 from hac.model.system import System
 from hac.native.lower import evaluator
@@ -25,7 +26,7 @@ def unstable_step(plant: System, values: dict[str, float], steps: float) -> str 
     eq, dt = plant.equations, plant.dt
     if eq.discrete or plant.method not in _ORDER:
         return None
-    slopes = evaluator(tuple(eq.dynamics.values()), eq.states)(values)
+    slopes = evaluator(integrated_rates(eq), eq.states)(values)
     poles = np.linalg.eigvals(slopes) if np.isfinite(slopes).all() else np.zeros(1)
 
     def sound(h: float) -> bool:

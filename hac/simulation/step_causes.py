@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hac.aliases import Floats
+from hac.model.delay import integrated_rates
 from hac.model.system import System
 from hac.model.units import format_time
 from hac.native.lower import evaluator
@@ -47,7 +48,7 @@ def cause(rig: Rig, suspicion: Suspicion) -> Cause:
         state, values = jumped[0]
         return Cause(
             f"{around(values['time'])}, {state} chatters: its rate jumps and changes sign at a discontinuity, "
-            "which each step overshoots. Write dry friction so that it sticks. Give another "
+            "which each step overshoots. Write dry friction with hac.friction, which sticks. Give another "
             "switch some hysteresis or a slope, or use a far shorter dt.",
             PARTS**2,
         )
@@ -60,7 +61,7 @@ def cause(rig: Rig, suspicion: Suspicion) -> Cause:
             f"{around(time)}, the plant is stiff: {state} has a time constant of {1 / rate:.2g} "
             f"{plant.time_unit}. Use a dt below that"
             + ("." if hidden or implicit else ', or plant.method = "implicit".')
-            + " If this is smoothed dry friction, write it so that it sticks." * hidden,
+            + " If this is smoothed dry friction, write it with hac.friction." * hidden,
             PARTS if implicit and not hidden else math.ceil(min(rate * plant.dt, _MOST_PARTS)),
         )
     better = ', or plant.method = "rk4"' if plant.method == "euler" else ""
@@ -73,7 +74,7 @@ def cause(rig: Rig, suspicion: Suspicion) -> Cause:
 def _turns(plant: System, values: Values) -> list[tuple[str, Values, bool]]:
     """Each state whose rate changes sign within a step straight ahead: where it does, and whether by a jump."""
     eq = plant.equations
-    rates: Callable[[Values], Floats] = evaluator(tuple(eq.dynamics.values()))
+    rates: Callable[[Values], Floats] = evaluator(integrated_rates(eq))
     start, slope, limits = (
         np.array([values[name] for name in eq.states]),
         rates(values),
@@ -98,7 +99,7 @@ def _turns(plant: System, values: Values) -> list[tuple[str, Values, bool]]:
 def _fastest(plant: System, values: Values) -> tuple[float, str, float]:
     """The largest pole, the state that takes most part in it, and the time."""
     eq = plant.equations
-    slopes = np.nan_to_num(evaluator(tuple(eq.dynamics.values()), eq.states)(values), posinf=0.0, neginf=0.0)
+    slopes = np.nan_to_num(evaluator(integrated_rates(eq), eq.states)(values), posinf=0.0, neginf=0.0)
     poles, right = np.linalg.eig(slopes)
     k = int(np.argmax(np.abs(poles)))
     shares = np.abs(right[:, k] * np.linalg.pinv(right)[k])

@@ -45,6 +45,7 @@ WRONG = {
     "dry friction": (block(), 3000, 0.01, 1000, "v chatters"),
     "dry friction, implicit": (block(method="implicit"), 3000, 0.01, 1000, "v chatters"),
     "dry friction, Euler": (block(method="euler"), 3000, 0.01, 1000, "v chatters"),
+    "opaque friction": (block(hac.opaque(lambda v: float(np.sign(v)))), 3000, 0.01, 1000, "v chatters"),
     "smoothed friction": (block(lambda v: np.tanh(v / 1e-3)), 3000, 0.01, 1000, "stiff: v"),
     "late stiffness": (plant(contact, x=0.0), 3000, 0.1, 1000, "stiff: x"),
     "pulse": (blip(lambda s: between(s.time, 100.1, 0.2)), 12000, 1, 5000, "Around 100 s, a pulse"),
@@ -65,6 +66,10 @@ WRONG = {
     ),
     "pulse in a table": (
         blip(lambda s: np.interp(s.time, [0, 4000.2, 4000.21, 4000.22, 2e4], [0, 0, 50, 0, 0])),
+        *(12000, 1, 5000, "a pulse"),
+    ),
+    "spike in a long table": (
+        blip(lambda s: np.interp(s.time, np.arange(60_000) / 10, 5.0 * (np.arange(60_000) == 43_213))),
         *(12000, 1, 5000, "a pulse"),
     ),
     "pulse train": (blip(lambda s: between(s.time % 100, 7.013, 1e-3, 0.01)), 12000, 0.1, 5000, "a pulse"),
@@ -96,6 +101,10 @@ RIGHT = {
     "stiff and implicit": (
         plant(lambda s: {"x": 1e4 * (1 - s.x), "wear": s.x / 1e3}, method="implicit", x=0.0),
         *(3000, 1, 1000),
+    ),
+    "friction that sticks": (
+        plant(lambda s: {"v": -hac.friction(s.v, 2.9), "wear": abs(s.v) + 1e-3}, 9 / 5.8 + 1, v=3.0),
+        *(3000, 0.01, 1000),
     ),
     "a crack that runs away": (plant(lambda s: {"wear": s.wear**2}, 1e3, "euler", wear=1e-3), 3000, 1, 999),
 }
