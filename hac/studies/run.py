@@ -56,6 +56,14 @@ def study(
     return carry_out(plan, workers, scheduler, None if checkpoint is None else Path(checkpoint), progress)
 
 
+def worker_count(workers: int | None) -> int:
+    """The number of local processes: as given, or one a core."""
+    workers = cores() if workers is None else count("workers", workers)
+    if workers > (most := max(8 * cores(), 32)):
+        raise InputError(f"{workers} workers are too many for {cores()} cores: the most is {most}")
+    return workers
+
+
 def carry_out(
     plan: Design,
     workers: int | None,
@@ -65,9 +73,7 @@ def carry_out(
 ) -> Study:
     if workers is not None and scheduler is not None:
         raise InputError("give either workers or a scheduler, not both")
-    workers = cores() if workers is None else count("workers", workers)
-    if workers > (most := max(8 * cores(), 32)):
-        raise InputError(f"{workers} workers are too many for {cores()} cores: the most is {most}")
+    workers = worker_count(workers)
     ledger, journal = Ledger(plan), None if folder is None else Journal(folder, plan.identity, plan.location)
     for record in journal.valid() if journal else ():
         ledger.add(record)

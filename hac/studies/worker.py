@@ -8,6 +8,7 @@ packed scenarios, and each later one asks for a life. Every answer is a line of 
 import contextlib
 import json
 import os
+import pkgutil
 import queue
 import shutil
 import subprocess
@@ -16,6 +17,7 @@ import tempfile
 import threading
 import uuid
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -27,8 +29,11 @@ Record = dict[str, Any]
 
 With the latter, `files` has the digest of each file that the process had read, since it may have kept their data.
 """
-Task = tuple[int, int, int]
-"""The setting, the run and the seed."""
+Task = tuple[int, int, int] | tuple[int, int, int, str, list[float]]
+"""The setting, the run and the seed, and perhaps a probe, "module:function", with its argument.
+
+A probe is called with the new `Life`, and may advance it. What it returns is kept as `probe`.
+"""
 
 _TRIES = 2  # a process can be killed from outside, but twice in one life points at that life
 _ONE_THREAD = (
@@ -151,9 +156,9 @@ def _serve(folder: Path, read: reads.Reads) -> None:
         return
     answer({})
     while True:
-        setting, _, seed = json.loads(inbox.get())
+        setting, _, seed, *probe = json.loads(inbox.get())
         try:
-            record = _live(parcel.scenario(setting), seed) | {"files": dict(read.digests)}
+            record = _live(parcel.scenario(setting), seed, *probe) | {"files": dict(read.digests)}
         except (Exception, SystemExit) as error:
             record = {"error": _words(error)}
         answer(record)
@@ -167,16 +172,18 @@ def _listen(questions: IO[bytes], inbox: "queue.SimpleQueue[bytes]", folder: Pat
     os._exit(0)
 
 
-def _live(scenario: Any, seed: int) -> Record:
+def _live(scenario: Any, seed: int, probe: str = "", argument: Sequence[float] = ()) -> Record:
     from hac.simulation.life import Life
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
         life = Life(scenario, seed, detail=False)
+        probed = {"probe": pkgutil.resolve_name(probe)(life, argument)} if probe else {}
         life.advance()
         result = life.result()
     kept = "time failure target_life target_met detected_at drawn totals totals_at_target"
     return {key: getattr(result, key) for key in kept.split()} | {
+        **probed,
         "restarts": len(result.restarts),
         "warnings": [*result.warnings, *dict.fromkeys(str(warning.message) for warning in caught)],
     }
