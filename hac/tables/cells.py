@@ -1,9 +1,10 @@
 """What a column of text means: numbers, times or labels. Nothing ambiguous is guessed."""
 
 import contextlib
+import functools
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -12,6 +13,7 @@ from numbers import Real
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError
 from hac.tables import dates
 
@@ -44,6 +46,22 @@ class Number(str):
     __slots__ = ()
 
 
+class Numbers(Sequence[str]):
+    """A DataFrame's column of numbers. Text is made of it only if it is read as names."""
+
+    def __init__(self, floats: Floats, exact: Callable[[], list[str]]) -> None:
+        self.floats, self._exact = floats, functools.cache(exact)
+
+    def __len__(self) -> int:
+        return len(self.floats)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._exact())
+
+    def __getitem__(self, index: int) -> str:  # type: ignore[override]
+        return self._exact()[index]
+
+
 def as_text(value: object) -> str:
     """A value as a text table would hold it, with no loss."""
     if hasattr(value, "total_seconds"):
@@ -67,7 +85,7 @@ class Habits:
 
     def learn(self, column: str, cells: Sequence[str]) -> None:
         """Note the column's decimal mark from the first cell that can be read in one way only."""
-        if column in self.marks:
+        if column in self.marks or isinstance(cells, Numbers):
             return
         for cell in cells:
             if ("," in cell or "." in cell) and not isinstance(cell, Number):
@@ -79,6 +97,8 @@ class Habits:
 
 def parse_numbers(column: str, cells: Sequence[str], habits: Habits, where: Where) -> np.ndarray:
     """A column as floats, with NaN for blank cells."""
+    if isinstance(cells, Numbers) and not np.isinf(cells.floats).any():
+        return cells.floats.copy()
     if Number in set(map(type, cells)):
         stored = np.array([float(cell) if isinstance(cell, Number) else np.nan for cell in cells])
         if np.isinf(stored).any():
@@ -170,6 +190,8 @@ def is_summary(cell: str) -> bool:
 
 def is_dated(column: str, cells: Sequence[str], habits: Habits) -> bool:
     """Whether a column holds dates or h:mm:ss times, going by its first entry that is not a serial date."""
+    if isinstance(cells, Numbers):
+        return habits.dated.get(column, False)
     if column not in habits.dated:
         filled = (cell for cell in map(_tidy, cells) if cell.casefold() not in MISSING)
         if (first := next(filled, None)) is None:
@@ -186,8 +208,10 @@ def take_as_dates(column: str, cells: Sequence[str], habits: Habits, serials: bo
 
     Excel's 45322 could be any count, so it is a date only with `serials`. Three such as 20240131 show it.
     """
+    if not habits.calendar.from_number(_tidy(next((c for c in cells if not is_blank(c)), ""))):
+        return None
     filled = list(dict.fromkeys(cell for cell in map(_tidy, cells) if cell.casefold() not in MISSING))
-    if not filled or not all(map(habits.calendar.from_number, filled)):
+    if not all(map(habits.calendar.from_number, filled)):
         return None
     if not serials and (len(filled) < 3 or not all(cell[:8].isdigit() and len(cell) > 7 for cell in filled)):
         return None

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from hac.errors import InputError
@@ -22,6 +22,7 @@ _NAMED = re.compile(r"(?:(\d\d?)[-./ ]+([a-z]{3,9})|([a-z]{3,9})\.? (\d\d?))[-.,
 _HOUR = re.compile(
     r"[-T,._ ]*(\d\d?)([-:._]?)(\d\d)(?:\2(\d\d)(?:[.,](\d+))?)? ?([ap]m)? ?(Z|UTC|[+-][\d:]+)?", re.I
 )
+_TIME_OF_DAY = re.compile(r" \d\d?:.*")
 _DIGITS = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(\d{4}|\d{6})?(?:\.0)?")
 _SERIAL = re.compile(r"\d{5}([.,]\d+)?")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -72,7 +73,8 @@ class Calendar:
         """Settle the order from a column's cells. In a stream, later ones may show that it was wrong."""
         if self._is_given(split(cell)) or (self.order and not 0 < len(self.seen) < _ENOUGH):
             return
-        for written in filter(None, map(split, cells)):
+        days = (day for day, _ in groupby(_TIME_OF_DAY.sub("", text) for text in cells))
+        for written in filter(None, map(split, days)):
             if len(written.parts[0]) <= 2 and (not self.seen or written.parts != self.seen[-1].parts):
                 self.seen.append(written)
         readings = _readings(self.seen)

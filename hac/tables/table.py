@@ -16,7 +16,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -27,9 +27,13 @@ from hac.tables.source import Source, capped, name_of, open_bytes
 from hac.tables.text import Unended, decode_lines
 from hac.tables.workbook import split_workbook
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 MAX_BYTES = 200_000_000
 MAX_CELLS = 10_000_000
 _MAX_NOTES = 100_000
+_FRAME_ROWS = 50_000
 _READ = 1 << 18
 
 
@@ -134,17 +138,18 @@ def read_table(
     """
     rows: list[int] = []
     notes: list[str] = []
-    gathered: dict[str, list[str]] = {}
+    parts: dict[str, list[Sequence[str]]] = {}
     wanted = Wanted(tuple(columns), tuple(optional), others)
     for chunk in _chunks(source, wanted, _habits(decimal, date_order), MAX_BYTES):
         rows += chunk.rows
         notes += chunk.notes[: _MAX_NOTES - len(notes)]
         for name, values in chunk._cells.items():
-            gathered.setdefault(name, []).extend(values)
-        if len(rows) * len(gathered) > MAX_CELLS:
+            parts.setdefault(name, []).append(values)
+        if len(rows) * len(parts) > MAX_CELLS:
             raise InputError(
                 f"{chunk.source} has more than {MAX_CELLS:,} cells to read. Thin it or split it."
             )
+    gathered = {name: part[0] if len(part) == 1 else list(chain(*part)) for name, part in parts.items()}
     return replace(chunk, rows=rows, notes=tuple(notes), _cells=gathered)
 
 
@@ -184,7 +189,7 @@ def _chunks(
     if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
         blocks = _file_blocks(source, name, wanted, habits, notes, limit, unended)
     else:
-        blocks = _frame_blocks(source, name, wanted)
+        blocks = _frame_blocks(source, name, wanted, MAX_CELLS if limit else _FRAME_ROWS)
     for rows, columns in blocks:
         if rows or notes:
             any_rows = any_rows or bool(rows)
@@ -215,7 +220,7 @@ def _file_blocks(
         yield from blocks
 
 
-def _frame_blocks(source: Source, name: str, wanted: Wanted) -> Iterator[Block]:
+def _frame_blocks(source: Source, name: str, wanted: Wanted, size: int) -> Iterator[Block]:
     import pandas as pd
 
     try:
@@ -230,13 +235,19 @@ def _frame_blocks(source: Source, name: str, wanted: Wanted) -> Iterator[Block]:
     if frame.index.names == [None] and not isinstance(frame.index, pd.RangeIndex) and "" not in header:
         frame, header = frame.reset_index(names="", allow_duplicates=True), ["", *header]  # as in its CSV
     places = wanted.places(header, name)
-    for start in range(0, len(frame), 50_000):
-        part = frame.iloc[start : start + 50_000]
-        columns = {column: _texts(part.iloc[:, i]) for column, i in places.items()}
+    for start in range(0, len(frame), size):
+        part = frame.iloc[start : start + size]
+        columns = {column: _column(part.iloc[:, i]) for column, i in places.items()}
         yield range(start + 1, start + 1 + len(part)), columns
 
 
-def _texts(series: Any) -> Sequence[str]:
+def _column(series: "pd.Series") -> Sequence[str]:
+    if series.dtype.kind in "fiu":
+        return cells.Numbers(series.to_numpy(float, na_value=np.nan), lambda: _texts(series))
+    return _texts(series)
+
+
+def _texts(series: "pd.Series") -> list[str]:
     """Going through text gives a DataFrame the checks of a file, and a float's repr loses nothing."""
     write = cells.Number if series.dtype.kind in "fiu" else cells.as_text
     return [
