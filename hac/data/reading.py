@@ -19,10 +19,6 @@ from hac.tables.table import MAX_BYTES, Table, read_table, stream_table
 UNIT, SIGNAL = "unit", "reading"
 """What a wide table's units and readings are called, where the user has not named them."""
 
-_DATE = re.compile(
-    r"(?!.*(to.?date|since))(.*[\W_])?(date|date.?time|time.?stamp|datum|fecha|дата|日期|日付|日時)([\W_].*)?",
-    re.I,
-)
 _SPREAD = re.compile(r"(min|max)(imum)?|median|count|std?\.? ?(dev)?|sd", re.I)
 
 
@@ -93,14 +89,13 @@ def read_readings(data: Source, columns: Columns, decimal: str | None) -> Table:
 def read_times(table: Table, columns: Columns, numeric_origin: bool) -> tuple[Floats, Columns]:
     """The times, with dates counted in the unit of time, and the columns with what they showed."""
     unit = "h"
-    if columns.dated is not False and not numeric_origin and not table.is_dated(columns.time):
-        expected = bool(columns.dated or _DATE.fullmatch(columns.time))
-        if first := table.take_as_dates(columns.time, serials=expected):
-            unit = "d"  # which such numbers count
-            warn(
-                f"{table.source}: the numbers in column {columns.time!r} were read as dates, from {first}, "
-                f"and times are in {columns.time_unit or unit}"
-            )
+    may_be_dates = columns.dated is not False and not numeric_origin and not table.is_dated(columns.time)
+    if may_be_dates and (first := table.take_as_dates(columns.time, serials=bool(columns.dated))):
+        unit = "d"  # which such numbers count
+        warn(
+            f"{table.source}: the numbers in column {columns.time!r} were read as dates, from {first}, "
+            f"and times are in {columns.time_unit or unit}"
+        )
     time, dated = table.times(columns.time), table.is_dated(columns.time)
     if columns.dated not in (None, dated):
         found, fitted = ("dates", "numbers") if dated else ("numbers", "dates")

@@ -14,7 +14,7 @@ from hac.model.units import to_time
 from hac.settings import NonNegative, Number, Span
 
 _MOST_NUMBERS = 20_000_000
-Chances = Annotated[tuple[NonNegative, ...], BeforeValidator(listed)]
+Chances = Annotated[tuple[NonNegative, ...], Field(fail_fast=True), BeforeValidator(listed)]
 
 
 def _laws(value: Any) -> Any:
@@ -53,7 +53,7 @@ class Random(Mission):
     value: Annotated[Any, PlainValidator(_laws), PlainSerializer(_tables)] = None
     levels: Rows | None = None
     probabilities: Chances | None = None
-    transitions: Annotated[tuple[Chances, ...], BeforeValidator(listed)] | None = None
+    transitions: Annotated[tuple[Chances, ...], Field(fail_fast=True), BeforeValidator(listed)] | None = None
     persistence: NonNegative = Field(0.0, le=1)
     low: Number | None = None
     high: Number | None = None

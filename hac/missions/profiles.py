@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
@@ -15,8 +15,8 @@ from hac.missions.schedule import Schedule
 from hac.model.units import to_time
 from hac.settings import Instant, NonNegative, Span
 
-Times = Annotated[tuple[Instant, ...], BeforeValidator(listed)]
-Weights = Annotated[tuple[NonNegative, ...], BeforeValidator(listed)]
+Times = Annotated[tuple[Instant, ...], Field(fail_fast=True), BeforeValidator(listed)]
+Weights = Annotated[tuple[NonNegative, ...], Field(fail_fast=True), BeforeValidator(listed)]
 
 
 class _Points(Mission):
@@ -93,6 +93,8 @@ class Tabulated(Mission):
         The unit of the times, if it is not the plant's. Dates and clock times count from the first row.
     decimal
         The decimal mark, where the file leaves it in doubt.
+    date_order
+        "dmy", "mdy" or "ymd", for dates such as 01/02/03 that do not show it.
     period
         If given, the table is one cycle of this length.
     ramps
@@ -101,12 +103,15 @@ class Tabulated(Mission):
 
     file: Annotated[str, BeforeValidator(lambda path: str(path) if isinstance(path, Path) else path)]
     time: str = "time"
-    value: Annotated[str | tuple[str, ...], Field(min_length=1)] = "reference"
+    value: Annotated[str | Annotated[tuple[str, ...], Field(fail_fast=True)], Field(min_length=1)] = (
+        "reference"
+    )
     weight: str | None = None
     time_unit: str | None = None
     decimal: str | None = None
     period: Span | None = None
     ramps: StrictBool = False
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
 
     def _realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
         try:
@@ -129,12 +134,23 @@ def _read(mission: Tabulated, unit: str, version: tuple[int, ...]) -> tuple[Any,
     weight = mission.weight or "weight"
     required = dict.fromkeys([mission.time, *channels, *([weight] if mission.weight else [])])
     optional = [] if weight in required else [weight]
-    table = read_table(Path(mission.file), list(required), optional=optional, decimal=mission.decimal)
+    table = read_table(
+        Path(mission.file),
+        list(required),
+        optional=optional,
+        decimal=mission.decimal,
+        date_order=mission.date_order,
+    )
     for note in table.notes:
         warnings.warn(note, stacklevel=1)
     if len(table) > MOST_PIECES:
         raise InputError(f"{mission.file} has {len(table):,} rows; a mission takes {MOST_PIECES:,}")
 
+    if not table.is_dated(mission.time) and (first := table.take_as_dates(mission.time, serials=False)):
+        warnings.warn(
+            f"{mission.file}: the numbers in column {mission.time!r} were read as dates, from {first}",
+            stacklevel=1,
+        )
     times, values = table.times(mission.time), [table.numbers(name) for name in channels]
     weights = table.numbers(weight) if weight in table.columns else np.ones(len(table))
     given = mission.time_unit

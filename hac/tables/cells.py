@@ -206,13 +206,15 @@ def is_dated(column: str, cells: Sequence[str], habits: Habits) -> bool:
 def take_as_dates(column: str, cells: Sequence[str], habits: Habits, serials: bool) -> datetime | None:
     """If a column's numbers all stand for dates, have them read as such, and give the first.
 
-    Excel's 45322 could be any count, so it is a date only with `serials`. Three such as 20240131 show it.
+    Excel's 45322 could be any count, so it is a date only with `serials` or under a heading such as "date".
+    Three numbers such as 20240131 show it by themselves.
     """
     if not habits.calendar.from_number(_tidy(next((c for c in cells if not is_blank(c)), ""))):
         return None
     filled = list(dict.fromkeys(cell for cell in map(_tidy, cells) if cell.casefold() not in MISSING))
     if not all(map(habits.calendar.from_number, filled)):
         return None
+    serials = serials or bool(dates.HEADING.fullmatch(column))
     if not serials and (len(filled) < 3 or not all(cell[:8].isdigit() and len(cell) > 7 for cell in filled)):
         return None
     habits.dated[column] = True

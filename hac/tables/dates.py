@@ -14,6 +14,12 @@ ORDERS = ("dmy", "mdy", "ymd")
 SERIALS = (20_000, 80_000)
 """The days of Excel's count that are taken for dates: 1954 to 2119."""
 
+HEADING = re.compile(
+    r"(?!.*(to.?date|since))(.*[\W_])?(date|date.?time|time.?stamp|datum|fecha|дата|日期|日付|日時)([\W_].*)?",
+    re.I,
+)
+"""A heading which says that its column holds dates."""
+
 _END = r"(?!\d|\.(?!\d\d\.\d\d| |$))"  # a further dot may only start a time, as in 2004.02.01.10.32.39
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/._年] ?(\d\d?|[a-z]{{3,9}})[-/._月] ?(\d\d?){_END}[日.]?(.*)", re.I)
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)([T_ -]\d\d:?\d\d.*)")
@@ -86,7 +92,7 @@ class Calendar:
             what = " or the ".join(_WORDS[other].split()[0] for other in orders)
             raise InputError(
                 f"{place}: {cell!r} is ambiguous, and could have the {what} first. Write dates as 2024-01-31, "
-                f"or give --date-order {' or '.join(orders)}."
+                f"or give --date-order {' or '.join(orders)} (date_order in Python or a scenario)."
             )
         if len(readings) == 1:
             self.seen.clear()

@@ -106,7 +106,7 @@ class Table:
         return cells.is_dated(column, self._cells[column], self._habits) if known is None else known
 
     def take_as_dates(self, column: str, *, serials: bool) -> datetime | None:
-        """Read numbers such as 20240131, or with `serials` Excel's 45322, as dates. Gives the first if all are."""
+        """Read numbers such as 20240131, or Excel's 45322, as dates if they are. See `cells.take_as_dates`."""
         return cells.take_as_dates(column, self._cells[column], self._habits, serials)
 
     def times(self, column: str) -> np.ndarray:

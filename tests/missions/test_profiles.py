@@ -66,6 +66,11 @@ def test_a_table_is_found_beside_its_scenario_and_read_again_when_it_changes(tmp
 def test_dates_count_from_the_first_row(tmp_path):
     (tmp_path / "m.csv").write_text("time,reference\n2024-05-01 08:00,1\n2024-05-01 09:30,2\n")
     assert realised(kind="table", file=tmp_path / "m.csv").times.tolist() == [0, 5400]
+    (tmp_path / "m.csv").write_text("time,reference\n24/05/01,1\n24/05/02,2\n")
+    assert realised(kind="table", file=tmp_path / "m.csv", date_order="ymd").times.tolist() == [0, 86_400]
+    (tmp_path / "m.csv").write_text("date,reference\n45322.25,1\n45322.5,2\n")
+    with pytest.warns(UserWarning, match="read as dates"):
+        assert realised(kind="table", file=tmp_path / "m.csv", time="date").times.tolist() == [0, 21_600]
 
 
 @pytest.mark.parametrize(

@@ -89,6 +89,16 @@ CASES = {
     "keys.toml": (lambda: "".join(f"k{i}{'.a' * 25} = 1\n" for i in range(70_000)), "limit is 250,000"),
     "most keys.toml": (lambda: "".join(f"k{i}{'.a' * 24} = 1\n" for i in range(2_000)), "refused"),
     "tables.toml": (lambda: BASE + "events = [" + "{}," * 1_000_000 + "]", "limit is 250,000"),
+    "events.toml": (lambda: BASE + "events = [" + "{}," * 200_000 + "]", "events.0.at"),
+    "times.toml": (
+        lambda: (
+            BASE
+            + '[controller.reference]\nkind = "piecewise"\nvalues = [1]\ntimes = ['
+            + "true," * 300_000
+            + "]"
+        ),
+        "times.0",
+    ),
     "size.toml": (lambda: "#" * 5_000_001, "limit is 5 MB"),
     "dots in text.toml": (lambda: f"{BASE}# {'a.' * 99}\ntitle = '''it's\"{'a.' * 99}'''", "a.a.a."),
 }
