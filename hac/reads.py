@@ -90,7 +90,8 @@ def _hear(event: str, arguments: tuple[object, ...]) -> None:
     if name.endswith(".pyc"):
         with contextlib.suppress(ValueError):
             name = importlib.util.source_from_cache(name)
-    if not (name.startswith(_SYSTEM) or _by_a_bystander(sys._getframe(1)) or is_library(name)):
+    incidental = name.startswith(_SYSTEM) or "__pycache__" in name  # where Numba too keeps compiled code
+    if not (incidental or _by_a_bystander(sys._getframe().f_back) or is_library(name)):
         for reads in list(_watchers):
             reads.note(name, flags if isinstance(flags, int) else 0)
 

@@ -103,6 +103,8 @@ def test_what_counts_as_read(tmp_path, monkeypatch):
         with Path("trace.log").open("a") as log:
             log.write("a line")
         Path(json.__file__).read_bytes()
+        with pytest.raises(OSError):
+            Path("__pycache__/law.nbi").read_bytes()
     assert set(read.digests) == {"table.npy", "gains.db", "./law.so"} and not reads.changed(read.digests)
     Path("law.so").write_text("now it is there")
     assert reads.changed(read.digests) == ["./law.so"]
