@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from hac.adapters import adapt
     from hac.bond_graphs.graph import BondGraph
     from hac.cases import reproduce
+    from hac.checking.run import check
     from hac.controllers.equations import ControlLaw, EquationController
     from hac.controllers.linear import LinearController
     from hac.controllers.pi import PI
@@ -115,6 +116,7 @@ __all__ = [
     "backtest",
     "by_mode",
     "calibrate",
+    "check",
     "compare_replacement",
     "fit",
     "friction",
@@ -145,6 +147,7 @@ _MODULES = {
     "adapters": "adapt",
     "bond_graphs.graph": "BondGraph",
     "cases": "reproduce",
+    "checking.run": "check",
     "controllers.equations": "ControlLaw EquationController",
     "controllers.linear": "LinearController",
     "controllers.pi": "PI",

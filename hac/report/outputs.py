@@ -12,6 +12,7 @@ _PLOTS = {
     "Result": "hac.report.life_plots:plot_result",
     "Prediction": "hac.report.life_plots:plot_prediction",
     "Study": "hac.report.study_plots:plot_study",
+    "Check": "hac.report.check:plot_check",
     "Replacement": "hac.report.replacement:plot_replacement",
     "Backtest": "hac.report.backtest:plot_backtest",
     "Margins": "hac.report.margins:plot_margins",
@@ -21,6 +22,7 @@ _PLOTS = {
 _SAVES = {
     "Result": "hac.report.life:save_result",
     "Study": "hac.report.study:save_study",
+    "Check": "hac.report.check:save_check",
     "Backtest": "hac.report.backtest:save_backtest",
     "Assessment": "hac.report.monitoring:save_assessment",
     "Calibration": "hac.report.calibration:save_calibration",
@@ -32,7 +34,8 @@ def plot(result: Any, what: str | None = None, *, ax: Any = None) -> Any:
 
     For a `Result`, `what` is "life", "distribution", "alpha-lambda", "reference" or the name of a state, an
     input or a residual. For a `Prediction` it is a recorded state, or nothing for the distribution. For a
-    `Study` it is "survival", "front", "risk", "life" or the name of a total. A wrong name lists the choices.
+    `Study` it is "survival", "front", "risk", "life" or the name of a total. For a check it is the name of a
+    finding. A wrong name lists the choices.
     """
     return _function(result, _PLOTS, "plotted")(result, what, ax)
 

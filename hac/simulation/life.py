@@ -22,7 +22,7 @@ from hac.simulation.rig import Log, Rig
 from hac.simulation.scenario import Scenario
 from hac.simulation.sensor_log import sensor_log
 from hac.simulation.setup import Setup
-from hac.simulation.stability import unstable_loop, unstable_step
+from hac.simulation.stability import UnstableError, unstable_loop, unstable_step
 from hac.simulation.step_audit import step_warnings
 from hac.simulation.trajectory import columns, demand_at, tracking_warnings
 
@@ -173,7 +173,7 @@ class Life:
         loop = None if problem else unstable_loop(rig.plant, rig.control.law, setup.control_period, values)
         fatal = problem or (None if self._started_stable else loop)
         if (fatal and self._unstable) or (ended and (fatal or self._unstable)):
-            raise InputError(self._unstable or fatal)
+            raise UnstableError(self._unstable or fatal)
         self._unstable, self._started_stable = fatal, self._started_stable or (rig.sample > 0 and not loop)
         if (problem or loop) and not self._warnings:
             self._warnings.append(f"Around {format_time(rig.time, setup.unit)}, {problem or loop}")

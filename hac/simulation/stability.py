@@ -12,6 +12,7 @@ import numpy as np
 
 from hac.controllers.base import Law, reading, state_names
 from hac.controllers.closed_loop import limited_commands
+from hac.errors import InputError
 from hac.model.delay import integrated_rates
 from hac.model.equations import Equations, substitute
 from hac.model.system import System
@@ -19,6 +20,10 @@ from hac.native.lower import evaluator
 
 _ORDER = {"euler": 1, "rk4": 4}
 _NOTICEABLE = 1e-4  # growth per period of the controller, above the rounding of repeated eigenvalues
+
+
+class UnstableError(InputError):
+    """The step makes a stable plant or loop blow up."""
 
 
 def unstable_step(plant: System, values: dict[str, float], steps: float) -> str | None:

@@ -16,6 +16,8 @@ from hac.simulation.screening import screen
 from hac.simulation.short_steps import PARTS, calls_back
 from hac.simulation.step_causes import cause
 
+DECIDES = "decides this result"
+"""The words by which the warning is known."""
 _MATTERS = 0.03
 _AFFORDABLE = 4_000_000  # parts in a life, beyond the fewest
 
@@ -40,7 +42,7 @@ def step_warnings(rig: Rig) -> list[str]:
     if not change:
         return []
     step = f"dt = {rig.plant.dt:g} {rig.plant.time_unit}"
-    return [f"The step {step} decides this result: in steps {parts} times shorter, {change}. {why.words}"]
+    return [f"The step {step} {DECIDES}: in steps {parts} times shorter, {change}. {why.words}"]
 
 
 def _change(whole: Rig, short: Rig) -> str | None:

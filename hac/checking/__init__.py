@@ -1,0 +1,1 @@
+"""Testing a user's scenario against its own simulated lives."""
