@@ -22,7 +22,7 @@ from hac.simulation.events import SENSOR_MODES
 from hac.simulation.loop import HEARD_AT, LOGGED, NOW, ROWS, SAMPLE, Loop
 from hac.simulation.plant_code import advancing, controlling, total_names
 from hac.simulation.setup import Setup
-from hac.simulation.short_steps import ShortSteps, calls_back, short_steps
+from hac.simulation.short_steps import ShortSteps
 from hac.simulation.snapshots import Snapshots, new_snapshots
 
 Log = Callable[[Any], None]
@@ -31,8 +31,6 @@ references are those that acted up to that time. The array is reused after the c
 
 _UPDATES = 1000  # the fewest updates of the filter in a run
 _RECORD_ROWS, _LOG_ROWS = 4096, 16384
-_ALLOWANCE = 2e7  # of short steps around marks, for a life that is lived again
-_STRETCH = 100_000  # of its steps, between chances for Ctrl-C
 
 
 class Turn(NamedTuple):
@@ -46,15 +44,14 @@ class Turn(NamedTuple):
 
 
 class Rig:
-    """One plant on its way through life. It notes what is done to it, so that it can live that life again."""
+    """One plant on its way through life. It notes what is done to it, for a `Replay`."""
 
     def __init__(
         self, setup: Setup, plant: System, seed: int, observer: Observer | None, log: Log | None, detail: bool
     ) -> None:
-        self._origin = setup, plant, seed
-        self._turns: list[Turn] = []
+        self.origin = setup, plant, seed
+        self.turns: list[Turn] = []
         self._changes: dict[str, float] = {}
-        self._relived = 0
         self._short: ShortSteps | int = 0
         self.status = 0
         """What the plant's last step returned."""
@@ -135,6 +132,11 @@ class Rig:
         return self._loop.snapshots
 
     @property
+    def commands(self) -> Floats:
+        """The inputs after each call of a controller that is a Python object."""
+        return self._loop.commands[: max(self.sample - 1, 0) // max(self._loop.control_period, 1) + 1]
+
+    @property
     def sizes(self) -> tuple[int, int]:
         """The lengths of z and of the signals."""
         return len(self._loop.z), len(self._loop.signals)
@@ -160,8 +162,8 @@ class Rig:
 
     def settings_at(self, times: Floats) -> tuple[Floats, Floats, Floats]:
         """The setpoint, the constants and the sensors' modes that were in force, one row for each time."""
-        starts = [turn.time for turn in self._turns]
-        turns = (self._turns[bisect.bisect_right(starts, time) - 1] for time in times.tolist())
+        starts = [turn.time for turn in self.turns]
+        turns = (self.turns[bisect.bisect_right(starts, time) - 1] for time in times.tolist())
         _, setpoints, constants, modes, _ = zip(*turns, strict=True)
         return np.array(setpoints), np.array(constants), np.array(modes)
 
@@ -198,35 +200,6 @@ class Rig:
         if self._loop.counters[LOGGED] == _LOG_ROWS:
             self.flush_log()
         return outcome
-
-    def again(self, parts: int = 1, quiet: bool = False) -> "Rig":
-        """This plant when it was new, to `relive` its life with no estimator: with each step in parts, or no noise.
-
-        A controller that is a Python object is not called again. Its commands are repeated.
-        """
-        setup, plant, seed = self._origin
-        twin = Rig(setup, replace(plant, noise_scale=0.0) if quiet else plant, seed, None, None, parts > 1)
-        twin._turns = [
-            t._replace(constants=self.without_ito(t.constants)) if quiet else t for t in self._turns
-        ]
-        if not self.control.law.pure:
-            given = self._loop.commands[: max(self.sample - 1, 0) // setup.control_period + 1]
-            twin._loop = twin._loop._replace(commands=given, replays=True)
-        if parts > 1:
-            allowance = _ALLOWANCE / (1000 if calls_back(plant.equations) else 1)
-            twin._short = short_steps(plant, self.control.law, parts, allowance)
-            twin._run = kernels.looping(kernels.no_update, kernels.no_summary, kernels.step_in_parts)
-        twin._take_turns()
-        twin.first_reading()
-        return twin
-
-    def relive(self, until: float) -> None:
-        """Go on to `until` or a failure. Past the end of the first life, its last settings stay in force."""
-        while self.time < until and not self.status:
-            later = self._turns[self._relived : self._relived + 1]
-            self.run(min([until, *(turn.time for turn in later)]), _STRETCH)
-            if not self.status:
-                self._take_turns()
 
     def catch_up(self) -> int:
         """Bring the estimator to the present without a reading, so that no change of input is averaged away."""
@@ -275,18 +248,10 @@ class Rig:
     def _note_turn(self) -> None:
         """Every change is followed by `aim`, before the plant goes on."""
         loop = self._loop
-        self._turns.append(
+        self.turns.append(
             Turn(self.time, loop.setpoint.copy(), loop.constants.copy(), loop.modes.copy(), self._changes)
         )
         self._changes = {}
-
-    def _take_turns(self) -> None:
-        loop = self._loop
-        while self._relived < len(self._turns) and (turn := self._turns[self._relived]).time <= self.time:
-            for name, value in turn.changes.items():
-                self.set_plant(name, value)
-            loop.setpoint[:], loop.constants[:], loop.modes[:] = turn.setpoint, turn.constants, turn.modes
-            self._relived += 1
 
     def _make_room(self, steps: int) -> None:
         """Lengthen the record of commands, if one is kept, to hold so many more steps."""

@@ -11,6 +11,7 @@ from hac.errors import InputError
 from hac.model.equations import names_in
 from hac.model.units import format_time
 from hac.simulation.plant_code import NOT_FINITE
+from hac.simulation.replay import Replay
 from hac.simulation.rig import Rig
 from hac.simulation.screening import screen
 from hac.simulation.short_steps import PARTS, calls_back
@@ -19,9 +20,11 @@ from hac.simulation.step_causes import cause
 DECIDES = "decides this result"
 """The words by which the warning is known."""
 _MATTERS = 0.03
+_GROSS = 0.3  # a difference that chatter or stiffness makes, and chance does not
 _AFFORDABLE = 4_000_000  # parts in a life, beyond the fewest
 
 
+@np.errstate(all="ignore")
 def step_warnings(rig: Rig) -> list[str]:
     """A warning with the cause and the cure, if shorter steps would have given another result."""
     try:
@@ -31,31 +34,39 @@ def step_warnings(rig: Rig) -> list[str]:
         why = cause(rig, suspicion)
         affordable = 0 if calls_back(rig.plant.equations) else _AFFORDABLE // max(rig.sample, 1)
         parts = max(min(why.parts, affordable), PARTS)
-        change = _change(rig, rig.again(parts))
-        # Noise can turn a slight difference into a large one by chance, so it must show without noise too.
-        if change and rig.plant.noisy:
-            calm = rig.again(quiet=True)
-            calm.relive(rig.time * (1 + _MATTERS))
-            change = change if _change(calm, rig.again(parts, quiet=True)) else None
+        change = _change(rig, short := Replay(rig, parts))
+        gross = why.parts > PARTS and _added_up(rig, short, _GROSS, states=True)
+        if not change or (_feels_noise(rig) and not gross and not _changes_without_noise(rig, parts)):
+            return []
     except InputError:
         return []  # an opaque function refused a value that the life itself never gave it
-    if not change:
-        return []
     step = f"dt = {rig.plant.dt:g} {rig.plant.time_unit}"
     return [f"The step {step} {DECIDES}: in steps {parts} times shorter, {change}. {why.words}"]
 
 
-def _change(whole: Rig, short: Rig) -> str | None:
+def _feels_noise(rig: Rig) -> bool:
+    """Noise can turn a slight difference into a large one by chance."""
+    plant = rig.plant
+    heard = names_in(plant.equations.sensors[name] for name in rig.control.law.sensors)
+    return plant.noisy or any(law.std for name, law in plant.noises.items() if name in heard)
+
+
+def _changes_without_noise(rig: Rig, parts: int) -> bool:
+    calm = Replay(rig, quiet=True)
+    calm.relive(rig.time * (1 + _MATTERS))
+    return bool(_change(calm, Replay(rig, parts, quiet=True)))
+
+
+def _change(whole: Rig, short: Replay) -> str | None:
     """How a life in short steps, which is yet to be lived, differs from one in whole steps."""
     plant, end = whole.plant, whole.time
     slack = _MATTERS * end + plant.dt
     short.relive(end)
     when = format_time(short.time, plant.time_unit)
-    if short.status == NOT_FINITE:
-        return f"a state stops being a number at {when}"
     if short.status and short.time < end - slack:
-        return f"the plant fails at {when}"
-    added_up = _added_up(whole, short) if short.time == end else None
+        fate = "a state stops being a number" if short.status == NOT_FINITE else "the plant fails"
+        return f"{fate} at {when}"
+    added_up = _added_up(whole, short, _MATTERS, states=not whole.status) if short.time == end else None
     if whole.status > 0 and not short.status:
         watched = names_in([list(plant.equations.failures.values())[whole.status - 1]])
         gaps = [words for name, _, words in _gaps(whole, short) if name in watched]
@@ -65,17 +76,15 @@ def _change(whole: Rig, short: Rig) -> str | None:
     return added_up and f"{added_up} at {when}"
 
 
-def _added_up(whole: Rig, short: Rig) -> str | None:
-    """The largest difference in a total, or, while the plant still works, in a state that only moves one way."""
+def _added_up(whole: Rig, short: Rig, least: float, states: bool) -> str | None:
+    """The largest difference above `least` in a total that only moves one way, or in such a state."""
     steps = np.diff(short.record()[2], axis=0)
     one_way = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
     eq = whole.plant.equations
-    counted = {name for name, steady in zip(eq.states, one_way, strict=False) if steady and not whole.status}
+    counted = {name for name, steady in zip(eq.states, one_way, strict=False) if steady and states}
     totals = one_way[len(one_way) - len(eq.totals) :]
     counted |= {f"the total {name}" for name, steady in zip(eq.totals, totals, strict=True) if steady}
-    return next(
-        (words for name, gap, words in _gaps(whole, short) if name in counted and gap > _MATTERS), None
-    )
+    return next((words for name, gap, words in _gaps(whole, short) if name in counted and gap > least), None)
 
 
 def _gaps(whole: Rig, short: Rig) -> list[tuple[str, float, str]]:

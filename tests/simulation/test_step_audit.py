@@ -7,6 +7,7 @@ import pytest
 
 import hac
 from hac.simulation.life import Life
+from hac.simulation.replay import Replay
 from hac.simulation.screening import screen
 from tests.support import brake, changed, wiener
 
@@ -131,6 +132,25 @@ def test_chatter_is_seen_through_noise():
     assert "v chatters" in run(plant(rates, 2.55, v=3.0, w=hac.Noise(std=1e-3)), 3000, 0.01).warnings[0]
 
 
+def test_chatter_that_only_noise_sets_off():
+    rates = lambda s: {"v": s.w - 2.9 * np.sign(s.v), "wear": abs(s.v) + 1e-3}  # noqa: E731
+    assert "v chatters" in run(plant(rates, v=0.0, w=hac.Noise(std=0.01)), 3000, 0.01).warnings[0]
+
+
+def test_a_relay_on_a_noisy_sensor_gets_no_warning():
+    class Relay(hac.ControlLaw):
+        def commands(self, reference, readings):
+            return {"heat": np.where(readings["T"] < reference, 3.0, 0.0)}
+
+    members = {"heat": hac.Input(), "e": hac.Noise(std=0.5), "sensors": lambda s: {"T": s.T + s.e}}
+    rates = lambda s: {"T": s.heat - s.T / 20, "wear": 1e-2 * s.heat}  # noqa: E731
+    room, relay = (
+        plant(rates, 1.0, "euler", T=20.0, **members),
+        hac.EquationController(model=Relay, reference=20),
+    )
+    assert not any(run(room, 500, 0.5, seed, controller=relay).warnings for seed in range(10))
+
+
 def stage(**members):
     rates = lambda s: {"v": s.force - s.grip * np.sign(s.v) - s.v, "wear": 1e-3 + s.rub * abs(s.v)}  # noqa: E731
     members |= {"force": hac.Input(), "grip": hac.Parameter(0.0), "rub": hac.Parameter(1.0)}
@@ -160,7 +180,7 @@ def test_a_life_lived_again_in_whole_steps_is_the_same_life():
     planner = {"kind": "offset", "target_life": 200, "every": 40}
     life = Life(brake(duration=300, events=events, controller__reference=ramps, planner=planner))
     life.advance()
-    twin = life.rig.again()
+    twin = Replay(life.rig)
     twin.relive(life.rig.time)
     assert (twin.values(), twin.totals, twin.status) == (life.rig.values(), life.rig.totals, life.rig.status)
 
