@@ -78,7 +78,8 @@ def _transport(eq: Equations, name: str, line: tuple[str, ...]) -> Transport:
     mean = cells[0] * phase / (phase + share) + signal * share / (phase + share)
     shifted, kept = [signal, mean, *cells[1:-1]], [mean, *cells[1:]]
     moved = [Where(less(before, after), a, b) for a, b in zip(shifted, kept, strict=True)]
-    place = (length - h / 2) / width + 0.5
+    following = Where(less(0, _windows((start + h) / dt)[1]), h, dt)  # the likely length of the next step
+    place = (length - following / 2) / width + 0.5
     # An input or a noise holds over a step, and so does its echo. A signal of states alone moves on.
     holds = names_in([signal]) & {*eq.inputs, *eq.noises, *eq.delays}
     ahead, here = (_read(place - phase - lead, cells[1:]) for lead in (dt / width, 0))

@@ -200,6 +200,10 @@ def to_table(value: Any) -> Any:
     return {type(value).__name__.lower(): list(astuple(value))} if isinstance(value, Distribution) else value
 
 
+def mean_of(value: Uncertain) -> float:
+    return float(value.mean if isinstance(value, Distribution) else value)
+
+
 def as_law(value: Uncertain) -> Distribution:
     """A distribution as it is, and a number as a law with no spread."""
     return value if isinstance(value, Distribution) else Normal(value, 0.0)

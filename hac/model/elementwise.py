@@ -105,6 +105,7 @@ NUMERIC: dict[str, Callable[..., Expr]] = {
     **{name: getattr(sympy, name) for name in ("sqrt", "log", "erf", *_TRIGONOMETRIC)},
     **{f"arc{name}": getattr(sympy, f"a{name}") for name in _TRIGONOMETRIC},
     "isnan": lambda x: less(0, IsNan(x)),
+    "isfinite": lambda x: less(IsNan(special.Whole(x) - x), 1),
     "less": less,
     "less_equal": _relation(sympy.LessThan),
     "greater": _relation(sympy.StrictGreaterThan),

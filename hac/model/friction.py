@@ -17,8 +17,10 @@ import numpy as np
 import sympy
 
 from hac.errors import InputError
+from hac.model.composite import Quantity
 from hac.model.equations import Equations, substitute, symbol
-from hac.model.traced import Quantity, Traced, elementwise, is_traced, to_column
+from hac.model.traced import Traced, elementwise, is_traced, to_column
+from hac.native.contacts import Hold
 from hac.native.functions import Where, less, maximum
 
 MOST_COUPLED = 4
@@ -129,35 +131,22 @@ def _shared(
         (sum(weights[c] * c.args[1] for c in same), sum(weights[c] * c.args[2] for c in same))
         for same in parallel.values()
     ]
-    give = 1 + _GIVE if len(parallel) > 1 else 1
-    rows = [[free[c], *(slopes[c][d] * (give if c == d else 1) for d in parallel)] for c in parallel]
+    rows = [
+        entry
+        for c, limit in zip(parallel, limits, strict=True)
+        for entry in (*limit, free[c], *(slopes[c][d] * (1 + _GIVE * (c == d)) for d in parallel))
+    ]
+    holds = [Hold(k, len(parallel), *rows) for k in range(len(parallel))]
+    if len(parallel) == 1:
+        holds = [free[group[0]] / slopes[group[0]][group[0]]]
     forces = {}
-    for same, hold, (_, most) in zip(parallel.values(), _holds(rows, limits), limits, strict=True):
+    for same, hold, (_, most) in zip(parallel.values(), holds, limits, strict=True):
         for c in same:
             share = 1 if len(same) == 1 else c.args[2] / maximum(most, sympy.Float(1e-300))
             forces[c] = _limited(hold, c.args[1], most, share)
     return forces
 
 
-def _limited(hold: sympy.Expr, level: sympy.Expr, most: sympy.Expr, share: sympy.Expr = 1) -> sympy.Expr:
+def _limited(hold: sympy.Expr, level: sympy.Expr, most: sympy.Expr, share: sympy.Expr) -> sympy.Expr:
     most = maximum(most, level)
     return Where(less(most, hold), level, Where(less(hold, -most), -level, share * hold))
-
-
-def _holds(rows: list[list[sympy.Expr]], limits: list[tuple[sympy.Expr, sympy.Expr]]) -> list[sympy.Expr]:
-    """For each contact, the force that would hold it. A row [a, b...] says that a = b f while it sticks.
-
-    Finding forces within their limits is a convex problem. So the first is the one that it would have with
-    no limit of its own, then limited; and the rest follow from it.
-    """
-    if not rows:
-        return []
-    (a, pivot, *b), others = rows[0], rows[1:]
-    stuck = [
-        [r[0] - r[1] * a / pivot, *(x - r[1] * y / pivot for x, y in zip(r[2:], b, strict=True))]
-        for r in others
-    ]
-    rest = (_limited(h, *limit) for h, limit in zip(_holds(stuck, limits[1:]), limits[1:], strict=True))
-    hold = (a - sum(x * force for x, force in zip(b, rest, strict=True))) / pivot
-    force = _limited(hold, *limits[0])
-    return [hold, *_holds([[r[0] - r[1] * force, *r[2:]] for r in others], limits[1:])]

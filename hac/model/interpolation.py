@@ -23,14 +23,12 @@ Column: TypeAlias = tuple[Expr, ...]
 _SHORT = 32
 
 
-def choose(x: Expr, knots: Sequence[Expr], values: Sequence[Expr]) -> Expr:
+def _chosen(x: Expr, knots: Sequence[Expr], values: Sequence[Expr]) -> Expr:
     """The value of the last of the rising knots that is not above x, or else the first."""
-    if len(knots) > _SHORT and _fixed([*knots, *values]):
-        return Entry(Search(x, _stored(knots)), _stored(values))
     if len(knots) == 1:
-        return values[0]
+        return sympy.sympify(values[0])
     half = len(knots) // 2
-    below, above = choose(x, knots[:half], values[:half]), choose(x, knots[half:], values[half:])
+    below, above = _chosen(x, knots[:half], values[:half]), _chosen(x, knots[half:], values[half:])
     return Where(less(x, knots[half]), below, above)
 
 
@@ -62,9 +60,15 @@ def interp(
 
 
 def _rising(x: Expr, xs: Column, ys: Column, left: Expr | None, right: Expr | None) -> Expr:
-    pieces = zip(itertools.pairwise(xs), itertools.pairwise(ys), strict=True)
-    slopes = [sympy.S.Zero if (x1 - x0).is_zero else (y1 - y0) / (x1 - x0) for (x0, x1), (y0, y1) in pieces]
-    start, value, slope = (choose(x, xs, column) for column in (xs, ys, [*slopes, sympy.S.Zero]))
+    if len(xs) > _SHORT and _fixed([*xs, *ys]):
+        knots, values = _stored(xs), _stored(ys)
+        runs, rises = np.diff(knots.values, append=np.inf), np.diff(values.values, append=0.0)
+        gradients = Numbers(tuple(np.divide(rises, runs, out=np.zeros(len(xs)), where=runs > 0).tolist()))
+        start, value, slope = (Entry(Search(x, knots), column) for column in (knots, values, gradients))
+    else:
+        pieces = zip(itertools.pairwise(xs), itertools.pairwise(ys), strict=True)
+        slopes = [0 if (x1 - x0).is_zero else (y1 - y0) / (x1 - x0) for (x0, x1), (y0, y1) in pieces]
+        start, value, slope = (_chosen(x, xs, column) for column in (xs, ys, [*slopes, 0]))
     inside = value + slope * Whole(x - start)
     beyond = Where(less(xs[-1], x), ys[-1] if right is None else right, inside)
     return Where(less(x, xs[0]), ys[0] if left is None else left, beyond)

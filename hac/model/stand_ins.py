@@ -15,7 +15,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from hac.model.traced import Quantity, boxed, is_traced, writable
+from hac.model.composite import Quantity
+from hac.model.traced import as_quantities, boxed, is_traced, writable
 
 T = TypeVar("T")
 Namespace = dict[str, object]
@@ -85,13 +86,7 @@ class _StandIn:
         if is_traced(arguments) and name in _MAKERS:
             given = (x for x in arguments if not isinstance(x, type | np.dtype))
             return boxed(self._real(*given, **options | {"dtype": object}))
-        result = self._real(*map(_as_array, arguments), **{key: _as_array(x) for key, x in options.items()})
+        result = self._real(
+            *map(as_quantities, arguments), **{key: as_quantities(x) for key, x in options.items()}
+        )
         return writable(boxed(result)) if self._floats else boxed(result)
-
-
-def _as_array(value: Quantity) -> Quantity:
-    if not is_traced(value):
-        return value
-    if isinstance(value, list | tuple) and len({np.asarray(x, object).shape for x in value}) > 1:
-        return type(value)(map(_as_array, value))  # arrays to be joined
-    return boxed(np.asarray(value, object))

@@ -10,7 +10,7 @@ import sympy
 
 from hac.errors import InputError, unknown
 from hac.model.delay import dead_time, window
-from hac.model.distributions import Distribution, Gamma, Uncertain, Uniform, as_law
+from hac.model.distributions import Distribution, Gamma, Uncertain, Uniform, as_law, mean_of
 from hac.model.equations import Equations, symbol
 from hac.model.vectors import Shape, by_entry
 from hac.native.functions import Quantise
@@ -82,7 +82,7 @@ class System:
         return replace(self, values=self.values | dict(values))
 
     def check_limits(self, name: str, value: Uncertain) -> None:
-        centre, (low, high) = as_law(value).mean, self.equations.limit(name)
+        centre, (low, high) = mean_of(value), self.equations.limit(name)
         if low is not None and centre < low:
             raise InputError(f"{name} = {centre:g} is below its lower limit of {low:g}")
         if high is not None and centre > high:
@@ -101,7 +101,7 @@ class System:
         return replace(self, equations=equations, noises=self.noises | rounding)
 
     def means(self, names: Iterable[str]) -> Any:
-        return np.array([as_law(self.values[name]).mean for name in names], float)
+        return np.array([mean_of(self.values[name]) for name in names], float)
 
     def limits(self, names: Iterable[str]) -> tuple[Any, Any]:
         """The lower and upper limits as arrays, infinite where there is none."""

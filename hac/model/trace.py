@@ -11,6 +11,7 @@ import sympy
 
 from hac.errors import InputError, from_users_code, unknown
 from hac.model.angles import to_range
+from hac.model.composite import Quantity
 from hac.model.declare import (
     Declaration,
     Delay,
@@ -24,14 +25,14 @@ from hac.model.declare import (
     single,
 )
 from hac.model.delay import line_dynamics
-from hac.model.distributions import as_law
+from hac.model.distributions import mean_of
 from hac.model.equations import Equations, names_in, symbol
 from hac.model.friction import Friction, with_friction
 from hac.model.integrate import METHODS
 from hac.model.retrace import retraced
 from hac.model.stand_ins import with_arrays
 from hac.model.system import System
-from hac.model.traced import Quantities, Quantity, Traced, boxed, to_condition, to_expression
+from hac.model.traced import Quantities, Traced, boxed, to_condition, to_expression
 from hac.model.vectors import Shape, entries, entry_names, shape_of
 from hac.native.functions import Floor
 from hac.native.lower import derivatives
@@ -77,6 +78,11 @@ def symbolic_instance(model: type, prefix: str = "") -> Any:
     with from_users_code(model.__name__):
         instance = model()
     for name, item in members(model).items():
+        if not issubclass(model, Model) and (isinstance(item, Delay) or getattr(item, "wrap", None)):
+            raise InputError(
+                f"{model.__name__}.{name}: only a plant can declare a Delay or a state that wraps. In a "
+                "controller's step(), hand values on between states, or use hac.wrap."
+            )
         shape = declared_shape(item)
         symbols = np.array([Traced(symbol(prefix + key)) for key in entry_names(name, shape)], object)
         symbols.flags.writeable = False
@@ -200,7 +206,7 @@ def trace(model: type[Model]) -> System:
         wraps={key: to_range(item.wrap) for key, item in states.items() if item.wrap is not None},
         delays=delays,
     )
-    typical = tuple((key, as_law(item.value).mean) for key, item in quantities.items())
+    typical = tuple((key, mean_of(item.value)) for key, item in quantities.items())
     equations = with_friction(equations, typical)
     _check(name, equations)
     system = System(

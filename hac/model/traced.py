@@ -6,6 +6,7 @@ the same for an array of them.
 """
 
 import functools
+import itertools
 import numbers
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
@@ -17,15 +18,13 @@ from numpy.typing import ArrayLike
 
 from hac.errors import InputError
 from hac.model import matrices
+from hac.model.composite import COMPOSITE, Quantity
 from hac.model.elementwise import LOGICAL, NUMERIC
 from hac.model.interpolation import interp
 from hac.native.functions import Where
 
 decide: ContextVar[Callable[[Any], bool] | None] = ContextVar("decide", default=None)
 """While set, it answers Python's `if` on a formula, so that each branch can be traced in turn."""
-
-Quantity = Any
-"""What users compute with: a number, a formula or an array of either, as their method is called or traced."""
 
 
 def _is_condition(e: sympy.Basic) -> bool:
@@ -66,7 +65,23 @@ def to_condition(value: Quantity) -> sympy.Basic:
 
 
 def to_column(values: Quantity) -> tuple[sympy.Expr, ...]:
+    """The entries of an array or a list. Those of a table of numbers are converted only once."""
+    array = np.asarray(values)
+    if array.dtype.kind in "fiu":
+        return _table(array.astype(float).tobytes())
     return tuple(map(to_expression, np.asarray(values, object).flat))
+
+
+class _Table(tuple[sympy.Expr, ...]):
+    """It hashes at once, however long it is."""
+
+    def __hash__(self) -> int:
+        return hash((len(self), *self[:: len(self) // 8 + 1]))
+
+
+@functools.lru_cache(maxsize=256)
+def _table(content: bytes) -> _Table:
+    return _Table(map(_number, np.frombuffer(content).tolist()))
 
 
 def is_traced(value: object) -> bool:
@@ -83,6 +98,15 @@ def boxed(value: Quantity) -> Quantity:
     if not isinstance(value, np.ndarray) or value.dtype != object:
         return value
     return value.item() if not value.ndim else value if decide.get() else value.view(Quantities)
+
+
+def as_quantities(value: Quantity) -> Quantity:
+    """Lists and plain arrays with a formula in them as `Quantities`."""
+    if not is_traced(value):
+        return value
+    if isinstance(value, list | tuple) and len({np.asarray(x, object).shape for x in value}) > 1:
+        return type(value)(map(as_quantities, value))  # arrays to be joined
+    return boxed(np.asarray(value, object))
 
 
 def _numeric(value: Quantity) -> Quantity:
@@ -138,23 +162,10 @@ def _where(condition: Quantity, a: Quantity, b: Quantity) -> Quantity:
             return a if condition else b
         if _is_condition(_unwrap(a)) and _is_condition(_unwrap(b)):
             return (condition & a) | (~condition & b)
-        return Traced(Where(to_condition(condition), to_expression(a), to_expression(b)))
+        holds = condition if _is_condition(condition.expression) else condition != 0
+        return Traced(Where(to_condition(holds), to_expression(a), to_expression(b)))
 
     return elementwise(once, condition, a, b)
-
-
-def _select(condlist: Sequence[Quantity], choicelist: Sequence[Quantity], default: Quantity = 0) -> Quantity:
-    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
-        default = _where(condition, choice, default)
-    return default
-
-
-def _clip(
-    a: Quantity, a_min: Quantity = None, a_max: Quantity = None, min: Quantity = None, max: Quantity = None
-) -> Quantity:
-    for name, limit in (("maximum", a_min), ("maximum", min), ("minimum", a_max), ("minimum", max)):
-        a = a if limit is None else _apply(name, a, limit)
-    return a
 
 
 def _interp(
@@ -170,19 +181,9 @@ def _interp(
     return elementwise(lambda at: Traced(interp(to_expression(at), *table, *options)), x)
 
 
-def _round(a: Quantity, decimals: int = 0) -> Quantity:
-    return _apply("divide", _apply("rint", _apply("multiply", a, 10.0**decimals)), 10.0**decimals)
-
-
 _FUNCTIONS: dict[str, Callable[..., Quantity]] = {
     "where": _where,
-    "select": _select,
-    "clip": _clip,
     "interp": _interp,
-    "round": _round,
-    "around": _round,
-    "fix": lambda x: _apply("trunc", x),
-    "polyval": lambda p, x: functools.reduce(lambda y, c: _apply("add", _apply("multiply", y, x), c), p, 0),
     "det": matrices.det,
     "inv": matrices.inv,
     "solve": matrices.solve,
@@ -202,6 +203,10 @@ class _Dispatching:
             result = writable(getattr(ufunc, method)(*_numeric(operands), **options))
         elif ufunc.signature:  # a product of matrices or vectors
             result = boxed(ufunc(*plain, **options))
+        elif method == "__call__" and name in ("add", "subtract") and all(map(_are_conditions, operands)):
+            if name == "subtract":
+                raise InputError("NumPy does not subtract arrays of conditions. Multiply them by 1.0 first.")
+            result = _apply("logical_or", *operands)
         elif method == "__call__":
             result = _apply(name, *operands)
         elif method in ("reduce", "accumulate", "outer"):
@@ -218,9 +223,14 @@ class _Dispatching:
     ) -> Quantity:
         name, symbolic = function.__name__, is_traced([arguments, list(options.values())])
         if not symbolic and name not in _IN_PLACE:
-            return writable(function(*_numeric(arguments), **{k: _numeric(x) for k, x in options.items()}))
+            copies = _numeric(arguments)
+            result = function(*copies, **{key: _numeric(x) for key, x in options.items()})
+            if not _is_view(result, copies):
+                return writable(result)
         if name in _FUNCTIONS:
             return boxed(_FUNCTIONS[name](*arguments, **options))
+        if name in COMPOSITE:
+            return COMPOSITE[name](*map(as_quantities, arguments), **options)
         # NumPy's own code serves for whatever only arranges entries, or does arithmetic on them.
         arrays = (np.array(x, object).view(Quantities) if isinstance(x, Traced) else x for x in arguments)
         try:
@@ -229,11 +239,27 @@ class _Dispatching:
             raise _untraceable(name) from error
 
 
-_IN_PLACE = {"copyto", "fill_diagonal", "put", "place", "putmask", "reshape", "ravel", "transpose"}
+_IN_PLACE = {"copyto", "fill_diagonal", "put", "place", "putmask"}
+
+
+def _are_conditions(array: Quantity) -> bool:
+    return isinstance(array, Quantities) and all(_is_condition(_unwrap(x)) for x in array.flat)
+
+
+def _is_view(result: Quantity, arguments: Sequence[Quantity]) -> bool:
+    """Whether writing to a result would change an argument."""
+    parts = result if isinstance(result, list | tuple) else [result]
+    arrays = ([x for x in group if isinstance(x, np.ndarray)] for group in (parts, arguments))
+    return any(np.may_share_memory(a, b) for a, b in itertools.product(*arrays))
 
 
 class Quantities(_Dispatching, np.ndarray):  # type: ignore[misc]
     """An array of formulas and numbers."""
+
+    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
+        if is_traced(self) and np.dtype(dtype) == float:
+            return self * 1.0
+        return writable(boxed(np.asarray(self).astype(dtype, *arguments, **options)))
 
     def __setitem__(self, key: Any, value: Quantity) -> None:
         if not self.flags.writeable:

@@ -8,8 +8,9 @@ import sympy
 
 from hac.errors import InputError
 from hac.model.angles import Period, to_range
+from hac.model.composite import Quantity
 from hac.model.interpolation import multilinear
-from hac.model.traced import Quantity, Traced, elementwise, is_traced, to_column, to_expression
+from hac.model.traced import Traced, elementwise, is_traced, to_column, to_expression
 from hac.native.functions import Quantise, external, wrapped
 from hac.native.lower import evaluator
 
@@ -44,7 +45,7 @@ def lookup(point: Sequence[Quantity], axes: Sequence[Quantity], values: Quantity
         raise InputError(
             "hac.lookup takes one coordinate for each axis, as in lookup((x, y), (xs, ys), values)"
         )
-    knots, shape = tuple(map(to_column, axes)), np.asarray(values, object).shape
+    knots, shape = tuple(map(to_column, axes)), _shape(values)
     if shape != (wanted := tuple(map(len, knots))):
         raise InputError(f"the axes of hac.lookup need values of the shape {wanted}, but they have {shape}")
     entries = to_column(values)
@@ -53,6 +54,10 @@ def lookup(point: Sequence[Quantity], axes: Sequence[Quantity], values: Quantity
     names = [f"x{k}" for k in range(len(knots))]
     table = evaluator((multilinear(sympy.symbols(tuple(names), real=True), knots, entries),))
     return elementwise(lambda *x: float(table(dict(zip(names, x, strict=True)))[0]), *point)
+
+
+def _shape(values: Quantity) -> tuple[int, ...]:
+    return values.shape if isinstance(values, np.ndarray) else np.asarray(values, object).shape
 
 
 def opaque(function: Callable[..., float]) -> Callable[..., Quantity]:
@@ -66,7 +71,7 @@ def opaque(function: Callable[..., float]) -> Callable[..., Quantity]:
     def wrapper(*arguments: Quantity) -> Quantity:
         if not is_traced(arguments):
             return function(*arguments)
-        shapes = [np.asarray(x, object).shape for x in arguments]
+        shapes = list(map(_shape, arguments))
         ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
 
         def call(*flat: float) -> list[float]:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import hac
+from hac.model.trace import symbolic_instance
 
 
 class Pipe(hac.Model):
@@ -51,17 +52,18 @@ def test_a_step_arrives_whole_and_on_time(method, error):
     assert found["level"] == pytest.approx(response(found["time"] - 2), abs=error)
 
 
-@pytest.mark.parametrize(("dt", "time"), [(0.01, 2.0), (0.003, 1.234)])
+@pytest.mark.parametrize(("dt", "time"), [(0.1, 1.234), (0.01, 2.0), (0.003, 1.234), (0.1, 0.1)])
 def test_a_dead_time_of_any_length_and_an_input_between_samples(dt, time):
     events = [{"at": 3.333, "set": {"plant.flow": 0.0}}]
     found = rows(Pipe, 9, dt, events, parameters={"arrived_time": time})
     wanted = response(found["time"] - time) - response(found["time"] - time - 3.333)
     assert found["level"] == pytest.approx(wanted, abs=0.025)
-    assert found["level"][-1] == pytest.approx(wanted[-1], rel=2e-3)
+    # The tail shows whether the centre moved. Spreading by a variance v, here up to 0.1² / 2, scales it by v / 2.
+    assert found["level"][-1] == pytest.approx(wanted[-1], rel=2.5e-3)
     assert 0 <= found["arrived"].min() <= found["arrived"].max() <= 1 + 1e-12
 
 
-@pytest.mark.parametrize("dt", [0.01])
+@pytest.mark.parametrize("dt", [0.05, 0.01])
 def test_a_delay_equation_against_the_method_of_steps(dt):
     found = rows(Echo, 3, dt)
     t = found["time"]
@@ -81,10 +83,13 @@ def test_its_linear_form_has_the_phase_of_a_dead_time():
 
 
 def test_a_filter_learns_the_dead_time():
+    class Coarse(Pipe):
+        arrived = hac.Delay(2.0, cells=6)
+
     scenario = hac.Scenario(
         duration=30,
-        dt=0.1,
-        plant={"model": Pipe, "parameters": {"arrived_time": 2.3}},
+        dt=0.5,
+        plant={"model": Coarse, "parameters": {"arrived_time": 2.3}},
         events=[{"at": 5 * k, "set": {"plant.flow": 1 - k % 2}} for k in range(1, 6)],
         estimator={
             "kind": "ekf",
@@ -101,6 +106,7 @@ def test_a_filter_learns_the_dead_time():
         (lambda: rows(Pipe, 9, 3), "shorter than dt"),
         (lambda: rows(Belt, 9, 0.5), "that many cells"),
         (lambda: rows(type("Odd", (Pipe,), {"rates": lambda s: {}}), 9, 1), "must return the signal"),
+        (lambda: symbolic_instance(type("Law", (hac.ControlLaw,), {"late": hac.Delay(1)})), "only a plant"),
         (lambda: hac.Delay(0), "above 0"),
         (lambda: hac.Delay(1, cells=2.5), "whole number"),
     ],

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import hac
+from hac.model.trace import trace
+from hac.native.lower import evaluator
 
 METHODS = ["euler", "rk4", "implicit"]
 
@@ -84,6 +86,34 @@ class Stack(hac.Model):
 def test_contacts_that_move_each_other(push, top, speeds):
     found = rows(Stack, 1, inputs={"push": push}, parameters={"top": top})
     assert (found["load"][-1], found["board"][-1]) == pytest.approx(speeds, abs=1e-9)
+
+
+class Train(hac.Model):
+    """Four shafts joined by clutches, with a brake on the last."""
+
+    speeds, inertias = hac.State([4.0, 0, 0, 0]), hac.Parameter([1.0, 2, 3, 4])
+    levels = hac.Parameter([1.0, 1, 1, 0.01])
+
+    def rates(self):
+        torques = hac.friction(np.append(-np.diff(self.speeds), self.speeds[-1]), self.levels)
+        return {"speeds": (np.append(0, torques[:-1]) - torques) / self.inertias}
+
+
+def test_four_contacts_lock_and_keep_their_momentum():
+    found = rows(Train, 20)
+    assert [found[f"speeds_{i}"][-1] for i in range(4)] == pytest.approx([(4 - 0.01 * 20) / 10] * 4, abs=1e-9)
+
+
+def test_the_slopes_of_coupled_contacts():
+    eq = trace(Stack).equations
+    by, rates = ("load", "board", "push", "top"), tuple(eq.dynamics.values())
+    for point in np.random.default_rng(0).uniform([-0.05, -3, -9, 1], [0.05, 3, 9, 9], (40, 4)):
+
+        def at(function, x):
+            return function(dict(zip(by, x, strict=True)) | {"dt": 1.0})
+
+        steps = [at(evaluator(rates), point + h) - at(evaluator(rates), point - h) for h in 1e-6 * np.eye(4)]
+        assert at(evaluator(rates, by), point) == pytest.approx(np.transpose(steps) / 2e-6, abs=1e-6)
 
 
 def test_in_discrete_time_and_on_an_imposed_slip():

@@ -115,8 +115,19 @@ def filled(x, y):
     return exp(matrix @ rates / 9)
 
 
+def through_views(x, y):
+    flat = zeros(4)
+    np.swapaxes(flat.reshape(2, 2), 0, 1)[0, 1] = x
+    np.split(flat, 2)[0][1] = y
+    return flat
+
+
 ON_ARRAYS = [
     filled,
+    through_views,
+    lambda x, y: (np.array([x, y]) > 0) + (np.array([y, x]) > 1) + (np.array([x, y]) > 0).astype(float),
+    lambda x, y: [np.linalg.norm([x, y, 1], order) for order in (1, 2, 3, np.inf)],
+    lambda x, y: [np.sinc(x), np.sinc(y * 0), np.where(x, y, 1), np.nan_to_num(np.sqrt(x), nan=2)],
     lambda x, y: np.maximum(np.array([x, -x]), 0),
     lambda x, y: np.exp(np.array([x, 1.0])) + np.tanh([y, 2]) + np.array([x, 3], dtype=float),
     lambda x, y: np.where(
@@ -137,6 +148,7 @@ ON_ARRAYS = [
 
 
 @pytest.mark.parametrize("function", ON_ARRAYS)
+@np.errstate(all="ignore")
 def test_functions_of_arrays_and_their_slopes(function):
     x, y = np.random.default_rng(1).uniform(-3, 3, (2, 20))
     wanted = np.array([np.ravel(function(*point)) for point in zip(x, y, strict=True)], float).T

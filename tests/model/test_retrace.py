@@ -51,6 +51,19 @@ def test_a_run_follows_whatever_the_methods_read(kind, monkeypatch, tmp_path):
     assert life(model) == 4
 
 
+def test_a_control_law_follows_too(monkeypatch):
+    class Steady(hac.ControlLaw):
+        def commands(self, reference, readings):
+            return {"load": RATE}
+
+    model = type("Driven", (wearing(lambda s: s.load),), {"load": hac.Input()})
+    controller = hac.EquationController(model=Steady)
+    scenario = hac.Scenario(duration=100, dt=0.5, plant={"model": model}, controller=controller)
+    assert hac.run(scenario).end_of_life == 8
+    monkeypatch.setattr(sys.modules[__name__], "RATE", 0.25)
+    assert hac.run(scenario).end_of_life == 4
+
+
 def test_what_has_not_changed_is_not_compiled_again():
     model = wearing(lambda s: hac.opaque(lambda x: math.exp(x))(s.wear) * RATE)
     assert trace(model) is trace(model)
