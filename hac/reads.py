@@ -22,7 +22,7 @@ ABSENT, UNSTEADY = "absent", "unsteady"
 _EVENTS = frozenset({"open", "sqlite3.connect", "ctypes.dlopen"})
 _BYSTANDERS = frozenset({"linecache", "importlib.metadata", "hac.native.cache", __name__})
 """Modules whose reading decides no result. The first fetches source lines for messages."""
-_SYSTEM = ("/proc/", "/sys/", "/dev/")
+_SYSTEM = ("/proc/", "/sys/", "/dev/", "/usr/share/zoneinfo/", "/etc/localtime")
 _SETTLED = 3.0  # seconds after which a further edit is sure to change a file's time, on any file system
 
 

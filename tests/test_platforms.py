@@ -83,7 +83,10 @@ def test_the_tasks_find_each_systems_environment_and_install_once(system, python
 def test_the_package_needs_neither_posix_nor_a_utf8_locale():
     faults = []
     for path in (ROOT / "hac").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        # What is opened and not given a name is no file.
+        unnamed = {n.context_expr for n in nodes if isinstance(n, ast.withitem) and not n.optional_vars}
+        for node in set(nodes) - unnamed:
             names = {getattr(node, field, None) for field in ("attr", "module")}
             names |= {node.name} if isinstance(node, ast.alias) else set()
             names |= {node.arg} if isinstance(node, ast.keyword) else set()
