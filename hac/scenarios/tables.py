@@ -7,6 +7,7 @@ from hac.errors import InputError, about, unknown
 from hac.model.distributions import is_distribution
 from hac.settings import Part, Settings
 from hac.simulation.scenario import Scenario, dotted
+from hac.simulation.setup import BY_NAME
 from hac.tables.toml import MAX_DEPTH
 
 
@@ -15,17 +16,17 @@ def merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(base)
     for key, value in over.items():
         old = merged.get(key)
-        if isinstance(value, Mapping) and isinstance(old, Mapping) and not _starts_afresh(old, value):
+        if isinstance(value, Mapping) and isinstance(old, Mapping) and not _starts_afresh(key, old, value):
             value = merge(old, value)
         merged[key] = value
     return merged
 
 
-def _starts_afresh(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
-    return (
-        is_distribution(old)
-        or is_distribution(new)
-        or ("kind" in new and new["kind"] != old.get("kind", new["kind"]))
+def _starts_afresh(key: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    # Among values by name, { gamma = [1, 2] } is an array that is called gamma.
+    replaces = all if key in BY_NAME else any
+    return replaces(map(is_distribution, (old, new))) or (
+        "kind" in new and new["kind"] != old.get("kind", new["kind"])
     )
 
 

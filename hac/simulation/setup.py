@@ -24,7 +24,7 @@ from hac.simulation.scenario import Scenario
 
 MOST_STEPS = 10**11
 MOST_PREDICTIONS = 100_000
-_BY_NAME = ("parameters", "initial", "inputs", "noise", "bounds", "process_variance")
+BY_NAME = ("parameters", "initial", "inputs", "noise", "bounds", "process_variance")
 
 
 class Setup:
@@ -174,7 +174,7 @@ def _by_entry(scenario: Scenario, plant: System) -> Scenario:
 def _changes_by_entry(section: str, settings: Settings, system: System) -> dict[str, object]:
     changes: dict[str, object] = {}
     for key, value in settings:
-        if key in _BY_NAME and isinstance(value, dict):
+        if key in BY_NAME and isinstance(value, dict):
             with about(f"{section}.{key}"):
                 changes[key] = system.by_entry(value)
         elif key == "learn":

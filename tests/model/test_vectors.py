@@ -4,6 +4,7 @@ from scipy.linalg import expm
 
 import hac
 from hac.scenarios.files import dumps
+from hac.scenarios.tables import merge
 
 A = np.array([[-1.0, 2.0], [-0.5, -0.3]])
 
@@ -93,6 +94,11 @@ def test_arrays_in_an_assembly_and_in_a_control_law():
     rows = hac.run(linear({"model": Pair}, controller=controller)).trajectory
     assert [rows["left_x_0"][-1], rows["left_x_1"][-1]] == pytest.approx(expm(2 * A) @ [1, -1], rel=1e-7)
     assert rows["right_u_1"][100] == pytest.approx(2)
+
+
+def test_an_array_with_the_name_of_a_distribution_keeps_the_other_values():
+    merged = merge({"parameters": {"mass": 1}}, {"parameters": {"gamma": [1, 2]}})
+    assert merged == {"parameters": {"mass": 1, "gamma": [1, 2]}}
 
 
 def odd(rates=lambda s: {}, **members):
