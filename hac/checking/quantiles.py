@@ -93,24 +93,25 @@ def _uneven(ranks: Sequence[Ranks], level: float) -> tuple[float, str] | None:
 
 
 def _cure(setup: Setup, filter_fails: bool) -> str:
-    method, cures = setup.scenario.predictor.method, []
-    if events := surprises(setup, math.inf, ("plant", "controller", "sensors")):
+    """What is known to be wrong, or else each thing that could be, the likeliest first."""
+    predictor, cures = setup.scenario.predictor, []
+    if predictor.method not in ("auto", "full"):
         cures.append(
+            f'predictor.method = "{predictor.method}" is a shortcut that may not suit this plant: '
+            'use "auto" or "full".'
+        )
+    if events := surprises(setup, math.inf, ("plant", "controller", "sensors")):
+        unforeseen = (
             f"No prediction foresees the event that sets {events}. Write it into the model or the mission, or "
             "check the rest with events = []."
         )
-    elif filter_fails:
-        cures.append("They start from the filter's estimate, so mend that first.")
-    else:
-        cures += differences(setup)[:2]
-    if method not in ("auto", "full"):
-        cures.append(
-            f'predictor.method = "{method}" is a shortcut that may not suit this plant: use "auto" or "full".'
-        )
-    elif setup.scenario.predictor.kind != "monte-carlo":
+        return " ".join([unforeseen, *cures])
+    if filter_fails:
+        return " ".join(["They start from the filter's estimate, so mend that first.", *cures])
+    if predictor.kind != "monte-carlo":
         cures.append('Use predictor.kind = "monte-carlo", which assumes no shape for the life.')
-    elif not cures and method == "auto":
-        cures.append(
-            'The filter is right, so the way of running ahead is not. Use predictor.method = "full".'
-        )
+    if predictor.method == "auto":
+        cures.append('Try predictor.method = "full", which takes no shortcut.')
+    if stated := differences(setup)[:2]:
+        cures += ["The estimate may be slightly off.", *stated]
     return " ".join(cures) or 'The shape of the filter\'s estimate is wrong. Use estimator.kind = "pf".'

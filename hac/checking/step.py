@@ -55,7 +55,9 @@ def judge_step(setup: Setup, lives: Halving, warned: Sequence[tuple[int, str]], 
         cure += ', or plant.method = "rk4".' if setup.plant.method == "euler" else "."
         cure += " If the controller really runs once a step, say so with controller.every." * sampled
         return Finding("step", False, found + cure)
-    if count < FEWEST or half > _VAGUE:
+    if count < FEWEST:
+        return Finding("step", None, f"{found} {too_few('step', count).message}")
+    if half > _VAGUE:
         return Finding("step", None, f"{found} That is too uncertain to tell. Ask for more runs.")
     return Finding("step", True, found)
 
