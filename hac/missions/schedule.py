@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Ints
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -23,6 +25,13 @@ class Schedule:
     def constant(cls, value: Any, start: float = 0.0) -> "Schedule":
         values = np.array(value, float).reshape(1, 1, -1)
         return cls(np.array([start]), values, np.zeros_like(values), np.ones(1))
+
+    def futures(self, which: Ints) -> "Schedule":
+        """The futures of these samples. With fewer futures than samples, they are dealt round."""
+        if len(self.values) == 1:
+            return self
+        which = which % len(self.values)
+        return Schedule(self.times, self.values[which], self.slopes[which], self.weights)
 
     def piece(self, time: Any) -> Any:
         """The position of the piece in force at each time."""

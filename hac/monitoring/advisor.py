@@ -1,5 +1,6 @@
 """The `Advisor` for a machine that may run for ever, and whose mission shows only in its log."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from hac.model.distributions import Distribution
 from hac.monitoring.control import recover
 from hac.native.random import stream
 from hac.planners.base import NoPlanner, Plan
+from hac.prognosis.forecaster import Forecaster, worst
 from hac.simulation.advisor import Advisor, Present
 from hac.simulation.events import Change, Draws, timeline
 from hac.simulation.scenario import Event
@@ -37,7 +39,7 @@ class LogAdvisor(Advisor):
         self.latest: list[float] = []
         self.advice_count, self.advice_stride = 0, 1
         self.changes, self.unknowable = announced(setup)
-        self.done = 0
+        self.done, self._asked_at = 0, math.nan
         self._course: dict[str, Any] | None = None
         """What the reference in force was made from; None when it must be made anew."""
         self._known: tuple[Mission, float, Schedule] | None = None
@@ -129,7 +131,7 @@ class LogAdvisor(Advisor):
         followed = held[len(inputs) + len(sensors) :][: len(channels)]
         reference = np.where(np.isnan(followed), self.advised(demand), followed)
         memory = np.zeros(len(self.control.law.updates))
-        if self.forecaster and self.forecaster.method != "slow":
+        if self.forecaster:
             memory = recover(self.control, self.time, reference, readings, acting)
         return Present(self.time, demand, acting, memory)
 
@@ -173,12 +175,23 @@ class LogAdvisor(Advisor):
         super().heed(flags, time)
         del self.alarms[1:-_MOST_KEPT], self.restarts[1:-_MOST_KEPT]
 
+    def _asking(self, timetabled: Forecaster) -> Forecaster:
+        """An answer depends on the log alone, not on what was asked before."""
+        asked, self._asked = self._asked, copy.copy(timetabled)
+        self._asked.worst = worst([timetabled.worst, asked.worst if self._asked_at == self.time else None])
+        self._asked_at = self.time
+        return self._asked
+
+    def _audited(self) -> dict[str, Forecaster]:
+        return {"plans": self._planning} | ({"predictions": self.forecaster} if self.forecaster else {})
+
     def snapshot(self) -> dict[str, Any]:
         """All that changes, as plain values by name."""
         return {name: getattr(self, name) for name in _PLAIN} | {
             "advice": [dict(zip(self.advice_columns, row, strict=True)) for row in self.advice],
             "latest": dict(zip(self.advice_columns, self.latest, strict=False)),
             "course": self._course,
+            "audits": {name: forecaster.snapshot() for name, forecaster in self._audited().items()},
             "plans": [
                 {"time": time, "offsets": plan.offsets.tolist(), "times": plan.times.tolist()}
                 | {"feasible": bool(plan.feasible), "note": plan.note}
@@ -200,6 +213,8 @@ class LogAdvisor(Advisor):
             for plan in saved["plans"]
         ]
         self.plan = self.plans[-1][1] if self.plans else Plan()
+        for name, forecaster in self._audited().items():
+            forecaster.restore(saved.get("audits", {}).get(name, {}))
         if saved["course"]:
             self._set_course(*(saved["course"][key] for key in ("start", "end", "standing", "demand")))
 

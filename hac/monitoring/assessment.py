@@ -12,6 +12,7 @@ from hac.estimators.consistency import InnovationCheck
 from hac.files import plain
 from hac.model.units import format_time
 from hac.planners.base import Plan
+from hac.prognosis.forecaster import Verdict
 from hac.prognosis.prediction import Prediction
 from hac.simulation.scenario import Scenario
 
@@ -70,6 +71,12 @@ class Assessment:
     innovations: dict[str, InnovationCheck]
     findings: dict[str, Any]
     warnings: tuple[str, ...]
+    _verdict: Verdict | None = None
+
+    @property
+    def predictor(self) -> dict[str, str | float | None] | None:
+        """The predictor's method and its discrepancy, as in a `Result`."""
+        return self._verdict.summary() if self._verdict else None
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -92,7 +99,7 @@ class Assessment:
             }
             | {
                 key: getattr(self, key)
-                for key in ("target_life", "detected_at", "restarts", "findings", "warnings")
+                for key in ("target_life", "detected_at", "restarts", "findings", "predictor", "warnings")
             }
             | {"innovations": {name: asdict(check) for name, check in self.innovations.items()}}
             | {"predictions": predictions}
@@ -152,6 +159,7 @@ def sentences(found: Assessment) -> list[str]:
     if found.restarts:
         times = ", ".join(map(when, found.restarts[:5])) + (" and later" if len(found.restarts) > 5 else "")
         lines.append(f"The model stopped fitting, so the supervisor restarted the filter at {times}.")
+    lines += [str(found._verdict)] if found._verdict else []
     states = [
         f"{name} = {x['mean']:.4g} ± {x['std']:.2g}" for name, x in found.estimate.items() if x["std"] >= 0
     ]

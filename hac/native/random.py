@@ -73,6 +73,13 @@ def _pair(bits: Any) -> tuple[float, float]:
     return radius * (2.0 * s * c), radius * (1.0 - 2.0 * s * s)
 
 
+@kernel
+def normal(keys: Any, lane: int) -> float:
+    """The next standard normal of one stream."""
+    keys[lane] += _GOLDEN
+    return float(_pair(_mix(keys[lane]))[0])
+
+
 @kernel(inline=False)
 def normals(keys: Any, out: Any) -> None:
     """Fill `out`, of shape (rows, LANES), with standard normals. An even number of rows wastes none."""
@@ -83,18 +90,16 @@ def normals(keys: Any, out: Any) -> None:
             out[row, lane], out[row + 1, lane] = _pair(_mix(keys[lane]))
     if rows % 2:
         for lane in range(LANES):
-            keys[lane] += _GOLDEN
-            out[rows - 1, lane] = _pair(_mix(keys[lane]))[0]
+            out[rows - 1, lane] = normal(keys, lane)
 
 
 @kernel
-def _gamma(shape: float, keys: Any, lane: int) -> float:
+def gamma(shape: float, keys: Any, lane: int) -> float:
     """A gamma variate of scale 1 (Marsaglia and Tsang 2000)."""
     boost = uniform(keys, lane) ** (1.0 / shape) if shape < 1.0 else 1.0
     d = shape + (2 / 3 if shape < 1.0 else -1 / 3)
     while True:
-        keys[lane] += _GOLDEN
-        z = _pair(_mix(keys[lane]))[0]
+        z = normal(keys, lane)
         v = (1.0 + z / math.sqrt(9.0 * d)) ** 3
         if v > 0.0 and math.log(uniform(keys, lane)) < 0.5 * z * z + d - d * v + d * math.log(v):
             return float(boost * d * v)
@@ -107,7 +112,7 @@ def _other(kind: int, a: float, b: float, span: float, keys: Any, lane: int, z: 
     if kind == LOGNORMAL:
         return math.exp(a + b * z)
     if kind == GAMMA:
-        return float(b * _gamma(a * span, keys, lane) / span)
+        return float(b * gamma(a * span, keys, lane) / span)
     return float(b * (-math.log(uniform(keys, lane))) ** (1.0 / a))
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
+from hac.aliases import Ints
 from hac.errors import InputError
 from hac.native import callbacks
 
@@ -23,12 +24,18 @@ def count() -> int:
     return int(chosen)
 
 
-def run(task: Callable[[Any], object], items: Iterable[Any], stop: Any) -> None:
-    """Call `task` on each item. On an interruption set `stop[0]`, which long kernels watch."""
+def run(
+    task: Callable[[Any], object],
+    items: Iterable[Any],
+    stop: Ints,
+    waiting: Callable[[], None] = lambda: None,
+) -> None:
+    """Call `task` on each item, and `waiting` now and then. On an interruption set `stop[0]`, which kernels watch."""
     futures = [_pool(count(), os.getpid()).submit(lambda x: stop[0] or task(x), item) for item in items]
     try:
         while wait(futures, timeout=0.2).not_done:
             callbacks.raise_pending()
+            waiting()
     except BaseException:
         stop[0] = 1
         raise

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from hac.errors import InputError
-from hac.estimators.base import Filter
 from hac.missions.schedule import Schedule
-from hac.model.distributions import Normal
 from hac.model.equations import Equations, names_in
 from hac.planners.base import Plan, Planner
-from hac.prognosis.forecast import Forecast, Forecaster
+from hac.prognosis.belief import Belief
+from hac.prognosis.choice import smooth_method
+from hac.prognosis.forecast import Forecast
+from hac.prognosis.method import Cloud, Method, Trip, Unaffordable
 from hac.prognosis.prediction import Prediction
 from hac.prognosis.predictor import MOST_SAMPLES, Predictor
 
@@ -21,7 +22,13 @@ _GUARD = 2e-4  # how far past the target a planner aims, as a share of the targe
 _OVERSHOOT = 0.25  # how far past the target a planner looks, as a share of the time left
 _REMEMBERED = 32  # predictions, since searches come back to the same plans
 _MOST_STEPS = 2000
+_MOST_QUIET_WORK = 1e6  # plain steps for one sample
 _COSTED = 256  # the futures of a random mission over which a cost is averaged
+
+
+def horizon_for(time: float, aim: float, dt: float) -> float:
+    """How far a planner looks."""
+    return aim + max(_OVERSHOOT * (aim - time), 2 * dt)
 
 
 @dataclass(frozen=True)
@@ -39,15 +46,15 @@ class Outlook:
 
     planner: Planner
     predictor: Predictor
-    estimate: Filter
-    forecaster: Forecaster
-    time: float
+    estimate: Belief
+    origin: Cloud
+    """The loop as it is now, with no samples yet."""
+    method: Method
+    allowance: float
+    """By how much the method may have a life end too late."""
     next_time: float
     target: float
     dt: float
-    memory: Any
-    """The controller's state."""
-    inputs: dict[str, float]
     reference: Any
     """Where the reference stands, or None if that is not known."""
     futures: Callable[[float, int, np.random.Generator], Schedule]
@@ -63,19 +70,27 @@ class Outlook:
         other._draws.update(self._draws)
         return other
 
+    @property
+    def time(self) -> float:
+        return self.origin.time
+
+    @property
+    def guard(self) -> float:
+        """With a sharp estimate, the predictor's rounding would decide on which side a life ends."""
+        return _GUARD * (2 * self.target - self.time) + self.dt
+
     @functools.cached_property
     def aim(self) -> float:
-        """With a sharp estimate, the predictor's own small error would decide on which side a life ends."""
-        return self.target + _GUARD * (2 * self.target - self.time) + self.dt
+        return self.target + self.guard + self.allowance
 
     @functools.cached_property
     def horizon(self) -> float:
-        return self.aim + max(_OVERSHOOT * (self.aim - self.time), 2 * self.dt)
+        return horizon_for(self.time, self.aim, self.dt)
 
     @property
     def grain(self) -> float:
         """The step in which predicted lives come; 0 if they vary smoothly."""
-        return self.estimate.system.dt if self.forecaster.method == "full" else 0.0
+        return self.origin.dt if self.method.name == "full" else 0.0
 
     @functools.cached_property
     def expected(self) -> Schedule:
@@ -102,13 +117,21 @@ class Outlook:
                 self._draws.popitem()
             rng = self.stream(name)
             states = self.estimate.sample(count, rng)
-            system, steps = self.estimate.system, self._steps(count)
-            forecast = Forecast(self.forecaster, system, self.time, states, self._known, rng, steps)
-            self._draws[name, count] = Draw(states, forecast, self.futures(self.horizon, count, rng))
+            cloud, mission = self.origin.filled(states, rng), self.futures(self.horizon, count, rng)
+            forecast = Forecast(
+                self.method, cloud, noise_steps(self.origin, self.predictor, count, self.aim), mission.times
+            )
+            self._draws[name, count] = Draw(states, forecast, mission)
         return self._draws[name, count]
 
     def apply(self, plan: Plan, mission: Schedule, end: float) -> Schedule:
         return self.planner._apply(plan, mission, self.time, end, self.reference)
+
+    def planned(self, plan: Plan) -> Schedule:
+        """The reference under a plan, for a few futures of the mission."""
+        return self.apply(
+            plan, self.draw(0, self.predictor.samples).mission.futures(np.arange(8)), self.horizon
+        )
 
     def predict(
         self, plan: Plan, name: object, count: int, at: Any = (), end: float | None = None
@@ -123,8 +146,9 @@ class Outlook:
         return self._recent[key]
 
     def risk(self, plan: Plan, name: object, count: int) -> float:
-        """The share of the samples that fail before the target."""
-        return self.predict(plan, name, count, end=self.target).probability_before(self.target)
+        """The share of the samples that fail before the target, allowing for the method's discrepancy."""
+        end = self.target + self.allowance
+        return self.predict(plan, name, count, end=end).probability_before(end)
 
     def cost(self, plan: Plan) -> float:
         mission = self.draw(0, self.predictor.samples).mission
@@ -140,31 +164,27 @@ class Outlook:
 
         Noise and whole samples would make life jump as the reference changes. These lives are smooth.
         """
-        system, futures = self.estimate.system, len(references.values)
-        system = system.with_noises({name: Normal(law.mean, 0.0) for name, law in system.noises.items()})
-        forecaster = self.forecaster
-        if forecaster.method == "full":
-            forecaster = Forecaster(system, forecaster.control, "implicit", end)
-        known, rng = forecaster.known(system, self.memory, self.inputs), self.stream("quiet")
-        forecast = Forecast(forecaster, system, self.time, np.repeat(states, futures, axis=1), known, rng, 1)
-        return forecast.run(references, end, end - self.time).end_of_life.reshape(-1, futures)
+        futures = len(references.values)
+        cloud = self.origin.filled(np.repeat(states, futures, axis=1), self.stream("quiet"))
+        cloud, trip = cloud.without(cloud.system.noises), Trip(references, end, end - self.time)
+        try:
+            lives = smooth_method(self.method).run(cloud, replace(trip, most=_MOST_QUIET_WORK))
+        except Unaffordable:
+            lives = self.method.run(cloud, trip)
+        return lives.end.reshape(-1, futures)
 
-    def _steps(self, count: int) -> int:
-        """In how many pieces to draw the noise, so that missed first passages cannot outweigh the margin.
 
-        Noise that acts on a failure directly can cross it and return within a piece. Missing that moves the
-        threshold by 0.58 / √pieces standard deviations of the whole wear (Siegmund's correction), and the
-        margin for sampling error is at least 2 / √samples of them.
-        """
-        system = self.estimate.system
-        if not any(system.noises[name].std for name in _direct_noises(system.equations)):
-            return self.predictor.steps
-        needed = min(count // 10, int((self.aim - self.time) / self.dt), _MOST_STEPS)
-        return max(self.predictor.steps, needed)
+def noise_steps(origin: Cloud, predictor: Predictor, count: int, aim: float) -> int:
+    """In how many pieces to draw the noise, so that missed first passages cannot outweigh the margin.
 
-    @functools.cached_property
-    def _known(self) -> dict[str, float]:
-        return self.forecaster.known(self.estimate.system, self.memory, self.inputs)
+    Noise that acts on a failure directly can cross it and return within a piece. Missing that moves the
+    threshold by 0.58 / √pieces standard deviations of the whole wear (Siegmund's correction), and the
+    margin for sampling error is at least 2 / √samples of them.
+    """
+    system = origin.system
+    if not any(system.noises[name].std for name in _direct_noises(system.equations)):
+        return predictor.steps
+    return max(predictor.steps, min(count // 10, int((aim - origin.time) / origin.dt), _MOST_STEPS))
 
 
 @functools.lru_cache(maxsize=64)

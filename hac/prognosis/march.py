@@ -1,23 +1,26 @@
 """Marching many samples to their ends of life, in blocks, on several threads.
 
-Time is cut into cells, within which the reference is a straight line. After each cell the samples that
-have failed are retired, and the last living ones move into their lanes, so that blocks stay full.
+After each cell the samples that have failed are retired, and the last living ones move into their lanes, so
+that blocks stay full.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hac.missions.schedule import Schedule
+from hac.aliases import Floats, Ints, Keys
 from hac.native import threads
 from hac.native.code import LANES, aligned_zeros
 from hac.native.kernel import call, kernel
 from hac.native.random import draw
-from hac.prognosis.steppers import CLOCK, END, MODE, SCALE, STEP, Stepper
+from hac.prognosis.cells import Cells
+from hac.prognosis.method import Cloud, Lives, Unaffordable
+from hac.prognosis.steppers import CLOCK, END, MODE, SCALE, STEP, UNSEEN, Stepper
+from hac.progress import Progress
 
 _TASK = 8 * LANES  # samples marched together: enough to refill lanes, few enough to stay in the cache
+_REACHED, _ATTEMPTS_LEFT = range(2)
 
 
 class Course(NamedTuple):
@@ -26,93 +29,100 @@ class Course(NamedTuple):
     advance: int
     judge: int
     adaptive: bool
-    constants: Any
-    laws: Any
+    constants: Floats
+    laws: Floats
     noisy: bool
     """If not, nothing is drawn, and each noise stays at its mean."""
     dt: float
     """The sample time; for the adaptive stepper, its shortest step."""
     period: int
     """Samples between runs of the controller."""
-    edges: Any
-    """Where the cells begin, and the last ends."""
-    renew: Any
-    """For each cell of the adaptive stepper: the time for which to hold fresh noise, or 0 to keep the old."""
-    record: Any
-    """For each edge: the column of the trajectories that it fills, or -1."""
-    values: Any
-    slopes: Any
-    stop: Any
+    splits: bool
+    """Whether a cell that ends between two samples splits the step, as the simulator does in open loop."""
+    watched: int
+    """How many of the last states hold the least of some quantity since it was last recorded."""
+    mortal: bool
+    stop: Ints
 
 
 class Herd(NamedTuple):
     """The living samples of one task."""
 
-    blocks: Any
-    keys: Any
-    noise: Any
-    sample: Any
+    blocks: Floats
+    keys: Keys
+    noise: Floats
+    sample: Ints
     """Which sample each lane holds."""
-    reference: Any
+    reference: Floats
+    status: Floats
 
 
-@dataclass(frozen=True)
-class Lives:
-    end: Any
-    """NaN for a sample whose state stopped being a number."""
-    mode: Any
-    paths: Any
-    """By state, sample and recorded time."""
+def predicting() -> Progress:
+    return Progress("This prediction", "To shorten it, lower predictor.samples or predictor.horizon.")
 
 
 def march(
     stepper: Stepper,
-    x: Any,
-    keys: Any,
-    reference: Schedule,
-    end: float,
-    record: Any,
-    **course: Any,
+    cloud: Cloud,
+    cells: Cells,
+    laws: Floats,
+    dt: float,
+    splits: bool = False,
+    mortal: bool = True,
+    attempts: float = math.inf,
 ) -> Lives:
-    """Run the samples x, one to a column, through the cells of `reference` to the time `end`."""
-    (n, count), columns = x.shape, int(record.max()) + 1
-    lives = Lives(np.full(count, math.inf), np.full(count, -1), np.full((n, count, columns), math.nan))
-    values, slopes = np.ascontiguousarray(reference.values), np.ascontiguousarray(reference.slopes)
-    shared = Course(
-        advance=stepper.advance.address,
-        judge=stepper.judge.address,
-        adaptive=stepper.adaptive,
-        edges=np.append(reference.times, end),
-        record=record,
-        values=values,
-        slopes=slopes,
-        stop=np.zeros(1, np.int64),
-        **course,
+    """Run a cloud through the cells. The adaptive stepper gives up after `attempts` steps a block."""
+    x, start, span = cloud.rows(stepper.states), cells.edges[0], cells.edges[-1] - cells.edges[0]
+    (n, count), columns = x.shape, int(cells.record.max()) + 1
+    end, mode, paths = np.full(count, math.inf), np.full(count, -1), np.full((n, count, columns), math.nan)
+    course = Course(
+        stepper.advance.address,
+        stepper.judge.address,
+        stepper.adaptive,
+        cloud.constants(stepper.constants),
+        laws,
+        bool(laws[:, 4].any()),
+        dt,
+        cloud.period,
+        splits,
+        stepper.watched,
+        mortal,
+        np.zeros(1, np.int64),
     )
-    scale, first_step = np.abs(x).max(axis=1), (end - reference.times[0]) / 200
+    scale, tasks = np.abs(x).max(axis=1), range(0, count, _TASK)
+    status = np.full((len(tasks), 8), start)  # a cache line for each task
 
     def run(first: int) -> None:
-        size = min(_TASK, count - first)
+        size, own = min(_TASK, count - first), status[first // _TASK]
         sample = np.minimum(np.arange(-(-size // LANES) * LANES), size - 1).reshape(-1, LANES) + first
         blocks = aligned_zeros(len(sample), n + (SCALE + n if stepper.adaptive else CLOCK), LANES)
         blocks[:, :n], blocks[:, n + END], blocks[:, n + MODE] = x[:, sample].transpose(1, 0, 2), math.inf, -1
         if stepper.adaptive:
-            blocks[:, n + CLOCK], blocks[:, n + STEP] = reference.times[0], max(first_step, shared.dt)
+            blocks[:, n + CLOCK], blocks[:, n + STEP] = start, max(span / 200, dt)
             blocks[:, n + SCALE :] = scale[:, None]
-        noise = aligned_zeros(len(sample), len(shared.laws) * (1 if stepper.adaptive else 2), LANES)
-        noise[:] = np.resize(shared.laws[:, 3], noise.shape[1])[:, None]
-        herd = Herd(blocks, keys[sample], noise, sample, aligned_zeros(2 * values.shape[2], LANES))
-        _march(shared, herd, size, lives.end, lives.mode, lives.paths)
+        noise = aligned_zeros(len(sample), len(laws) * (1 if stepper.adaptive else 2), LANES)
+        noise[:] = np.resize(laws[:, 3], noise.shape[1])[:, None]
+        own[_ATTEMPTS_LEFT] = attempts * len(sample)
+        herd = Herd(
+            blocks, cloud.keys[sample], noise, sample, aligned_zeros(2 * cells.values.shape[2], LANES), own
+        )
+        _march(course, cells, herd, size, end, mode, paths)
+        if own[_ATTEMPTS_LEFT] < 0:
+            raise Unaffordable("the steps do not get long")
+        own[_REACHED] = start + span
 
-    threads.run(run, range(0, count, _TASK), shared.stop)
-    return lives
+    progress = predicting()
+    threads.run(run, tasks, course.stop, lambda: progress((status[:, _REACHED].mean() - start) / span))
+    return Lives(end, mode, dict(zip(stepper.states, paths, strict=True)))
 
 
 @kernel
-def _march(course: Any, herd: Any, alive: int, end: Any, mode: Any, paths: Any) -> None:
-    n, edges = paths.shape[0], course.edges
+def _march(
+    course: Course, cells: Cells, herd: Herd, alive: int, end: Floats, mode: Ints, paths: Floats
+) -> None:
+    n, edges = paths.shape[0], cells.edges
     for b in range(len(herd.blocks)):
-        _aim(course, herd, b, 0)
+        _aim(cells, herd, b, 0)
         call(
             course.judge,
             herd.blocks[b],
@@ -125,39 +135,53 @@ def _march(course: Any, herd: Any, alive: int, end: Any, mode: Any, paths: Any) 
             0,
         )
     for cell in range(len(edges)):
-        alive = _retire(herd, n, alive, end, mode)
-        if course.record[cell] >= 0:
-            for place in range(alive):
-                b, lane = divmod(place, LANES)
-                for i in range(n):
-                    paths[i, herd.sample[b, lane], course.record[cell]] = herd.blocks[b, i, lane]
-        if alive == 0 or cell == len(edges) - 1 or course.stop[0]:
+        if course.mortal:
+            alive = _retire(herd, n, alive, end, mode)
+        if cells.record[cell] >= 0 or cells.kick[cell] >= 0:
+            _visit(course, cells, herd, alive, cell, paths)
+        if alive == 0 or cell == len(edges) - 1 or course.stop[0] or herd.status[_ATTEMPTS_LEFT] < 0:
             return
         for b in range((alive + LANES - 1) // LANES):
-            _aim(course, herd, b, cell)
+            _aim(cells, herd, b, cell)
             if course.adaptive:
-                _cross_adaptively(course, herd, b, cell, n)
+                _cross_adaptively(course, cells, herd, b, cell, n)
             else:
-                _cross_by_samples(course, herd, b, cell)
+                _cross_by_samples(course, cells, herd, b, cell)
+        herd.status[_REACHED] = edges[cell + 1]
 
 
 @kernel
-def _aim(course: Any, herd: Any, b: int, cell: int) -> None:
+def _visit(course: Course, cells: Cells, herd: Herd, alive: int, cell: int, paths: Floats) -> None:
+    """Record the living samples and kick them, as far as either is due."""
+    n, column, kick = paths.shape[0], cells.record[cell], cells.kick[cell]
+    for place in range(alive):
+        b, lane = divmod(place, LANES)
+        for i in range(n):
+            if column >= 0:
+                paths[i, herd.sample[b, lane], column] = herd.blocks[b, i, lane]
+                if i >= n - course.watched:
+                    herd.blocks[b, i, lane] = UNSEEN
+            if kick >= 0:
+                herd.blocks[b, i, lane] += cells.kicks[kick, herd.sample[b, lane], i]
+
+
+@kernel
+def _aim(cells: Cells, herd: Herd, b: int, cell: int) -> None:
     """Fill the reference block for the samples of block b."""
-    futures, _, channels = course.values.shape
+    futures, _, channels = cells.values.shape
     for c in range(channels):
         for lane in range(LANES):
             future = herd.sample[b, lane] % futures if futures > 1 else 0
-            herd.reference[c, lane] = course.values[future, cell, c]
-            herd.reference[channels + c, lane] = course.slopes[future, cell, c]
+            herd.reference[c, lane] = cells.values[future, cell, c]
+            herd.reference[channels + c, lane] = cells.slopes[future, cell, c]
 
 
 @kernel
-def _cross_adaptively(course: Any, herd: Any, b: int, cell: int, n: int) -> None:
-    block, noise, since, until = herd.blocks[b], herd.noise[b], course.edges[cell], course.edges[cell + 1]
-    if course.noisy and course.renew[cell] > 0:
-        draw(course.laws, herd.keys[b], noise, course.renew[cell])
-    while not course.stop[0]:
+def _cross_adaptively(course: Course, cells: Cells, herd: Herd, b: int, cell: int, n: int) -> None:
+    block, noise, since, until = herd.blocks[b], herd.noise[b], cells.edges[cell], cells.edges[cell + 1]
+    if course.noisy and cells.renew[cell] > 0:
+        draw(course.laws, herd.keys[b], noise, cells.renew[cell])
+    while not course.stop[0] and herd.status[_ATTEMPTS_LEFT] >= 0:
         call(
             course.advance,
             block,
@@ -167,23 +191,32 @@ def _cross_adaptively(course: Any, herd: Any, b: int, cell: int, n: int) -> None
             since,
             until,
             course.dt,
-            course.edges[0],
+            cells.edges[0],
         )
+        herd.status[_ATTEMPTS_LEFT] -= 1
         pending = 0
         for lane in range(LANES):
             pending += (block[n + CLOCK, lane] < until) & (block[n + END, lane] == math.inf)
         if pending == 0:
             return
+        if b == 0:
+            herd.status[_REACHED] = block[n + CLOCK, 0]
 
 
 @kernel
-def _cross_by_samples(course: Any, herd: Any, b: int, cell: int) -> None:
+def _cross_by_samples(course: Course, cells: Cells, herd: Herd, b: int, cell: int) -> None:
     """Take the samples that begin in this cell. Noise is drawn for two at once, as normals come in pairs."""
-    block, noise, since, dt = herd.blocks[b], herd.noise[b], course.edges[cell], course.dt
-    first, last = math.ceil(since / dt - 1e-6), math.ceil(course.edges[cell + 1] / dt - 1e-6)
+    block, noise, since, dt = herd.blocks[b], herd.noise[b], cells.edges[cell], course.dt
+    until, slack = cells.edges[cell + 1], 1e-6 + 1e-15 * cells.edges[cell + 1] / dt
+    first, last = math.ceil(since / dt - slack), math.ceil(until / dt - slack)
     noises = len(course.laws) if course.noisy else 0
-    for k in range(first, last):
-        if noises and (k % 2 == 0 or k == math.ceil(course.edges[0] / dt - 1e-6)):
+    fresh = math.ceil(cells.edges[0] / dt - slack)
+    if course.splits and first - since / dt > slack:
+        _take_part(course, herd, b, since, since, min(first * dt, until))
+        fresh = first
+    cut_short = course.splits and last - until / dt > slack and last > first
+    for k in range(first, last - cut_short):
+        if noises and (k % 2 == 0 or k == fresh):
             draw(course.laws, herd.keys[b], noise, dt)
         due = course.period == 1 or k % course.period == 0
         call(
@@ -199,10 +232,31 @@ def _cross_by_samples(course: Any, herd: Any, b: int, cell: int) -> None:
         )
         if course.stop[0]:
             return
+        if b == 0:
+            herd.status[_REACHED] = k * dt
+    if cut_short:
+        _take_part(course, herd, b, since, (last - 1) * dt, until)
 
 
 @kernel
-def _retire(herd: Any, n: int, alive: int, end: Any, mode: Any) -> int:
+def _take_part(course: Course, herd: Herd, b: int, since: float, start: float, end: float) -> None:
+    if course.noisy:
+        draw(course.laws, herd.keys[b], herd.noise[b], end - start)
+    call(
+        course.advance,
+        herd.blocks[b],
+        course.constants,
+        herd.reference,
+        herd.noise[b],
+        since,
+        start,
+        end - start,
+        1,
+    )
+
+
+@kernel
+def _retire(herd: Herd, n: int, alive: int, end: Floats, mode: Ints) -> int:
     """Take out the samples that have failed or broken, and return how many are left."""
     for place in range(alive - 1, -1, -1):
         b, lane = divmod(place, LANES)

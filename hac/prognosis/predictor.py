@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from hac.estimators.base import Filter
 from hac.missions.schedule import Schedule
-from hac.prognosis.forecast import Forecast, Method
+from hac.prognosis.belief import Belief
+from hac.prognosis.forecast import Forecast
+from hac.prognosis.method import MethodName
 from hac.prognosis.prediction import Prediction
 from hac.settings import Instant, Part, Span, Whole
 
@@ -28,8 +29,9 @@ class Predictor(Part):
         How far to look, counted from the start of the run. By default three times the duration or the
         target life, whichever is longer.
     method
-        "slow" runs the model's `slow` equations, "implicit" the closed loop in long implicit steps, and
-        "full" every sample. "auto" takes long steps wherever they give the simulator's answer.
+        "full" runs every sample. The shortcuts are "slow", the model's `slow` equations; "implicit", the
+        closed loop in long implicit steps; and "averaged", jumps of the slow states from bursts of the real
+        loop. "auto" takes the quickest that an audit shows to agree with the simulator.
     steps
         In how many pieces over the remaining life long steps draw the process noise.
     """
@@ -44,12 +46,12 @@ class Predictor(Part):
     every: Span | None = None
     start: Instant = 0.0
     horizon: Span | None = None
-    method: Method = "auto"
+    method: MethodName = "auto"
     steps: Whole = Field(100, ge=1, le=100_000)
 
     def _predict(
         self,
-        estimate: Filter,
+        estimate: Belief,
         forecast: Callable[[Any], Forecast],
         reference: Schedule,
         horizon: float,

@@ -11,16 +11,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from sympy import Expr
+
 from hac.controllers.base import Law, constant_names, reading, state_names
 from hac.controllers.closed_loop import limited_commands, references
 from hac.model.equations import Equations, margin, names_in, substitute, symbol
 from hac.model.integrate import Flow, failure_mode, rosenbrock, step, within_limits
 from hac.native.code import Code
+from hac.native.functions import External, Floor
 from hac.native.link import Native
 from hac.native.lower import Scope
 
 END, MODE, CLOCK, STEP, SCALE = range(5)
 """Rows after the states. Only the adaptive stepper has the last three, with one row of SCALE a state."""
+
+UNSEEN = 1e300
+"""The least of a watched quantity before any step."""
 
 _TOLERANCE = 1e-4
 
@@ -36,6 +42,7 @@ class Stepper:
     advance: Native
     judge: Native
     """Latches the failure of samples that have failed already."""
+    watched: int = 0
 
 
 class _Frame:
@@ -74,19 +81,26 @@ def _judge(frame: _Frame, failures: dict[str, Any]) -> Native:
 
 
 @functools.cache
-def sample_stepper(model: Equations, law: Law, method: str, every_sample: bool) -> Stepper:
-    """One sample of the loop as the simulator runs it, sensor noise and all. `due` runs the controller."""
+def sample_stepper(
+    model: Equations, law: Law, method: str, every_sample: bool, watched: tuple[Expr, ...] = ()
+) -> Stepper:
+    """One sample of the loop as the simulator runs it, sensor noise and all. `due` runs the controller.
+
+    The last states, `least.0` and so on, keep the least value of each of the `watched` expressions.
+    """
     channels, commands = references(law), limited_commands(model, law)
     sensors = [model.sensors[name] for name in law.sensors]
     kept = not every_sample or names_in([*sensors, *model.failures.values()]) & commands.keys()
     held = list(commands) if kept else []
-    states = (*model.states, *state_names(law), *held)
+    least = [f"least.{i}" for i in range(len(watched))]
+    states = (*model.states, *state_names(law), *held, *least)
     constants = (
         *model.constants,
         *constant_names(law),
         *(name for name in model.inputs if name not in commands),
     )
-    noises = (*model.process_noises, *(name for name in model.sensor_noises if name in names_in(sensors)))
+    used = names_in([*model.dynamics.values(), *sensors, *watched])
+    noises = tuple(name for name in dict.fromkeys((*model.process_noises, *model.noises)) if name in used)
 
     frame = _Frame(states, constants, channels, noises)
     code, scope = frame.code, frame.scope
@@ -97,13 +111,14 @@ def sample_stepper(model: Equations, law: Law, method: str, every_sample: bool) 
         new = {name: code.select(frame.due > 0.0, value, scope.values[name]) for name, value in new.items()}
     scope = scope.bind(list(new), new.values())
     x = step(scope, model, method, frame.h)[0]
-    scope = scope.bind([*model.states, "time"], [*x, frame.time + frame.h])
+    lows = [code.clip(scope(e), high=scope.values[name]) for name, e in zip(least, watched, strict=True)]
+    scope = scope.bind([*model.states, *least, "time"], [*x, *lows, frame.time + frame.h])
     for row, name in enumerate(states):
         if scope.values[name] is not frame.x[row]:
             frame.block[row] = scope.values[name]
     frame.latch(*failure_mode(scope, model.failures), frame.time + frame.h)
     judge = _judge(_Frame(states, constants, channels, noises), model.failures)
-    return Stepper(states, constants, noises, False, code.compile(), judge)
+    return Stepper(states, constants, noises, False, code.compile(), judge, len(watched))
 
 
 @functools.cache
@@ -116,6 +131,9 @@ def adaptive_stepper(loop: Equations) -> Stepper:
     """
     layout = (loop.states, loop.constants, loop.inputs, loop.process_noises)
     rates = list(_on_ramps(dict(zip(loop.states, loop.held_rates, strict=True)), loop.inputs).values())
+    # The numerical slope of a callback is nonsense where it jumps, so time enters one in steps, which have none.
+    stairs = {symbol("time"): Floor(symbol("time") / symbol("dt") * 2**20) * symbol("dt") / 2**20}
+    rates = [e.xreplace({f: f.xreplace(stairs) for f in e.atoms(External)}) for e in rates]
     failures = _on_ramps(loop.failures, loop.inputs)
     frame = _Frame(*layout)
     code, block, n, stop, shortest = frame.code, frame.block, frame.n, frame.time, frame.h

@@ -18,10 +18,10 @@ from pydantic import Field
 
 from hac.errors import InputError
 from hac.estimators import unscented
-from hac.estimators.base import Filter
 from hac.estimators.gaussian import latin_normals, square_root
 from hac.estimators.unscented import SigmaPoints
 from hac.missions.schedule import Schedule
+from hac.prognosis.belief import Belief
 from hac.prognosis.forecast import Forecast
 from hac.prognosis.prediction import Prediction
 from hac.prognosis.predictor import MOST_SAMPLES, Predictor
@@ -47,7 +47,7 @@ class UnscentedPredictor(Predictor, SigmaPoints):
 
     def _predict(
         self,
-        estimate: Filter,
+        estimate: Belief,
         forecast: Callable[[Any], Forecast],
         reference: Schedule,
         horizon: float,
@@ -59,7 +59,7 @@ class UnscentedPredictor(Predictor, SigmaPoints):
 
     def _transform(
         self,
-        estimate: Filter,
+        estimate: Belief,
         forecast: Callable[[Any], Forecast],
         reference: Schedule,
         horizon: float,

@@ -4,6 +4,7 @@ It is given signals and told of announced changes. It never sees the plant, so t
 simulation and a machine's log.
 """
 
+import copy
 import functools
 import math
 from dataclasses import dataclass
@@ -11,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError, about, from_users_code
 from hac.estimators.base import ALARM, BROKEN
 from hac.estimators.observer import RESTART, Observer
-from hac.estimators.shape import curvature_warnings
 from hac.estimators.variance import controlled
 from hac.missions.base import Mission
 from hac.missions.schedule import Schedule
@@ -23,15 +24,20 @@ from hac.model.units import format_time
 from hac.native.random import stream
 from hac.planners.base import NoPlanner, Plan, Planner
 from hac.planners.budget import make_plan
-from hac.planners.outlook import Outlook
+from hac.planners.outlook import Outlook, horizon_for, noise_steps
 from hac.prognosis.belief import Belief
-from hac.prognosis.choice import choose
-from hac.prognosis.forecast import Forecast, Forecaster
+from hac.prognosis.choice import Demand, first_choice
+from hac.prognosis.forecast import Forecast
+from hac.prognosis.forecaster import Forecaster, Verdict, worst
+from hac.prognosis.method import Cloud, Trip
 from hac.prognosis.prediction import Prediction
 from hac.simulation.events import changed_controller
 from hac.simulation.setup import Setup
 
 _KEPT_SAMPLES = 1000
+_FEWEST_AUDITED, _MOST_AUDITED = 256, 4096  # samples
+_PREDICTIONS_TRIFLE, _PLANS_TRIFLE = 5e8, 5e7  # plain steps; plans are made in each life of a study too
+_TRIES_A_PLAN = 8  # predictions that a search typically takes
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,9 @@ class Advisor:
         self.next_plan = self.next_prediction = math.inf
         self.observer: Observer | None = None
         self.forecaster: Forecaster | None = None
+        """For the predictions on the timetable. None if there is no life to predict."""
+        self._planning, self._asked = Forecaster(), Forecaster()
+        """Plans have audits of their own, so that they are the same whether or not anyone predicts."""
         if setup.model is None:
             return
         with about("estimator"):
@@ -77,10 +86,18 @@ class Advisor:
             )
         if estimate.system.equations.failures:
             with about("predictor"):
-                method = scenario.predictor.method
-                if method == "auto":
-                    method = choose(estimate.system, setup.control, setup.typical_mission, self.horizon)
-                self.forecaster = Forecaster(estimate.system, setup.control, method, self.horizon)
+                memory = [self.control.values[name] for name in self.control.law.updates]
+                resting = dict(
+                    zip(
+                        setup.plant.equations.inputs,
+                        setup.plant.means(setup.plant.equations.inputs),
+                        strict=True,
+                    )
+                )
+                first_choice(
+                    scenario.predictor.method, Cloud.of(estimate.system, self.control, 0.0, memory, resting)
+                )
+            self.forecaster = Forecaster()
             if predict:
                 self.next_prediction = setup.time("predictor.start", scenario.predictor.start)
             if not isinstance(self.planner, NoPlanner):
@@ -116,6 +133,7 @@ class Advisor:
             self.observer.restart()
             self.restarts.append(time)
         if flags:
+            self._outdate(changed_loop=False)
             self.replan(time)
 
     def replan(self, time: float) -> None:
@@ -143,6 +161,7 @@ class Advisor:
                 estimate.reset(
                     states.index(name), value if isinstance(value, Distribution) else Normal(value, spread)
                 )
+        self._outdate(changed_loop=section != "planner")
         self.replan(time)
 
     def attend(self, now: Present) -> None:
@@ -161,12 +180,14 @@ class Advisor:
         if now.time + slack >= self.next_prediction:
             start = self._setup.time("predictor.start", self._setup.scenario.predictor.start)
             self.next_prediction = _next(now.time + slack, start, self._setup.predict_every)
-            if ready and now.time < self.horizon:
-                planned = self.predict(now, self.plan)._thinned(_KEPT_SAMPLES)
+            if ready and self.forecaster and now.time < self.horizon:
+                planned = self._predict(self.forecaster, now, self.plan)._thinned(_KEPT_SAMPLES)
                 self.predictions.append(planned)
                 changed = self.plan.offsets.any()
                 self.unplanned.append(
-                    self.predict(now, Plan())._thinned(_KEPT_SAMPLES) if changed else planned
+                    self._predict(self.forecaster, now, Plan())._thinned(_KEPT_SAMPLES)
+                    if changed
+                    else planned
                 )
 
     def reference(self, mission: Schedule, start: float, end: float) -> Schedule:
@@ -180,14 +201,16 @@ class Advisor:
             raise InputError("a prediction needs an estimator, and a model with failures()")
         if now.time >= self.horizon:
             raise InputError("predictor.horizon has passed: it counts from the start of the run")
-        predictor, rng = self._setup.scenario.predictor, self._stream("predictor", now)
-        mission = self._futures(now, self.horizon, predictor.samples, rng)
-        reference = self.planner._apply(plan, mission, now.time, self.horizon, self._standing(now.time))
-        forecast = functools.partial(self._forecast, now, rng)
-        return predictor._predict(self._estimate(now), forecast, reference, self.horizon, at, rng)
+        return self._predict(self._asking(self.forecaster), now, plan, at)
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """Of all methods that predictions and plans have rested on, the one that can be trusted least."""
+        return worst(forecaster.worst for forecaster in self._forecasters())
 
     def warnings(self) -> list[str]:
-        found = self.observer.warnings() + curvature_warnings(self.observer.filter) if self.observer else []
+        found = self.observer.warnings() if self.observer else []
+        found += [self.verdict.warning] if self.verdict and self.verdict.warning else []
         notes = [(time, plan.note) for time, plan in self.plans if plan.note]
         hopeless = "No allowed reference could meet the target life at the stated risk"
         notes += [(time, hopeless) for time, plan in self.plans if not plan.feasible]
@@ -204,8 +227,6 @@ class Advisor:
             self.mission = self._setup.mission_from(self.controller)
         else:
             self.control = self._setup.control_from(self.controller)
-            if self.forecaster:
-                self.forecaster.control = self.control
 
     def _stream(self, purpose: str, now: Present, *more: object) -> np.random.Generator:
         """Random numbers that depend on the time alone, not on how many predictions came before."""
@@ -214,41 +235,102 @@ class Advisor:
     def _futures(self, now: Present, until: float, count: int, rng: np.random.Generator) -> Schedule:
         return self.mission._forecast(now.time, until, now.demand, count, self._setup.unit, rng)
 
-    def _estimate(self, now: Present) -> Any:
-        """The filter to draw states from."""
-        assert self.observer and self.forecaster
-        estimate = self.observer.filter
-        known = self.forecaster.known(estimate.system, now.memory, now.inputs) | {"time": now.time}
-        return Belief(estimate, known, not self.restarts and not self._overruled)
+    def _forecasters(self) -> list[Forecaster]:
+        return [self._planning, self._asked, *filter(None, [self.forecaster])]
 
-    def _forecast(self, now: Present, rng: np.random.Generator, states: Any) -> Forecast:
-        assert self.observer and self.forecaster
-        system = self.observer.filter.system
-        known = self.forecaster.known(system, now.memory, now.inputs)
-        return Forecast(
-            self.forecaster, system, now.time, states, known, rng, self._setup.scenario.predictor.steps
+    def _outdate(self, changed_loop: bool) -> None:
+        for forecaster in self._forecasters():
+            forecaster.outdate(changed_loop)
+
+    def _asking(self, timetabled: Forecaster) -> Forecaster:
+        """The forecaster for a prediction off the timetable, which must not disturb those on it."""
+        if self._asked.choice is None and self._asked.worst is None:
+            self._asked = copy.copy(timetabled)
+        return self._asked
+
+    def _origin(self, now: Present) -> tuple[Cloud, Belief]:
+        """The loop as it is now, and what to draw its states from."""
+        assert self.observer
+        estimate = self.observer.filter
+        origin = Cloud.of(estimate.system, self.control, now.time, now.memory, now.inputs)
+        return origin, Belief(
+            estimate, {**origin.known, "time": now.time}, not self.restarts and not self._overruled
         )
+
+    def _reference(self, now: Present, plan: Plan, mission: Schedule, end: float) -> Schedule:
+        return self.planner._apply(plan, mission, now.time, end, self._standing(now.time))
+
+    def _audit(self, forecaster: Forecaster, now: Present, plan: Plan, end: float, steps: int) -> None:
+        """Choose a method for the lives under this plan, on samples that serve nothing else."""
+        setup, predictor, (origin, belief) = self._setup, self._setup.scenario.predictor, self._origin(now)
+        if forecaster is self._planning:
+            target = self.target or 0.0
+            left = (target - now.time) / setup.interval("planner.every", self.planner.every, target)
+            wanted = _TRIES_A_PLAN * max(left / 2, 1.0), _PLANS_TRIFLE, self.planner.risk
+        else:
+            left = (setup.duration - now.time) / setup.predict_every
+            wanted = (
+                max(left / (2 if isinstance(self.planner, NoPlanner) else 1), 1.0),
+                _PREDICTIONS_TRIFLE,
+                0.05,
+            )
+        rng, count = self._stream("audit", now), min(max(predictor.samples, _FEWEST_AUDITED), _MOST_AUDITED)
+        cloud = origin.filled(belief.sample(count, rng), rng)
+        mission = self._futures(now, end, min(count, predictor.samples), rng)
+        trip = Trip(self._reference(now, plan, mission, end), end, end - now.time, steps, mission.times)
+        forecaster.audit(Demand(predictor.method, predictor.samples, *wanted), cloud, trip)
+
+    def _predict(self, forecaster: Forecaster, now: Present, plan: Plan, at: Any = ()) -> Prediction:
+        predictor, rng, end = self._setup.scenario.predictor, self._stream("predictor", now), self.horizon
+        (origin, belief), mission = self._origin(now), self._futures(now, end, predictor.samples, rng)
+        reference = self._reference(now, plan, mission, end)
+        if not forecaster.covers(origin, reference, end):
+            self._audit(forecaster, now, plan, end, predictor.steps)
+
+        def forecast(states: Floats) -> Forecast:
+            return Forecast(
+                forecaster.method(origin), origin.filled(states, rng), predictor.steps, mission.times
+            )
+
+        return predictor._predict(belief, forecast, reference, end, at, rng)
 
     def _make_plan(self, now: Present, target: float) -> None:
-        assert self.observer and self.forecaster
-        outlook = Outlook(
-            planner=self.planner,
-            predictor=self._setup.scenario.predictor,
-            estimate=self._estimate(now),
-            forecaster=self.forecaster,
-            time=now.time,
-            next_time=min(self._setup.on_grid(self.next_plan, self._setup.reading_period), target),
-            target=target,
-            dt=self._setup.dt,
-            memory=now.memory,
-            inputs=now.inputs,
-            reference=self._standing(now.time),
-            futures=functools.partial(self._futures, now),
-            stream=functools.partial(self._stream, "planner", now),
+        """A plan that goes to a load not yet audited is made again, if the audit there changes anything."""
+        forecaster, predictor, (origin, belief) = (
+            self._planning,
+            self._setup.scenario.predictor,
+            self._origin(now),
         )
-        with from_users_code(f"the planner at {format_time(now.time, self._setup.unit)}"):
-            self.plan, self.spent = make_plan(outlook, self.plan, self.spent)
-        self.plans.append((now.time, self.plan))
+        steps = noise_steps(origin, predictor, predictor.samples, target)
+        if forecaster.choice is None:
+            self._audit(forecaster, now, self.plan, horizon_for(now.time, target, self._setup.dt), steps)
+        for _ in range(3):
+            outlook = Outlook(
+                planner=self.planner,
+                predictor=predictor,
+                estimate=belief,
+                origin=origin,
+                method=forecaster.method(origin),
+                allowance=forecaster.allowance(origin, target),
+                next_time=min(self._setup.on_grid(self.next_plan, self._setup.reading_period), target),
+                target=target,
+                dt=self._setup.dt,
+                reference=self._standing(now.time),
+                futures=functools.partial(self._futures, now),
+                stream=functools.partial(self._stream, "planner", now),
+            )
+            with from_users_code(f"the planner at {format_time(now.time, self._setup.unit)}"):
+                plan, spent = make_plan(outlook, self.plan, self.spent)
+            if forecaster.covers(origin, outlook.planned(plan), outlook.horizon):
+                break
+            self._audit(forecaster, now, plan, outlook.horizon, steps)
+            if (
+                forecaster.method(origin) is outlook.method
+                and forecaster.allowance(origin, target) <= outlook.allowance + outlook.guard / 2
+            ):
+                break
+        self.plan, self.spent = plan, spent
+        self.plans.append((now.time, plan))
 
     def _standing(self, time: float) -> Any:
         """Where the reference stands, which a limit on its rate starts from."""

@@ -11,6 +11,7 @@ from hac.estimators.consistency import InnovationCheck
 from hac.files import plain
 from hac.model.units import format_time
 from hac.planners.base import Plan
+from hac.prognosis.forecaster import Verdict
 from hac.prognosis.prediction import Prediction
 from hac.simulation.scenario import Scenario
 
@@ -81,6 +82,15 @@ class Result:
     innovations: dict[str, InnovationCheck]
     findings: dict[str, Any]
     warnings: tuple[str, ...]
+    _verdict: Verdict | None = None
+
+    @property
+    def predictor(self) -> dict[str, str | float | None] | None:
+        """The predictor's `method`, and the `discrepancy` of its lives from the simulator's, as a share of them.
+
+        If several methods were used, it is the one that can be trusted least. None if nothing was predicted.
+        """
+        return self._verdict.summary() if self._verdict else None
 
     @property
     def target_met(self) -> bool | None:
@@ -105,7 +115,7 @@ class Result:
             "detected_at",
             "restarts",
         )
-        further = ("totals", "totals_at_target", "drawn", "findings", "warnings")
+        further = ("totals", "totals_at_target", "drawn", "findings", "predictor", "warnings")
         summary: dict[str, Any] = plain(
             {"format": FORMAT, "seed": self.scenario.seed}
             | {key: getattr(self, key) for key in (*listed, *further)}
@@ -139,7 +149,7 @@ def sentences(result: Result) -> list[str]:
         lines.append(_planning(result.plans, when))
     if result.predictions and not result.failure:
         lines.append(repr(result.predictions[-1]))
-    return lines
+    return [*lines, str(result._verdict)] if result._verdict else lines
 
 
 def _fate(result: Result, when: Callable[[float], str]) -> str:

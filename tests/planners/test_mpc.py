@@ -66,6 +66,7 @@ def least_for_bearing(demand, weights, wear=1.0):
 )
 def test_a_plan_for_a_known_drive_is_the_closed_forms(reference, low):
     changes = {"controller.reference": None} | KNOWN | {"planner.low": low}
+    changes["predictor.method"] = "slow"  # as the closed form is, though the wheel lags a quick cycle
     scenario = hac.load(
         hac.load("friction-drive-shifts", changes | {"controller.reference": 1}),
         {"controller.reference": reference},

@@ -59,8 +59,8 @@ def test_an_estimator_with_longer_steps_than_the_controller():
     long_steps = {"estimator__dt": 70, "estimator__every": 70, "estimator__method": "implicit"}
     result = hac.run(brake(**long_steps))
     assert result.predictions[0].quantile(0.5) == pytest.approx(result.end_of_life, rel=2e-3)
-    with pytest.raises(hac.InputError, match="must divide"):
-        hac.run(brake(**long_steps, predictor__method="full"))
+    every_sample = hac.run(brake(**long_steps, predictor__method="full"))
+    assert every_sample.predictions[0].quantile(0.5) == pytest.approx(result.end_of_life, rel=2e-3)
 
 
 def test_a_plant_that_still_works_has_not_passed_its_uncertain_threshold():

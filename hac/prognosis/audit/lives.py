@@ -1,0 +1,52 @@
+"""The audit by whole lives: the same samples run to failure both ways, and their quantiles are compared."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hac.aliases import Floats
+from hac.prognosis.audit.finding import Finding, judged, tolerance
+from hac.prognosis.method import Cloud, Method, Trip
+
+_REPEATS = 3  # of each sample by the shortcut, which is cheap
+_RESAMPLES = 40
+_STRAYS = 3  # true lives that end well before all of the shortcut's, which chance does not explain
+
+
+def compare(
+    method: Method, cloud: Cloud, trip: Trip, truth: Callable[[int], Floats], counts: list[int], risk: float
+) -> Finding | None:
+    """`truth` gives the true ends of the first so many samples. Each of `counts` is tried until it is clear.
+
+    With all of the cloud, a shortcut that cannot be told from the truth agrees: it is then as good as the same
+    prediction with every sample run. With fewer that is not shown, and the answer is None.
+    """
+    rng = np.random.default_rng(cloud.keys[0])
+    for count in counts:
+        which = np.tile(np.arange(count), _REPEATS if method.noises(cloud) else 1)
+        quick = method.run(
+            cloud.take(which, rng), replace(trip, reference=trip.reference.futures(which[:count]))
+        )
+        true, quick_ends = truth(count), quick.end.reshape(-1, count)
+        if np.isnan(true).any() or np.isnan(quick_ends).any():
+            both = np.isnan(true).any() and np.isnan(quick_ends).any()  # the prediction will say so
+            return Finding(bool(both), reason="a state stops being a number in only one of the two")
+        true, quick_ends = np.minimum(true, trip.end), np.minimum(quick_ends, trip.end)
+        levels = np.array([min(max(risk, 5 / count), 0.5), 0.05, 0.5, 0.95])
+        ends, draws = _quantiles(true[None], levels)[0], rng.integers(count, size=(_RESAMPLES, count))
+        late = _quantiles(quick_ends.reshape(1, -1), levels)[0] - ends
+        again = _quantiles(np.hstack(list(quick_ends[:, draws])), levels) - _quantiles(true[draws], levels)
+        error, allowed = again.std(axis=0), tolerance(cloud, ends)
+        first = quick_ends.min(keepdims=True)[0]
+        strays = np.count_nonzero(true < first - tolerance(cloud, first))
+        shown = abs(late) + 2 * error <= allowed
+        refuted = (~shown & (abs(late) - 3 * error > allowed / 3)).any() or strays >= _STRAYS
+        if refuted or (shown.all() and not strays) or count == len(cloud):
+            found = judged(cloud, not refuted, ends, late, error, 0, float(ends[2]))
+            return replace(found, reason="it misses some early failures") if strays >= _STRAYS else found
+    return None
+
+
+def _quantiles(rows: Floats, levels: Floats) -> Floats:
+    return np.sort(rows, axis=1)[:, np.maximum(np.ceil(levels * rows.shape[1] - 1e-9).astype(int) - 1, 0)]

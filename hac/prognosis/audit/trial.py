@@ -1,0 +1,163 @@
+"""One cloud on one trip, against which shortcuts are tried. What is measured for one serves the next."""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hac.aliases import Floats
+from hac.controllers.closed_loop import references, smooth_loop
+from hac.native.code import LANES
+from hac.native.lower import evaluator
+from hac.prognosis import timescales
+from hac.prognosis.audit.finding import Finding, tolerance
+from hac.prognosis.audit.lives import compare
+from hac.prognosis.audit.spots import Spots
+from hac.prognosis.averaging.averaged import Averaged
+from hac.prognosis.averaging.reduction import direct_noises
+from hac.prognosis.method import NO_TIMES, Cloud, Method, Trip
+from hac.prognosis.signals import Signal, knots_of
+from hac.prognosis.stepping import EverySample, LongSteps, typical_life
+
+_CHEAP, _DEAR = 4e7, 6e8  # plain steps for whole lives: at the first try, and at most
+_HELD = 0.05  # the longest that noise may be held, in time constants of a state that it drives
+_MOST_HOLDS = 20_000
+_E_FOLDS = 10  # by which a vibration must grow in a life, to count
+
+
+class Trial:
+    def __init__(
+        self,
+        exact: EverySample,
+        cloud: Cloud,
+        trip: Trip,
+        signals: tuple[Signal, ...],
+        risk: float,
+        scales: timescales.Timescales | None,
+    ) -> None:
+        self.exact, self.cloud, self.trip, self.signals, self.scales = exact, cloud, trip, signals, scales
+        self._risk, self._true = risk, NO_TIMES
+        self._first = np.arange(min(LANES, len(cloud)))
+
+    def measured(self, life: float) -> timescales.Timescales:
+        """Measured anew if the remaining life turns out too short for those that are known."""
+        if self.scales is None or (self.scales.longest * self.cloud.dt > life / 4 and life > self.cloud.time):
+            self.scales = timescales.measure(self.cloud, self.exact, self.trip.reference, life)
+        return self.scales
+
+    def life(self, method: Method) -> tuple[Trip, Floats]:
+        """The trip with the scale of this method's lives, and the ends of the first few of them."""
+        trip = replace(self.trip, scale=typical_life(method, self.cloud, self.trip))
+        first = replace(trip, reference=trip.reference.futures(self._first))
+        return trip, method.run(self.cloud.take(self._first), first).end
+
+    def audit(self, method: Method) -> Finding:
+        """Raises `Unaffordable` if the method itself is."""
+        cloud, (trip, ends) = self.cloud, self.life(method)
+        life = float(np.minimum(np.nan_to_num(ends, nan=cloud.time), trip.end).mean() - cloud.time)
+        each = max(life / cloud.dt, 1.0) * self.exact.cost(cloud)
+        random = bool(self.exact.noises(cloud)) or len(trip.reference.values) > 1
+        least = min(max(4 * LANES, math.ceil(10 / self._risk)) if random else LANES, len(cloud))
+        counts = sorted({least, *(n for n in (4 * least, len(cloud)) if n <= len(cloud))})
+        usual = _DEAR / 2 if isinstance(method, Averaged) else _CHEAP
+        if max(least, LANES) * each <= usual or np.isnan(ends).any():
+            affordable = [least, *(n for n in counts[1:] if n * each <= _DEAR)]
+            if found := compare(method, cloud, trip, self._truth, affordable, self._risk):
+                return found
+        found = self._by_bursts(method, trip, ends, life)
+        if found is None and LANES * each <= _DEAR:
+            affordable = [n for n in (min(LANES, least), *counts) if max(n, LANES) * each <= _DEAR]
+            found = compare(method, cloud, trip, self._truth, sorted(set(affordable)), self._risk)
+        return found or Finding(False, reason="the fast states take too long to settle")
+
+    def _truth(self, count: int) -> Floats:
+        if count > len(self._true):
+            which = np.arange(len(self._true), count)
+            trip = replace(self.trip, reference=self.trip.reference.futures(which))
+            self._true = np.append(self._true, self.exact.run(self.cloud.take(which), trip).end)
+        return self._true[:count]
+
+    def _by_bursts(self, method: Method, trip: Trip, ends: Floats, life: float) -> Finding | None:
+        cloud, averaged = self.cloud, method if isinstance(method, Averaged) else None
+        scales = averaged.scales if averaged else self.measured(life)
+        knots = averaged.knots if averaged else knots_of(self.signals)
+        spots = Spots(method, self.exact, cloud, trip, ends, scales, knots)
+        found = spots.audit(averaged.window if averaged else scales.window)
+        if found is None or not found.agrees:
+            return found
+        if averaged:
+            return self._with_tails(averaged, trip, found)
+        if self._starts_to_vibrate(method, trip, life):
+            return replace(found, agrees=False, reason="the loop becomes unstable, which long steps damp")
+        direct = self.exact.noises(cloud) & set(direct_noises(self.exact.model, self.exact.law, scales.slow))
+        if direct and (method.name == "slow" or scales.pace * trip.scale > _HELD * trip.steps):
+            return self._with_fine_noise(method, trip, found, scales)
+        return found
+
+    @functools.cached_property
+    def _smooth(self) -> LongSteps:
+        return LongSteps("implicit", smooth_loop(self.exact.model, self.exact.law), knots_of(self.signals))
+
+    def _with_fine_noise(
+        self, method: Method, trip: Trip, found: Finding, scales: timescales.Timescales
+    ) -> Finding:
+        """Bursts leave out the noise that drives slow states, so that is tried against steps that resolve it."""
+        steps = max(math.ceil(scales.pace * trip.scale / _HELD), trip.steps)
+        if steps > _MOST_HOLDS or self.exact.model.discrete:
+            return replace(found, agrees=False, reason="its noise is held for too long")
+
+        def truth(count: int) -> Floats:
+            which = np.arange(count)
+            fine = replace(trip, steps=steps, reference=trip.reference.futures(which), most=math.inf)
+            return self._smooth.run(self.cloud.take(which), fine).end
+
+        counts = sorted({min(4 * LANES, len(self.cloud)), len(self.cloud)})
+        again = compare(method, self.cloud, trip, truth, counts, self._risk)
+        assert again
+        return _worse(found, again)
+
+    def _with_tails(self, method: Averaged, trip: Trip, found: Finding) -> Finding:
+        """Bursts cannot check a hazard that is too small to see, so its own standard error has to do."""
+        if not (method.reduction.swings and method.noises(self.cloud)):
+            return found
+        levels, ends = [min(self._risk, 0.05), 0.5], []
+        for method.pessimism in (1.0, 0.0):
+            ends.append(np.quantile(np.minimum(method.run(self.cloud, trip).end, trip.end), levels))
+        error = ends[1] - ends[0]
+        agrees, share = bool((error <= tolerance(self.cloud, ends[1])).all()), float(np.max(error / ends[1]))
+        doubt = 2 * error[0] / max(ends[1][0] - self.cloud.time, self.cloud.dt)
+        reason = "" if agrees else "the crossings of a limit are too rare to count in bursts"
+        return _worse(found, Finding(agrees, share, 0.0, float(doubt), reason))
+
+    def _starts_to_vibrate(self, method: Method, trip: Trip, life: float) -> bool:
+        """Whether an oscillation grows along the path. With no noise to start it, a burst would not show that."""
+        cloud, loop = self.cloud, self._smooth.loop
+        at = cloud.time + life * np.linspace(0, 1, 17)[1:-1]
+        paths = method.run(
+            cloud.take(np.zeros(1, int)),
+            replace(trip, reference=trip.reference.futures(np.zeros(1, int)), at=at),
+        ).paths
+        values = cloud.typical() | {name: law.mean for name, law in cloud.system.noises.items()}
+        values |= self.scales.settled if self.scales else {}
+        slopes, growth = evaluator(tuple(loop.dynamics.values()), loop.states), 0.0
+        for k, (time, load) in enumerate(zip(at, trip.reference.at(at), strict=True)):
+            here = {name: path[0, k] for name, path in paths.items()} | dict(
+                zip(references(self.exact.law), load, strict=True)
+            )
+            J = slopes(values | here | {"time": time})
+            if np.isfinite(J).all():
+                poles = np.linalg.eigvals(J)
+                growth += poles.real[abs(poles.imag) * life > 100].max(initial=0.0) * life / len(at)
+        return growth > _E_FOLDS
+
+
+def _worse(one: Finding, other: Finding) -> Finding:
+    return Finding(
+        one.agrees and other.agrees,
+        max(one.discrepancy or 0.0, other.discrepancy or 0.0),
+        one.lateness + other.lateness,
+        one.doubt + other.doubt,
+        one.reason or other.reason,
+        one.life,
+    )

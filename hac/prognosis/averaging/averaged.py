@@ -1,0 +1,216 @@
+"""The averaged method: every sample until the fast states have forgotten the present, and then jumps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hac.aliases import Floats, Ints
+from hac.controllers.closed_loop import references
+from hac.native import threads
+from hac.native.random import GAMMA, stream
+from hac.prognosis.averaging.bursts import Bursts
+from hac.prognosis.averaging.jumps import Fates, Route, compiled, jump, room_for
+from hac.prognosis.averaging.reduction import Reduction, reduce
+from hac.prognosis.averaging.table import MOST_AXES, Table
+from hac.prognosis.cells import Cells, cut, holds, on_grid
+from hac.prognosis.march import predicting
+from hac.prognosis.method import LAG, Cloud, Kicks, Lives, Method, Trip, Unaffordable
+from hac.prognosis.signals import Signal, knots_of
+from hac.prognosis.stepping import EverySample, own_knots, white_laws
+from hac.prognosis.structure import sources
+from hac.prognosis.timescales import Timescales
+
+_TASK, _SCOUTS = 256, 8
+_LONGEST_START = 4096  # plain steps
+_TOLERANCE = 3e-3  # of the distance that a state has moved
+_RESOLVED = 0.25  # the longest step, in time constants of the slow states
+_JUMP_COST, _MOST_WORK = 30, 1e8  # plain steps: for one jump, and for one sample
+_CYCLE = 32  # knots of a signal that a window must hold, for it to count as fast
+
+
+@dataclass(frozen=True)
+class Grid:
+    """All that decides the values in the tables, besides the loop itself."""
+
+    knots: dict[str, list[float]]
+    precision: float
+    effort: float
+    """The most work for one node, in plain steps."""
+    switches: bool
+    """Whether what a jump of the reference does is tabulated too."""
+    seed: int
+    start: float
+    end: float
+
+
+def reduced(
+    cloud: Cloud, exact: EverySample, scales: Timescales, signals: Sequence[Signal]
+) -> tuple[Reduction, int]:
+    """The loop split into its slow and fast parts, and the steps in which the fast ones come round."""
+    cycles = [s for s in signals if _is_cycle(s, scales, cloud.dt)]
+    if not all(s.traceable for s in signals if s not in cycles):
+        raise Unaffordable("the equations have pulses in time that it cannot follow")
+    slow = tuple(s.formula for s in signals if s.shared and s not in cycles)
+    used = sources(exact.model, exact.law, exact.model.failures.values())
+    fixed = used - {
+        *exact.model.states,
+        *exact.law.commands,
+        *(f"controller.{name}" for name in exact.law.updates),
+    }
+    zeros = frozenset(name for name in fixed if cloud.known.get(name) == 0)
+    still = frozenset(exact.model.noises) - cloud.varying(exact.model.noises)
+    reduction = reduce(
+        exact.model, exact.law, scales.slow, slow, tuple(s.formula for s in cycles), zeros, still
+    )
+    if len(reduction.axes) > MOST_AXES - 2:
+        raise Unaffordable(
+            f"the fast dynamics depend on {len(reduction.axes)} slow quantities, too many for a table"
+        )
+    longest = max((min(_CYCLE * s.spacing / cloud.dt, scales.longest) for s in cycles), default=0)
+    return reduction, scales.window * max(math.ceil(longest / scales.window), 1)
+
+
+def _is_cycle(signal: Signal, scales: Timescales, dt: float) -> bool:
+    return len(signal.knots) > 4 * _CYCLE and (
+        _CYCLE * signal.spacing <= scales.longest * dt or not signal.complete
+    )
+
+
+class Averaged(Method):
+    name = "averaged"
+
+    def __init__(
+        self, cloud: Cloud, exact: EverySample, scales: Timescales, signals: Sequence[Signal], grid: Grid
+    ) -> None:
+        self.grid, self.pessimism, self._exact, self.scales, self._signals = grid, 0.0, exact, scales, signals
+        self.knots = knots_of(tuple(s for s in signals if not _is_cycle(s, scales, cloud.dt)))
+        self._tabulate(cloud)
+
+    def _tabulate(self, cloud: Cloud) -> None:
+        """Start empty tables for the values that this cloud takes as known."""
+        grid, scales = self.grid, self.scales
+        self._made_for = self._constants(cloud)
+        self.reduction, self.window = reduced(cloud, self._exact, scales, self._signals)
+        axes, channels = list(self.reduction.axes), references(self._exact.law)
+        start = replace(cloud, states={}, keys=np.zeros(1, np.uint64))
+        start = start.at(grid.start, dict.fromkeys(scales.slow, 0.0) | scales.settled)
+        self.bursts = Bursts(
+            self.reduction, start, self.window, grid.end - grid.start, grid.precision, grid.effort
+        )
+        jumping = [name for name in channels if name in axes and grid.switches and self.reduction.terms]
+        self._switching = np.array([channels.index(name) for name in jumping], np.int64)
+        if len(axes) + len(jumping) > MOST_AXES:
+            raise Unaffordable("the reference has too many channels for a table")
+
+        def steady(point: list[float], key: int) -> Floats:
+            return self.bursts.steady(dict(zip(axes, point, strict=True)), stream(grid.seed, "steady", key))
+
+        def switched(point: list[float], key: int) -> Floats:
+            after = dict(zip(axes, point, strict=False))
+            before = after | dict(zip(jumping, point[len(axes) :], strict=True))
+            return self.bursts.switched(before, after, stream(grid.seed, "switched", key))
+
+        knots = [grid.knots.get(name, [0.0, 1.0]) for name in (*axes, *jumping)]
+        self.steady = Table(knots[: len(axes)], self.bursts.width, steady)
+        self._switches = Table(knots, len(self.reduction.terms), switched)
+
+    def _constants(self, cloud: Cloud) -> list[float]:
+        model, law = self._exact.model, self._exact.law
+        resting = (name for name in model.inputs if name not in law.commands)
+        return [cloud.known[name] for name in (*model.constants, *resting)] + cloud.control.constants()
+
+    def noises(self, cloud: Cloud) -> set[str]:
+        return self._exact.noises(cloud)
+
+    def march(self, cloud: Cloud, trip: Trip) -> Lives:
+        if self._constants(cloud) != self._made_for:
+            self._tabulate(replace(cloud, silent=frozenset()))
+        if LAG in cloud.states:
+            return self._jump(cloud, trip, np.arange(len(cloud)))
+        steps = min(self.window // 2, _LONGEST_START / self._exact.cost(cloud))
+        time = min(float(on_grid(cloud.time + steps * cloud.dt, cloud.dt)), trip.end)
+        early = trip.at < time if time < trip.end else trip.at <= time
+        first = self._exact.run(
+            cloud, replace(trip, end=time, at=np.append(trip.at[early], time), kicks=Kicks())
+        )
+        names, alive = self.reduction.slow.states, first.end == math.inf
+        if time == trip.end:
+            return replace(first, paths={name: first.paths[name][:, :-1] for name in names})
+        keys = cloud.keys ^ np.uint64(0x5851F42D4C957F2D)  # or the jumps would repeat the noise of the start
+        cloud = replace(cloud, keys=keys).at(time, {name: first.paths[name][:, -1] for name in names})
+        rest = self._jump(cloud, replace(trip, at=trip.at[~early]), np.flatnonzero(alive))
+        paths = {name: np.hstack([first.paths[name][:, :-1], rest.paths[name]]) for name in names}
+        return Lives(np.where(alive, rest.end, first.end), np.where(alive, rest.mode, first.mode), paths)
+
+    def _jump(self, cloud: Cloud, trip: Trip, waiting: Ints) -> Lives:
+        """Run these samples. One that needs a missing node starts again once that is measured."""
+        names, count = self.reduction.slow.states, len(cloud)
+        route, cells = self._route(cloud, trip)
+        if len(cells.renew) * _JUMP_COST > trip.most:
+            raise Unaffordable("the mission changes too often to follow")
+        x, lags = cloud.rows(names), np.array(cloud.states.get(LAG, np.zeros(count)))
+        paths = np.full((len(names), count, len(trip.at)), math.nan)
+        fates = Fates(
+            np.full(count, math.inf), np.full(count, -1), paths, np.full((count, 2, MOST_AXES + 1), -1)
+        )
+        progress, done, scouting = predicting(), [count - len(waiting)], False
+
+        def run(samples: Ints) -> None:
+            jump(route, cells, room_for(self.reduction, route), samples, x, lags, cloud.keys, fates)
+            done.append(int(np.count_nonzero((fates.missing[samples] < 0).all(axis=(1, 2)))))
+
+        while len(waiting):
+            # While nodes are missing a few samples go ahead, as the others would mostly wait for the same ones.
+            batch = waiting[:_SCOUTS] if scouting or not len(route.steady.keys) else waiting
+            fates.missing[batch] = -1
+            tasks = np.array_split(batch, -(-len(batch) // _TASK))
+            threads.run(run, tasks, route.stop, lambda: progress(sum(done) / count))
+            stuck = batch[(fates.missing[batch] >= 0).any(axis=(1, 2))]
+            self.steady.fill(fates.missing[stuck, 0])
+            self._switches.fill(fates.missing[stuck, 1])
+            route = route._replace(steady=self.steady.nodes, switches=self._switches.nodes)
+            waiting, scouting = np.append(stuck, waiting[len(batch) :]), len(stuck) > len(batch) / 2
+        return Lives(fates.end, fates.mode, dict(zip(names, paths, strict=True)))
+
+    def _route(self, cloud: Cloud, trip: Trip) -> tuple[Route, Cells]:
+        slow, span, pace = self.reduction.slow, trip.end - cloud.time, self.scales.pace
+        survey, rates, names = compiled(self.reduction)
+        constants, laws = cloud.constants(names), white_laws(cloud, slow.process_noises)
+        if self._exact.model.discrete:  # a draw at each step is white noise of dt times its variance
+            constants *= [cloud.dt if name.startswith("ito.") else 1.0 for name in names]
+            laws[:, 1:3] *= np.where(
+                laws[:, :1] == GAMMA, [1 / cloud.dt, cloud.dt], [1.0, math.sqrt(cloud.dt)]
+            )
+        noisy, scale = bool(self.noises(cloud)), min(trip.scale, span)
+        longest = min(_RESOLVED / pace if pace else math.inf, span)
+        # Steps within a hold would smooth the noise of a state that relaxes, so there each step has its own.
+        relaxing = noisy and pace * scale > 1
+        steps = max(trip.steps * 2, math.ceil(scale / longest)) if relaxing else max(trip.steps // 3, 8)
+        if span / longest * _JUMP_COST > min(trip.most, _MOST_WORK):
+            raise Unaffordable("some states are neither fast enough to average nor slow enough to follow")
+        times = holds(cloud.time, replace(trip, scale=scale), steps)
+        if relaxing and span > scale:
+            times = np.union1d(times, np.arange(cloud.time + scale, trip.end, longest)[1:])
+        cells = cut(cloud, trip, slow.states, times, own_knots(self.knots, cloud, trip.end))
+        route = Route(
+            survey=survey,
+            rates=rates,
+            constants=constants,
+            laws=laws,
+            steady=self.steady.nodes,
+            switches=self._switches.nodes,
+            switching=self._switching,
+            modes=np.array(self.reduction.modes, np.int64),
+            swings=len(self.reduction.swings),
+            noisy=noisy,
+            stretch=self.bursts.stretch,
+            dt=cloud.dt,
+            shortest=max(min(1e-4 * scale, longest), 1e-13 * trip.end),
+            longest=longest * (1 + 1e-6),
+            tolerance=1e9 if relaxing else _TOLERANCE,
+            pessimism=self.pessimism,
+            stop=np.zeros(1, np.int64),
+        )
+        return route, cells

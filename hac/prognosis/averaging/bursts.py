@@ -1,0 +1,164 @@
+"""Bursts of the real loop with its slow states held still, which give one node of a table."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from hac.aliases import Floats
+from hac.controllers.closed_loop import references
+from hac.estimators.gaussian import square_root
+from hac.missions.schedule import Schedule
+from hac.native.code import LANES
+from hac.prognosis.averaging.reduction import Reduction
+from hac.prognosis.averaging.tails import RUNGS, ladder
+from hac.prognosis.method import LAG, Cloud, Trip, Unaffordable
+from hac.prognosis.stepping import EverySample
+
+_CHUNKS = 8
+_MOST_STRETCHES = 4096
+_NOISELESS = 4  # how much closer the means of a loop with no noise are wanted, since that is cheap
+_EXPLODES = 1e3
+
+
+class Bursts:
+    """Measures to a relative `precision`, or until a node has taken the work `effort`."""
+
+    def __init__(
+        self, reduction: Reduction, cloud: Cloud, window: int, span: float, precision: float, effort: float
+    ) -> None:
+        """`cloud` is one sample with its fast states settled. Fast cycles in time are sampled over `span`."""
+        self._reduction, self._cloud, self._span = reduction, cloud.take(np.zeros(LANES, int)), span
+        self._loop = EverySample(reduction.frozen, reduction.law, reduction.swings, mortal=False)
+        self._sums, self._cost = (*reduction.terms, *reduction.swing_sums), LANES * self._loop.cost(cloud)
+        self.noisy = bool(self._loop.noises(cloud))
+        self._precision = precision if self.noisy else precision / _NOISELESS
+        steps = (
+            window * max(round(effort / self._cost / window / _MOST_STRETCHES), 1) if self.noisy else window
+        )
+        self._most = min(max(int(effort / self._cost / steps), 2 * _CHUNKS), 2 * _MOST_STRETCHES)
+        self.stretch, self._settling = steps * cloud.dt, window * cloud.dt
+        self.allowed = math.inf
+        """The work that is left, in plain steps."""
+
+    @property
+    def width(self) -> int:
+        terms, swings = len(self._reduction.terms), len(self._reduction.swings)
+        return terms + terms**2 + swings * (len(RUNGS) + 1)
+
+    def steady(self, point: Mapping[str, float], rng: np.random.Generator) -> Floats:
+        """The terms' means, a root of their covariance per unit of time, and then each swing's ladder and
+        the number of stretches behind it. All are NaN where the loop blows up."""
+        if not self._sums:
+            return np.zeros(0)
+        k, cloud = len(self._reduction.terms), self._settled(point, rng)
+        sums, least = np.zeros((len(self._sums), LANES, 0)), np.zeros((len(self._sums) - k, LANES, 0))
+        wanted = _CHUNKS + 1
+        while wanted > sums.shape[2]:
+            cloud, more, lows = self._run(cloud, wanted - sums.shape[2], self.stretch, rng)
+            sums, least = np.concatenate([sums, more], axis=2), np.concatenate([least, lows], axis=2)
+            kept = wanted * _CHUNKS // (_CHUNKS + 1) // _CHUNKS * _CHUNKS  # the rest may still be settling
+            rates = sums[:, :, -kept:] / self.stretch
+            with np.errstate(all="ignore"):
+                chunks = rates.reshape(len(rates), LANES, _CHUNKS, -1).mean(axis=(1, 3))
+                mean, error = chunks.mean(axis=1), np.maximum(_error(chunks), _error(rates.mean(axis=2)))
+                if not np.isfinite(mean + error).all() or _explodes(rates):
+                    return np.full(self.width, math.nan)
+            wanted = min(max(self._enough(mean[:k], error[:k], least, wanted), wanted), self._most)
+        # A mean that cannot be told from zero would add up over a life to more than the true spread.
+        signed = (rates.min(axis=(1, 2)) < 0) & (rates.max(axis=(1, 2)) > 0)
+        means = np.where(signed & (abs(mean) < 3 * error), 0.0, mean)[:k]
+        root = square_root(self._covariance(rates[:k])) if self.noisy and k else np.zeros((k, k))
+        tails = [
+            [
+                *(ladder(lows, centre) if self.noisy else np.full(len(RUNGS), lows[:, kept // 2 :].min())),
+                lows.size,
+            ]
+            for lows, centre in zip(least[:, :, -kept:], mean[k:], strict=True)
+        ]
+        return np.concatenate([means, root.ravel(), *tails])
+
+    def switched(
+        self, before: Mapping[str, float], after: Mapping[str, float], rng: np.random.Generator
+    ) -> Floats:
+        """What each term adds up to, beyond its steady value, when the reference jumps."""
+        k, rounds = len(self._reduction.terms), 1
+        extra: list[Floats] = []
+        while len(extra) < rounds:
+            settling, running = (int(seed) for seed in rng.integers(2**63, size=2))
+            # The same noise serves both, so that it cancels once the jump is forgotten.
+            starts = [self._settled(point, np.random.default_rng(settling)) for point in (before, after)]
+            jumped, steady = (
+                self._run(start.at(0.0, after), 1, 2 * self._settling, np.random.default_rng(running))[1][
+                    :k, :, 0
+                ]
+                for start in starts
+            )
+            extra.append(jumped - steady)
+            found = np.hstack(extra)
+            size = np.maximum(abs(found.mean(axis=1)), abs(steady.mean(axis=1)))
+            if (_error(found) > self._precision * size).any():
+                rounds = min(2 * len(extra), int(self._most * self.stretch / self._settling / 8))
+        return np.asarray(np.nan_to_num(found.mean(axis=1)))
+
+    def _settled(self, point: Mapping[str, float], rng: np.random.Generator) -> Cloud:
+        cloud, tick = self._cloud, self._cloud.period * self._cloud.dt
+        phases = (np.arange(LANES) + rng.uniform(size=LANES)) / LANES
+        lags = np.ceil((cloud.time + phases * self._span) / tick) * tick
+        unset = dict.fromkeys(
+            set(self._reduction.frozen.states) - cloud.states.keys() - cloud.known.keys(), 0.0
+        )
+        return self._run(cloud.at(0.0, {**unset, **point, LAG: lags}), 1, self._settling, rng)[0]
+
+    def _run(
+        self, cloud: Cloud, count: int, length: float, rng: np.random.Generator
+    ) -> tuple[Cloud, Floats, Floats]:
+        """The cloud after `count` stretches, and the sums and least swings by run and stretch."""
+        self.allowed -= count * length / cloud.dt * self._cost
+        if self.allowed < 0:
+            raise Unaffordable("its table would take too many bursts")
+        cloud = cloud.take(np.arange(LANES), rng).at(0.0, dict.fromkeys(self._sums, 0.0))
+        load = Schedule.constant([cloud.states[name][0] for name in references(self._reduction.law)])
+        at = length * np.arange(1.0, count + 1)
+        paths = self._loop.march(cloud, Trip(load, at[-1], at[-1], at=at)).paths
+        with np.errstate(all="ignore"):
+            sums = np.diff([paths[name] for name in self._sums], axis=2, prepend=0.0)
+        least = np.array([paths[f"least.{i}"] for i in range(len(self._reduction.swings))]).reshape(
+            -1, LANES, count
+        )
+        ends = {name: path[:, -1] for name, path in paths.items()}
+        return cloud.at(0.0, ends | {LAG: cloud.states[LAG] + at[-1]}), sums, least
+
+    def _enough(self, mean: Floats, error: Floats, least: Floats, done: int) -> int:
+        """How many stretches it will take, judged by those so far."""
+        if self.noisy and len(least):
+            return 16 * done
+        with np.errstate(all="ignore"):
+            short = np.nan_to_num(error / (self._precision * abs(mean)), nan=0.0, posinf=16.0).max(
+                initial=0.0
+            )
+        if short > 1:
+            return int(done * min(max(1.2 * (short**2 if self.noisy else short), 1.5), 16))
+        # A term that has stayed at zero may be a rare shock.
+        return min(16 * done, self._most // 8) if self.noisy and not mean.all() else done
+
+    def _covariance(self, rates: Floats) -> Floats:
+        """Per unit of time, from batches of stretches. Neighbours' covariance makes up for what spans their border."""
+        size = max(rates.shape[2] // 32, 1)
+        batches = (
+            rates[:, :, : rates.shape[2] // size * size].reshape(len(rates), LANES, -1, size).mean(axis=3)
+        )
+        batches = batches - batches.mean(axis=(1, 2), keepdims=True)
+        alone = np.einsum("ilk,jlk->ij", batches, batches) / batches[0].size
+        beside = np.einsum("ilk,jlk->ij", batches[:, :, 1:], batches[:, :, :-1]) / batches[0, :, 1:].size
+        return np.asarray((alone + beside + beside.T) * size * self.stretch)
+
+
+def _error(parts: Floats) -> Floats:
+    return np.asarray(parts.std(axis=1, ddof=1) / math.sqrt(parts.shape[1]))
+
+
+def _explodes(rates: Floats) -> bool:
+    """Whether some quantity grows and grows."""
+    sizes = np.median(abs(rates).reshape(len(rates), LANES, 4, -1).mean(axis=3), axis=1)
+    return bool(((np.diff(sizes, axis=1) > 0).all(axis=1) & (sizes[:, -1] > _EXPLODES * sizes[:, 0])).any())

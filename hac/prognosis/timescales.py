@@ -1,0 +1,147 @@
+"""Telling slow states from fast ones, by measuring a stretch of the real loop.
+
+Each state is nudged in a twin run with the same noise. A state is fast if it forgets the nudge, if it keeps
+coming back to the same values, or if it runs on like an angle, whose effects keep coming back.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sympy import Expr
+
+from hac.aliases import Bools, Floats
+from hac.controllers.base import state_names
+from hac.errors import InputError
+from hac.missions.schedule import Schedule
+from hac.model.equations import names_in, symbol
+from hac.native.code import LANES
+from hac.native.lower import evaluator
+from hac.prognosis.method import Cloud, Trip
+from hac.prognosis.stepping import EverySample
+from hac.prognosis.structure import formulas, margins, sources
+
+_FORGOTTEN = 0.05  # of the nudge
+_SHORTEST, _USUAL, _LONGEST = 32, 2**15, 2**21  # steps
+_WORK = 4e8  # plain steps, at most
+_PER_OCTAVE = 24
+
+
+@dataclass(frozen=True)
+class Timescales:
+    """Of the states that bear on a failure."""
+
+    slow: tuple[str, ...]
+    window: int
+    """The steps in which the others settle."""
+    longest: int
+    """The steps that were watched. What takes longer to settle counts as slow."""
+    pace: float
+    """The quickest rate at which the slow states relax or grow, per unit of time."""
+    settled: dict[str, float]
+    """The fast states after that stretch."""
+    drift: dict[str, float]
+    """How far each slow state moved, per unit of time."""
+
+
+def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) -> Timescales:
+    """Watch the loop from a typical state, at the heaviest load in the `life` that is left."""
+    model, law, steps = exact.model, exact.law, life / cloud.dt
+    bearing = sources(model, law, model.failures.values())
+    names = [name for name in (*model.states, *state_names(law)) if name in bearing]
+    longest = min(max(steps / 2000, _USUAL), _LONGEST, steps / 20, _WORK / LANES / exact.cost(cloud))
+    shortest = _SHORTEST * cloud.period
+    windows = shortest * 2 ** np.arange(max(int(math.log2(max(longest / shortest, 1))), 1) + 1)
+    marks = np.unique(np.geomspace(2, windows[-1], int(_PER_OCTAVE * math.log2(windows[-1]))).round())
+
+    start, n = cloud.typical(), len(names)
+    count = -(-(n + 17) // LANES) * LANES
+    x = np.array([start[name] for name in names]).reshape(n)
+    nudges = np.where(x == 0, 1e-6, 1e-3 * abs(x))
+    nudges[[(high := model.limit(name)[1]) is not None and start[name] >= high for name in names]] *= -1
+    twins = cloud.take(np.zeros(count, int), np.random.default_rng(cloud.keys[0]))
+    twins.keys[: n + 1] = twins.keys[n]
+    nudged = dict(zip(names, x[:, None] + np.eye(n, count) * nudges[:, None], strict=True))
+    twins = twins.at(cloud.time, {**{name: start[name] for name in cloud.states}, **nudged})
+    at, load = cloud.time + marks * cloud.dt, _heaviest(reference, cloud.time, cloud.time + life)
+    paths = replace(exact, mortal=False).run(twins, Trip(load, at[-1], life, at=at)).paths
+
+    X = np.array([paths[name] for name in names]).reshape(n, count, len(marks))
+    sound = marks[np.isfinite(X).all(axis=(0, 1))].max(initial=0)
+    windows = windows[: max(np.count_nonzero(windows <= sound), 1)]
+    with np.errstate(all="ignore"):
+        # Entry (i, j) is what is left in state i of the nudge to state j.
+        memory = (X[:, :n] - X[:, n : n + 1]) / nudges[None, :, None]
+        at_limit = np.array([start[name] in model.limit(name) for name in names], bool)
+        fast = np.array([_settles(np.diagonal(memory).T, X[:, n:], marks, int(w), at_limit) for w in windows])
+        last = int(np.searchsorted(marks, windows[-1], side="right")) - 1
+        for j in np.flatnonzero(~fast[-1]):
+            ranges = [np.ptp(X[j, n, marks <= w]) for w in windows]
+            fast[:, j] = _turns(exact, start | _reference_values(load), names[j], ranges)
+    slow = ~fast[-1]
+    # A state counts from the window after which it stays fast.
+    window = windows[np.flatnonzero(~fast[:, ~slow].all(axis=1)).max(initial=-1) + 1]
+    quarter = int(np.searchsorted(marks, windows[-1] / 4))
+    block = np.nan_to_num(memory[slow][:, slow, quarter], nan=0.0, posinf=0.0, neginf=0.0)
+    growth = np.abs(np.log(np.linalg.eigvals(block).astype(complex) + 1e-300))
+    moved = np.nan_to_num(
+        np.sqrt(np.mean((X[:, n:, last] - x[:, None]) ** 2, axis=1)) / (marks[last] * cloud.dt)
+    )
+    slow_names = tuple(name for name, is_slow in zip(names, slow, strict=True) if is_slow)
+    others = [name for name in paths if name not in slow_names and not name.startswith("least.")]
+    return Timescales(
+        slow_names,
+        int(window),
+        int(windows[-1]),
+        float(min(growth.max(initial=0.0), 3.0) / (marks[quarter] * cloud.dt)),
+        {name: float(np.nan_to_num(paths[name][n, last])) for name in others},
+        {name: float(rate) for name, rate in zip(names, moved, strict=True) if name in slow_names},
+    )
+
+
+def _heaviest(reference: Schedule, start: float, end: float) -> Schedule:
+    ahead = reference.futures(np.arange(8)).between(start, end)
+    levels = np.concatenate([*ahead.values, *ahead.ends(end)])
+    return Schedule.constant(levels[np.abs(levels).sum(axis=1).argmax()], start)
+
+
+def _reference_values(load: Schedule) -> dict[str, float]:
+    return {f"reference.{i}": float(value) for i, value in enumerate(load.values[0, 0])}
+
+
+def _settles(memory: Floats, X: Floats, marks: Floats, window: int, at_limit: Bools) -> Bools:
+    """Which states have forgotten their nudge by this window, or go round and round within it."""
+    late, early = (marks > window / 4) & (marks <= window), (marks > window / 16) & (marks <= window / 4)
+    recent = memory[:, late & (marks > window / 2)]
+    forgotten = abs(recent).max(axis=1) < _FORGOTTEN
+    # Noise that presses a slow state against its limit wipes out a nudge too, but the samples keep spreading.
+    spreading = X[:, :, late].std(axis=1).mean(axis=1) > 1.5 * X[:, :, early].std(axis=1).mean(axis=1)
+    now, before = (X[:, :, part].std(axis=2).mean(axis=1) for part in (late, early))
+    steady = recent.std(axis=1) < 0.3 * abs(recent.mean(axis=1))
+    recurrent = (now < 1.4 * before) & (now > 0.6 * before) & ~steady
+    return np.asarray((forgotten & ~(at_limit & spreading)) | recurrent)
+
+
+def _turns(exact: EverySample, values: dict[str, float], name: str, ranges: list[float]) -> list[bool]:
+    """For each range: whether moving a state across it does as much as moving it a thousand times further."""
+    given, watched = formulas(exact.model, exact.law), [e for _, e in margins(exact.model)]
+    effects: list[Expr] = [e for key, e in given.items() if key != name] + watched
+    if not 0 < ranges[-1] < math.inf or not any(e.has(symbol(name)) for e in effects):
+        return [False] * len(ranges)
+    effects = [e for e in effects if e.has(symbol(name))]
+    evaluate, shares = evaluator(tuple(effects)), np.arange(24) * 0.6180339887 % 1
+    # Noises, readings and states at rest are given a size, lest they hide the effect.
+    values = {key: values.get(key) or 1.0 for key in names_in(effects)} | {name: values[name]}
+
+    def effect(size: float) -> Floats:
+        return np.asarray(
+            np.ptp([evaluate(values | {name: values[name] + s * size}) for s in shares], axis=0)
+        )
+
+    try:
+        far = effect(1000 * ranges[-1])
+    except InputError:  # a user's function need not be defined so far off
+        return [False] * len(ranges)
+    if not (far.any() and (effect(ranges[-1]) >= 0.7 * far).all()):
+        return [False] * len(ranges)
+    return [bool((effect(size / 4) >= 0.7 * far).all()) for size in ranges[:-1]] + [True]
