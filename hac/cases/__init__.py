@@ -25,6 +25,14 @@ class Row:
     ours: float | None
     agrees: bool
     note: str = ""
+    fitted: bool = False
+    """Whether our constants were chosen to give the published figure. Such a row never `agrees`."""
+
+
+def fitted_row(case: str, quantity: str, published: float | str, ours: float, chosen: str) -> Row:
+    """A figure that tests nothing, because the constants that `chosen` names were picked to give it."""
+    note = f"Fitted, so no evidence of agreement: the paper does not give {chosen}, chosen here to give this figure."
+    return Row(case, quantity, published, ours, False, note, fitted=True)
 
 
 def rows_of(case: str | None) -> Iterator[Row]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hac.cases import Row
+from hac.cases import Row, fitted_row
 from hac.prognosis import metrics
 from hac.prognosis.replacement import plan_replacement
 from hac.scenarios.files import load
@@ -56,9 +56,10 @@ def _blades() -> Iterator[Row]:
 
 def _cracks() -> Iterator[Row]:
     simulation = Simulation(load("fatigue-crack", {"predictor.samples": 5000}))
-    short, median, long = simulation.predict().quantile([0.005, 0.5, 0.995]).tolist()
-    note = f"The constants are assumed, to suit these two lives. 99 % of ours are from {short:.0f} to {long:.0f}."
-    yield _row("Median life of a crack (cycles)", "452 and 631", median, short <= 452 and long >= 631, note)
+    median = float(simulation.predict().quantile(0.5))
+    yield fitted_row(
+        "creep", "Median life of a crack (cycles)", "452 and 631", median, "the crack's constants"
+    )
 
     simulation.advance(100)
     age = plan_replacement(simulation.predict(), **COSTS).time

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hac.cases import Row
+from hac.cases import Row, fitted_row
 from hac.plants.torsion_bar import TorsionBar
 from hac.prognosis import metrics
 from hac.scenarios.files import load
@@ -44,9 +44,8 @@ _row = partial(Row, "torsion-bar")
 
 def rows() -> Iterator[Row]:
     ours, papers, noisy = (mean_scores(changes, range(_SEEDS)) for changes in ({}, PAPERS_FILTER, RIGS_NOISE))
-    detected = ours["detected_at"]
-    note = "The filter's delay and the margin for the encoders add 0.7 s to the noise-free crossing."
-    yield _row("Degradation detected at (s)", 22.0, detected, abs(detected - 22) <= 1, note)
+    chosen = "the disk's radius and the first load"
+    yield fitted_row("torsion-bar", "Degradation detected at (s)", 22.0, ours["detected_at"], chosen)
     easier = f"Mean of {_SEEDS} seeds from {CONVERGED:g} s on. A simulation is an easier test than the paper's rig."
     rig = (
         "The printed noise is 0.12 kg of load, too much for the published accuracy. Its unit is printed as V."
@@ -64,8 +63,8 @@ def rows() -> Iterator[Row]:
 
     path = run(load("torsion-bar")).trajectory
     saturating = float(path["M"][path["voltage"] < 7.79][-1])
-    note = "The voltage limit is not given, and was chosen for this."
-    yield _row("Load that saturates the PI loop (kg)", 1.6, saturating, abs(saturating - 1.6) <= 0.05, note)
+    quantity = "Load that saturates the PI loop (kg)"
+    yield fitted_row("torsion-bar", quantity, 1.6, saturating, "the voltage limit")
 
 
 def scores(result: Result) -> dict[str, float]:

@@ -40,7 +40,7 @@ def reproduce(
                     row.quantity,
                     _figure(row.published),
                     _figure(row.ours),
-                    "yes" if row.agrees else "NO",
+                    "fitted" if row.fitted else "yes" if row.agrees else "NO",
                     row.note,
                 )
                 table.add_row(*map(Text, cells))

@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import hac
+from hac.cases import creep
 from hac.cases.creep import blade_scores
 
 BLIND = {"estimator.kind": "none"}
@@ -29,6 +30,11 @@ def test_the_ultrasonic_sensor_follows_the_logit_law():
         special.logit(path["ultrasound_measured"] / 100) - 0.06 - 1.25 * special.logit(path["depth"] / 100)
     )
     assert stats.kstest(noise[np.isfinite(noise)], stats.norm(0, 0.47).cdf).pvalue > 0.01
+
+
+def test_the_lives_that_the_cracks_constants_were_chosen_for_are_no_agreement():
+    row = next(creep._cracks())
+    assert (row.published, row.fitted, row.agrees) == ("452 and 631", True, False)
 
 
 def test_a_few_blades_are_predicted_well():
