@@ -84,7 +84,11 @@ def split(system: System, psi: Any, s: float) -> Split:
 def _structure(system: System, tilted: tuple[str, ...]) -> list[str]:
     """What can be seen to be wrong without any algebra."""
     eq, variables = system.equations, (*system.equations.states, *system.equations.noises)
-    problems = [f"the sensor {n} is not linear" for n, e in eq.sensors.items() if not is_affine(e, variables)]
+    problems = [
+        f"the sensor {n} is not linear"
+        for n, e in eq.unwrapped_sensors.items()
+        if not is_affine(e, variables)
+    ]
     for name in (*eq.process_noises, *eq.sensor_noises):
         if not isinstance(system.noises[name], Normal):
             problems.append(f"the noise {name} is not Gaussian")
@@ -95,6 +99,7 @@ def _structure(system: System, tilted: tuple[str, ...]) -> list[str]:
         problems.append("psi needs continuous time, but the model is written with step()")
     if tilted:
         problems += [f"the state {n} has limits" for n in eq.states if eq.limit(n) != (None, None)]
+        problems += [f"the state {n} wraps" for n in eq.states if n in eq.wraps]
     elif curved := [name for name, e in eq.dynamics.items() if not is_affine(e, eq.states)]:
         problems.append(
             f"with ψ = 1 the linear condition fails for {curved[0]} (a model gives ψ as psi(self))"

@@ -107,7 +107,7 @@ def correcting(eq: Equations, variances: bool = False, method: str | None = None
     code, n, m = Code(), len(eq.states), len(eq.sensors)
     x, stored, scope = declare_arguments(code, eq)
     y, gate, innovation = code.array(True), code.array(True), code.array()
-    sensors, P = tuple(eq.sensors.values()), load_symmetric(stored, n)
+    sensors, P = tuple(eq.unwrapped_sensors.values()), load_symmetric(stored, n)
     if method is not None:
         mean, P = _predicted(
             eq, method, scope.bind(["time"], [code.number(True)]), P, code.array(True), code.number(True)
@@ -118,7 +118,7 @@ def correcting(eq: Equations, variances: bool = False, method: str | None = None
     S = code.product(H, PH) + code.product(M * noise_variances(scope, eq.sensor_noises), M.T)
     mean = vector([*scope.all(sensors), *(scope.values[name] for name in eq.states)])
     joint = np.block([[S, PH.T], [PH, P]])
-    condition(code, mean, joint, m, y, gate, innovation)
+    condition(code, eq, mean, joint, y, gate, innovation)
     if variances:
         innovation.store(joint.diagonal()[:m], m)
     P = joint[m:, m:]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError
 from hac.estimators.base import Filter
 from hac.model.distributions import Distribution, as_law
@@ -14,7 +15,8 @@ from hac.model.equations import Equations
 from hac.model.integrate import bind
 from hac.model.modes import modes_of
 from hac.model.system import System
-from hac.native.code import Array, Code, total, vector
+from hac.model.traced import wrap
+from hac.native.code import Array, Code, Number, total, vector
 from hac.native.kernel import kernel
 from hac.native.lower import Scope
 
@@ -40,7 +42,8 @@ class GaussianFilter(Filter):
 
     def sample(self, count: int, rng: np.random.Generator) -> Any:
         mean, covariance = self.moments()
-        return mean[:, None] + square_root(covariance) @ latin_normals(len(mean), count, rng)
+        states = mean[:, None] + square_root(covariance) @ latin_normals(len(mean), count, rng)
+        return within_ranges(self.system, states)
 
     def widen(self, variance: Any) -> None:
         self.data.P[np.diag_indices(len(variance))] += variance
@@ -111,14 +114,42 @@ def store_lower(stored: Array, P: Any) -> None:
         stored[i * len(P) + j] = P[i, j]
 
 
-def condition(code: Code, mean: Any, joint: Any, m: int, y: Array, gate: Array, innovation: Array) -> None:
-    """Condition a joint Gaussian of m readings and the state, in place, on one reading after another.
+def nearest(code: Code, value: Number, to: Number, period: float | None) -> Number:
+    """Of the angles that `value` stands for, the one nearest `to`; with no period, the value itself."""
+    return value if period is None else to + code.wrap(value - to, -period / 2, period)
+
+
+def state_periods(eq: Equations) -> Floats:
+    """The period of each state that wraps, and 0 for the others."""
+    return np.array([eq.wraps.get(name, (0.0, 0.0))[1] for name in eq.states])
+
+
+def within_ranges(system: System, x: Floats) -> Floats:
+    """The states, one to a row, with each that wraps brought into its range in place."""
+    for i, name in enumerate(system.equations.states):
+        if name in system.equations.wraps:
+            low, period = system.equations.wraps[name]
+            x[i] = wrap(x[i], (low, low + period))
+    return x
+
+
+@kernel
+def short_way(difference: float, period: float) -> float:
+    """A difference of angles, within half a period. With a period of 0 it stays as it is."""
+    return float(difference - period * np.floor(difference / period + 0.5) if period else difference)
+
+
+def condition(
+    code: Code, eq: Equations, mean: Any, joint: Any, y: Array, gate: Array, innovation: Array
+) -> None:
+    """Condition a joint Gaussian of the readings and the state, in place, on one reading after another.
 
     That equals the correction with S⁻¹, and lets a missing or wild reading drop out alone. Only the lower
     triangle of `joint` counts.
     """
-    for j in range(m):
-        error, variance, column = y[j] - mean[j], joint[j, j], joint[j + 1 :, j].copy()
+    for j, name in enumerate(eq.sensors):
+        error = nearest(code, y[j] - mean[j], 0.0, eq.sensor_periods.get(name))
+        variance, column = joint[j, j], joint[j + 1 :, j].copy()
         precision = 1.0 / variance
         # With no variance, a reading either tells nothing or contradicts the model, and is then wild.
         telling = (variance > 0.0) | (abs(error) > 1e-9 * abs(y[j]))

@@ -37,7 +37,7 @@ def nonlinearity(eq: Equations) -> str | None:
     """Where a model is not linear in its states, among them learnt parameters, and its noises."""
     variables = (*eq.states, *eq.noises)
     change = "the next value of" if eq.discrete else "the rate of"
-    for what, formulas in ((change, eq.dynamics), ("the sensor", eq.sensors)):
+    for what, formulas in ((change, eq.dynamics), ("the sensor", eq.unwrapped_sensors)):
         for name, formula in formulas.items():
             if not is_affine(formula, variables):
                 term = next(t for t in sympy.Add.make_args(formula) if not is_affine(t, variables))

@@ -12,12 +12,15 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field, StrictBool
 
+from hac.aliases import Floats
 from hac.estimators.base import Estimator, Filter
-from hac.estimators.gaussian import latin_normals, square_root
+from hac.estimators.gaussian import latin_normals, square_root, within_ranges
 from hac.estimators.particles import cloud, marginal
 from hac.estimators.particles.layout import empty_cloud
+from hac.estimators.particles.renewal import mean_direction
 from hac.model.distributions import Distribution, Normal, as_law
 from hac.model.system import System
+from hac.model.traced import wrap
 from hac.model.units import format_time
 from hac.native.code import LANES
 from hac.native.random import new_keys
@@ -75,10 +78,10 @@ class ParticleFilter(Filter):
         return self._rows()[: len(self.cloud.Q)], self.cloud.weight[: self.cloud.count].copy()
 
     def moments(self) -> tuple[Any, Any]:
-        x, weight = self.particles()
+        x, weight = self._in_one_piece()
         mean = x[:, 0] + (x - x[:, :1]) @ weight
         centred = x - mean[:, None]
-        return mean, (centred * weight) @ centred.T + self._carried_covariance()
+        return within_ranges(self.system, mean), (centred * weight) @ centred.T + self._carried_covariance()
 
     def sample(self, count: int, rng: np.random.Generator) -> Any:
         x, weight = self.particles()
@@ -146,6 +149,14 @@ class ParticleFilter(Filter):
             "marginalised": [states[i] for i in self._carried if status[cloud.CARRYING]],
         }
 
+    def _in_one_piece(self) -> tuple[Floats, Floats]:
+        """The particles and their weights, with each angle within half a period of its mean direction."""
+        (x, weight), c = self.particles(), self.cloud
+        for i in np.flatnonzero(c.renewal.period):
+            centre = mean_direction(c.x[int(c.status[cloud.SIDE])], c.weight, i, c.renewal.period[i])
+            x[i] = centre + wrap(x[i] - centre, c.renewal.period[i])
+        return x, weight
+
     def _generator(self) -> np.random.Generator:
         """Seeded from the cloud's own streams, so that `data` is all that a saved filter needs."""
         rng = np.random.default_rng(self.cloud.keys[0, 0])
@@ -170,6 +181,7 @@ class ParticleFilter(Filter):
         c.x[int(c.status[cloud.SIDE]), :, : len(x)] = padded.reshape(len(x), -1, LANES).swapaxes(0, 1)
 
     def _confined(self, x: Any) -> Any:
+        x = within_ranges(self.system, x)
         return np.clip(x, self.cloud.renewal.low[:, None], self.cloud.renewal.high[:, None])
 
     def _carried_covariance(self) -> Any:

@@ -27,6 +27,7 @@ from hac.estimators.gaussian import (
     declare_arguments,
     gaussian_prior,
     load_symmetric,
+    nearest,
     noise_variances,
     store_lower,
 )
@@ -114,9 +115,11 @@ def _meets_limit(images: Any) -> bool:
 
 
 class UnscentedFilter(GaussianFilter):
+    """With `variances`, an update stores the variance of each innovation after the innovations themselves."""
+
     update = staticmethod(update)
 
-    def __init__(self, system: System, spread: float, weight: float) -> None:
+    def __init__(self, system: System, spread: float, weight: float, variances: bool = False) -> None:
         eq = system.equations
         self.system = system
         x, P = gaussian_prior(system)
@@ -126,7 +129,7 @@ class UnscentedFilter(GaussianFilter):
         directions = aligned_zeros(blocks, pairs, LANES)
         directions[:] = unit.reshape(pairs, blocks, LANES).swapaxes(0, 1)
         summing = scatter(len(x), 2 * (len(x) + len(eq.process_noises)) + 1, _rows(eq))
-        functions = _step(eq, system.method), summing, _predict(eq), _sense(eq), _correct(eq)
+        functions = _step(eq, system.method), summing, _predict(eq), _sense(eq), _correct(eq, variances)
         self.data = Unscented(
             x,
             P,
@@ -171,7 +174,7 @@ class _Points:
         offsets += [
             code.function("sqrt", variance) * unit for variance, unit in zip(variances, z[n:], strict=True)
         ]
-        names = (*eq.states, *noises)
+        names, self.centre = (*eq.states, *noises), scope
         self.free = scope.bind(names, vector(scope.values[name] for name in names) + offsets)
         x = vector(self.free.values[name] for name in eq.states)
         limited = within_limits(code, eq, x)
@@ -188,6 +191,12 @@ class _Points:
 def _step(eq: Equations, method: str) -> Native:
     points = _Points(eq, eq.process_noises, not eq.discrete)
     x = step(points.limited, eq, method, points.h)[0]
+    if eq.wraps:  # images that the seam has parted go back beside the centre's
+        centre = step(points.centre, eq, method, points.h)[0]
+        for i, name in enumerate(eq.states):
+            if name in eq.wraps:
+                offset = points.free.values[name] - points.centre.values[name]
+                x[i] = nearest(points.code, x[i], centre[i] + offset, eq.wraps[name][1])
     on_limit = [
         points.code.select((value <= limit) & (value >= limit), 1.0, 0.0)
         for name, value in zip(eq.states, x, strict=True)
@@ -201,7 +210,12 @@ def _step(eq: Equations, method: str) -> Native:
 def _sense(eq: Equations) -> Native:
     """A linear sensor is defined beyond the limits too, and holding its points there would only bias it."""
     points = _Points(eq, eq.sensor_noises, False)
-    y = [(points.free if _is_linear(eq, e) else points.limited)(e) for e in eq.sensors.values()]
+    y = [
+        points.free(e)
+        if _is_linear(eq, e)
+        else nearest(points.code, points.limited(e), points.centre(e), eq.sensor_periods.get(name))
+        for name, e in eq.unwrapped_sensors.items()
+    ]
     return points.compile(y, points.held)
 
 
@@ -235,7 +249,7 @@ def _predict(eq: Equations) -> Native:
 
 
 @functools.cache
-def _correct(eq: Equations) -> Native:
+def _correct(eq: Equations, variances: bool) -> Native:
     """The function returns a status. If that is _INDEFINITE, it has left the estimate as it was."""
     code, n, m = Code(), len(eq.states), len(eq.sensors)
     images, x, stored, factor = (code.array() for _ in range(4))
@@ -245,7 +259,7 @@ def _correct(eq: Equations) -> Native:
 
     Y = _load_images(images, eq, m, 2 * (n + len(eq.sensor_noises)) + 1)
     d, s = unscented.differences(Y, spread)
-    for j, formula in enumerate(eq.sensors.values()):
+    for j, formula in enumerate(eq.unwrapped_sensors.values()):
         # L is triangular, so a pair of points moves no state that comes before its own.
         used = names_in([formula])
         moves = [not used.isdisjoint(eq.states[k:]) for k in range(n)] + [v in used for v in eq.sensor_noises]
@@ -254,7 +268,9 @@ def _correct(eq: Equations) -> Native:
     expected, S = unscented.moments(Y[:, 0], d, s, spread, weight, code.product)
     cross = code.product(before[2], d[:, :n].T)
     mean, joint = np.append(expected, before[0]), np.block([[S, cross.T], [cross, before[1]]])
-    condition(code, mean, joint, m, y, gate, innovation)
+    condition(code, eq, mean, joint, y, gate, innovation)
+    if variances:
+        innovation.store(joint.diagonal()[:m], m)
 
     P = joint[m:, m:]
     L, indefinite = cholesky(code, P)

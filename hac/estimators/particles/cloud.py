@@ -4,8 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 from hac.estimators.base import BROKEN, step_start, substeps
+from hac.estimators.gaussian import short_way
 from hac.estimators.particles.likelihood import ERROR, SQUARE, VALID, VARIANCE
-from hac.estimators.particles.renewal import Renewal, confine, copy, renew
+from hac.estimators.particles.renewal import Renewal, confine, copy, mean_direction, renew
 from hac.estimators.particles.weights import add_log, fold, try_weights
 from hac.native.code import LANES
 from hac.native.kernel import call, kernel
@@ -240,12 +241,13 @@ def _resample(c: Any, everything: bool) -> None:
 @kernel(inline=False)
 def _moment(c: Any, row: int, centre: float, square: bool) -> float:
     """The weighted mean of one row's distance from `centre`, or of the square of that."""
+    period = c.renewal.period[row] if row < len(c.Q) else 0.0
     for lane in range(LANES):
         c.lanes[lane] = 0.0
     for block in range(c.x.shape[1]):
         x, weight = c.x[int(c.status[SIDE]), block, row], c.weight[block * LANES :]
         for lane in range(LANES):
-            d = x[lane] - centre
+            d = short_way(x[lane] - centre, period)
             c.lanes[lane] += weight[lane] * d * (d if square else 1.0)
     return fold(c.lanes)
 
@@ -255,7 +257,13 @@ def summarise(c: Any, out: Any) -> None:
     n = len(c.Q)
     for state in range(n):
         first = c.x[int(c.status[SIDE]), 0, state, 0]  # so that equal particles give exactly their value
-        mean = _moment(c, state, 0.0, False)
+        period, centre = c.renewal.period[state], 0.0
+        if period:
+            centre = mean_direction(c.x[int(c.status[SIDE])], c.weight, state, period)
+        mean = centre + _moment(c, state, centre, False)
+        if period:
+            middle = c.renewal.seam[state] + period / 2
+            mean = middle + short_way(mean - middle, period)
         out[state] = first if abs(mean - first) <= 1e-14 * abs(first) else mean
         out[n + state] = _moment(c, state, out[state], True)
         if c.variance_row[state]:

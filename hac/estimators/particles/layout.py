@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hac.errors import InputError
-from hac.estimators.gaussian import added_variance, prior_moments
+from hac.estimators.gaussian import added_variance, prior_moments, state_periods
 from hac.estimators.particles import likelihood, marginal
 from hac.estimators.particles.cloud import CARRYING, EVIDENCE, SIZE, Cloud
 from hac.estimators.particles.likelihood import Channel
@@ -75,7 +75,7 @@ def empty_cloud(system: System, settings: Any, rng: np.random.Generator) -> tupl
 def _check_monotonic(system: System, treatments: tuple[Channel, ...]) -> None:
     """Refuse a sensor that bisection would get wrong, as far as the prior's mean can tell."""
     eq = system.equations
-    for (name, g), channel in zip(eq.sensors.items(), treatments, strict=True):
+    for (name, g), channel in zip(eq.unwrapped_sensors.items(), treatments, strict=True):
         if likelihood.is_bisected(g, channel):
             values = dict(zip(eq.constants, system.constants(), strict=True)) | {"time": 0.0}
             values |= {key: as_law(law).mean for key, law in (system.values | system.noises).items()}
@@ -116,6 +116,8 @@ def _renewal(system: System, settings: Any, padded: int) -> Renewal:
         ceiling=np.diag(prior_moments(system)[1]).copy(),
         low=low,
         high=high,
+        period=state_periods(eq),
+        seam=np.array([eq.wraps.get(name, (0.0, 0.0))[0] for name in eq.states]),
         blur=np.zeros(1),
         ancestors=np.arange(settings.particles),
         twins=aligned_zeros(padded),

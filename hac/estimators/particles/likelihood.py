@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import sympy
 
 from hac.errors import InputError
+from hac.estimators.gaussian import nearest
 from hac.model.equations import Equations, names_in, symbol
 from hac.model.integrate import bind
 from hac.model.system import System
@@ -58,7 +59,7 @@ def _is_linear(expressions: tuple[Any, ...], wanted: frozenset[str]) -> bool:
 
 def channels(system: System) -> tuple[Channel, ...]:
     """The treatment of each sensor."""
-    sensors, found = system.equations.sensors, []
+    sensors, found = system.equations.unwrapped_sensors, []
     active = [v for v in system.equations.sensor_noises if system.noises[v].std]
     # The hard edges of a rounding error would kill particles over what is only an approximation.
     normal = [v for v in active if system.noises[v].code == NORMAL or v.startswith("rounding.")]
@@ -155,10 +156,13 @@ def weighing(eq: Equations, treatments: tuple[Channel, ...]) -> Native:
     """The function, with the arguments of `Frame`, that weighs particles which are points."""
     frame = Frame(eq, drawn_noises(treatments))
     code = frame.code
-    for j, (g, channel) in enumerate(zip(eq.sensors.values(), treatments, strict=True)):
-        scope = frame.scope.bind([_READING.name], [frame.y[j]])
+    for j, ((name, g), channel) in enumerate(zip(eq.unwrapped_sensors.items(), treatments, strict=True)):
+        reading = frame.y[j]
+        if name in eq.sensor_periods:
+            reading = nearest(code, reading, frame.scope(g), eq.sensor_periods[name])
+        scope = frame.scope.bind([_READING.name], [reading])
         if channel.pooled:
-            error, variance = frame.y[j] - scope(g), scope(noise_variance(g, channel.pooled))
+            error, variance = reading - scope(g), scope(noise_variance(g, channel.pooled))
             precision = 1.0 / code.clip(variance, low=1e-100)
             frame.expect(j, error, variance)
             frame.weigh(j, -0.5 * error * error * precision, precision)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.estimators.gaussian import nearest
 from hac.estimators.particles.likelihood import Channel, Frame, is_linear, noise_variance, shared_noises
 from hac.model.equations import Equations, names_in, symbol
 from hac.model.integrate import bind, step, within_limits
@@ -79,7 +80,7 @@ def is_worthwhile(system: System, split: Split) -> bool:
     constant = [x for x in eq.states if eq.is_constant(x)]
     # A linear model forgets its past, and the sampling error with it, unless a state never changes.
     slow = set(quiet) & set(constant) if is_linear(eq.dynamics.values(), eq.states) else {*quiet, *constant}
-    sensors = [g.replace(Where, _unclipped) for g in eq.sensors.values()]
+    sensors = [g.replace(Where, _unclipped) for g in eq.unwrapped_sensors.values()]
     return bool(slow) and len(split.states) <= _MOST_CARRIED and is_linear(sensors, split.states)
 
 
@@ -129,13 +130,16 @@ def correcting(eq: Equations, split: Split, treatments: tuple[Channel, ...]) -> 
 
     It takes one reading after another. A noise that sensors share joins the covariance for that long.
     """
-    frame, n, sensors = Frame(eq), len(eq.states), tuple(eq.sensors.values())
+    frame, n, sensors = Frame(eq), len(eq.states), tuple(eq.unwrapped_sensors.values())
     code, scope, rows = frame.code, frame.scope, [eq.states.index(name) for name in split.states]
     shared, size = shared_noises(treatments), len(rows)
     P = np.diag(vector([0.0] * size + [scope.values[f"variance.{name}"] for name in shared]))
     P[:size, :size] = _load(frame.x, n, size)
     H, shift = scope.jacobian(sensors, (*split.states, *shared)), np.zeros(len(P), object)
-    errors = frame.y.load(len(sensors)) - scope.all(sensors)
+    errors = [
+        nearest(code, frame.y[j] - scope(g), 0.0, eq.sensor_periods.get(name))
+        for j, (name, g) in enumerate(eq.unwrapped_sensors.items())
+    ]
     own = ([name for name in channel.pooled if name not in shared] for channel in treatments)
     R = scope.all(map(noise_variance, sensors, own))
     for j, row in enumerate(H):

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.aliases import Floats
+from hac.estimators.gaussian import short_way
 from hac.estimators.particles.weights import choose, dot
 from hac.native.code import LANES
 from hac.native.kernel import kernel
@@ -40,6 +42,10 @@ class Renewal(NamedTuple):
     """The variance of each state at the start."""
     low: Any
     high: Any
+    period: Floats
+    """Of each state that wraps, or 0."""
+    seam: Floats
+    """Where its range starts."""
     blur: Any
     """The sum over resamplings of Σ W² - 1/N: the share of its variance that chance has added to a mean."""
     ancestors: Any
@@ -61,6 +67,9 @@ def renew(r: Any, x: Any, out: Any, weight: Any, keys: Any, everything: bool) ->
     """Resample the blocks x into `out`. With `everything`, states that have noise are smoothed too."""
     count = len(r.ancestors)
     r.blur[0] += max(dot(weight, weight, r.lanes) - 1.0 / count, 0.0)
+    for state in range(len(r.period)):
+        if r.period[state]:  # smoothing needs the cloud in one piece
+            _gather(x, state, mean_direction(x, weight, state, r.period[state]), r.period[state])
     choose(r.scheme, weight, keys[0], r.spare[0], r.ancestors)
     for i in range(len(weight)):
         copy(x, r.ancestors[min(i, count - 1)], out, i)
@@ -73,8 +82,28 @@ def renew(r: Any, x: Any, out: Any, weight: Any, keys: Any, everything: bool) ->
         r.walked[state] = 0.0 if r.walked[state] < math.inf else math.inf
         for block in range(len(out)):
             confine(out[block, state], r.low[state], r.high[state])
+        if r.period[state]:
+            _gather(out, state, r.seam[state] + r.period[state] / 2, r.period[state])
     for i in range(1, count):
         r.twins[i] = r.ancestors[i] == r.ancestors[i - 1]
+
+
+@kernel(inline=False)
+def mean_direction(x: Floats, weight: Floats, state: int, period: float) -> float:
+    """Where the weighted sum of the particles' unit vectors points, for a state that wraps."""
+    east, north, scale = 0.0, 0.0, 2 * math.pi / period
+    for i in range(len(weight)):
+        angle = scale * x[i // LANES, state, i % LANES]
+        east, north = east + weight[i] * math.cos(angle), north + weight[i] * math.sin(angle)
+    return math.atan2(north, east) / scale
+
+
+@kernel(inline=False)
+def _gather(x: Floats, state: int, centre: float, period: float) -> None:
+    """Move each particle by whole periods to within half of one from `centre`."""
+    for block in range(len(x)):
+        for lane in range(LANES):
+            x[block, state, lane] = centre + short_way(x[block, state, lane] - centre, period)
 
 
 @kernel
