@@ -90,6 +90,14 @@ class Filter(ABC):
         self.system = replace(self.system, values=self.system.values | {name: value})
         self.data.constants[:] = self.system.constants()
 
+    def independent_samples(self) -> float:
+        """How many independent draws the estimate is worth. No number of samples from it is worth more."""
+        return math.inf
+
+    def gaussian(self) -> "Filter | None":
+        """The Kalman filter that gets this filter's own inputs, if there is one to audit."""
+        return None
+
     def alarmed(self) -> None:  # noqa: B027
         """Called after an update has raised ALARM, for work that is better done outside a kernel."""
 

@@ -15,7 +15,7 @@ from hac.model.equations import Equations
 from hac.model.integrate import bind
 from hac.model.modes import modes_of
 from hac.model.system import System
-from hac.model.traced import wrap
+from hac.model.vocabulary import wrap
 from hac.native.code import Array, Code, Number, total, vector
 from hac.native.kernel import kernel
 from hac.native.lower import Scope
@@ -35,6 +35,18 @@ class GaussianFilter(Filter):
     """A filter whose `data` has the mean `x` and the covariance `P`, of which the lower triangle counts."""
 
     summarise = staticmethod(summarise_gaussian)
+    split: tuple[str, ...] = ()
+    """The states whose priors it carries in their own shape."""
+    refresh = 0
+    """The address of an f(P, memory) that makes `memory` fit a new P, if it depends on P."""
+
+    @property
+    def memory(self) -> Floats:
+        """A flat view of all that one update hands to the next, besides x and P."""
+        return np.zeros(0)
+
+    def gaussian(self) -> "GaussianFilter":
+        return self
 
     def moments(self) -> tuple[Any, Any]:
         lower = np.tril(self.data.P)

@@ -15,13 +15,14 @@ from pydantic import Field, StrictBool
 from hac.aliases import Floats
 from hac.estimators.base import Estimator, Filter
 from hac.estimators.gaussian import latin_normals, square_root, within_ranges
-from hac.estimators.particles import cloud, marginal
+from hac.estimators.particles import cloud, diversity, marginal
 from hac.estimators.particles.layout import empty_cloud
 from hac.estimators.particles.renewal import mean_direction
+from hac.estimators.structure import downstream, seen_states
 from hac.model.distributions import Distribution, Normal, as_law
 from hac.model.system import System
-from hac.model.traced import wrap
 from hac.model.units import format_time
+from hac.model.vocabulary import wrap
 from hac.native.code import LANES
 from hac.native.random import new_keys
 from hac.settings import NonNegative, Number, Whole
@@ -84,13 +85,33 @@ class ParticleFilter(Filter):
         return within_ranges(self.system, mean), (centred * weight) @ centred.T + self._carried_covariance()
 
     def sample(self, count: int, rng: np.random.Generator) -> Any:
-        x, weight = self.particles()
+        (x, weight), r = self._in_one_piece(), self.cloud.renewal
         reach = np.cumsum(weight)
         points = (np.arange(count) + rng.uniform(1e-9, 1 - 1e-9)) * (reach[-1] / count)
-        x = x[:, rng.permutation(np.searchsorted(reach, points))]
+        chosen = rng.permutation(np.searchsorted(reach, points))
+        samples, modes = x[:, chosen], x[r.mode] if r.mode >= 0 else np.zeros(len(weight))
+        repeating = r.smoothing != 0 and len(np.unique(chosen)) < count
+        for mode in np.unique(modes[chosen]) if repeating else ():
+            own, drawn = (modes == mode) & (weight > 0), modes[chosen] == mode
+            if (moved := diversity.continuous(x[:, own])).any():
+                samples[:, drawn] = diversity.spread_out(
+                    samples[:, drawn], x[:, own], weight[own], moved, rng
+                )
         if self.cloud.status[cloud.CARRYING]:
-            x += square_root(self._carried_covariance()) @ latin_normals(len(x), count, rng)
-        return self._confined(x)
+            samples += square_root(self._carried_covariance()) @ latin_normals(len(x), count, rng)
+        return self._confined(samples)
+
+    def independent_samples(self) -> float:
+        """Copies count once, and resamplings add their errors.
+
+        A state that noise renews and a sensor corrects keeps the last of those, and any other keeps them all.
+        """
+        (x, weight), r, eq = self.particles(), self.cloud.renewal, self.system.equations
+        noisy = set(eq.states) - set(marginal.quiet_states(self.system))
+        uncertain = {eq.states[i] for i in np.flatnonzero(diversity.continuous(x))}
+        forgets = uncertain <= seen_states(eq) & downstream(eq, noisy)
+        added = r.blur[0] / (max(self.cloud.status[cloud.RESAMPLINGS], 1.0) if forgets else 1.0)
+        return max(float(1 / (1 / diversity.distinct_size(x, weight, r.low, r.high) + added)), 1.0)
 
     def widen(self, variance: Any) -> None:
         x = self.particles()[0]
