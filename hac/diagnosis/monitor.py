@@ -186,6 +186,9 @@ class Monitor(Filter):
                 chunk[:] = block[:, : chunk.shape[1]]
         return states
 
+    def independent_samples(self) -> float:
+        return self._inner.independent_samples()
+
     def widen(self, variance: Any) -> None:
         self._inner.widen(variance)
 

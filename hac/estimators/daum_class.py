@@ -18,7 +18,7 @@ from typing import Any
 import sympy
 
 from hac.errors import InputError
-from hac.estimators.kf import is_affine
+from hac.estimators.structure import is_affine
 from hac.model.distributions import Normal
 from hac.model.equations import Equations, names_in, substitute, symbol
 from hac.model.system import System

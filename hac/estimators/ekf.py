@@ -5,6 +5,8 @@
 
 F, G, H and M are the derivatives of the step and the sensors by the state and the noises, whose variances
 are W and V. Both halves are generated for the model, so that its zeros and P's symmetry cost nothing.
+
+Where a slope would lose the noise or a prior's tails, `kalman_filter` gives the filter another form.
 """
 
 import functools
@@ -23,6 +25,7 @@ from hac.estimators.gaussian import (
     noise_variances,
     store_lower,
 )
+from hac.estimators.kalman import kalman_filter
 from hac.model.equations import Equations
 from hac.model.integrate import step, within_limits
 from hac.model.system import System
@@ -38,7 +41,7 @@ class EKF(Estimator):
     """The extended Kalman filter, with Jacobians derived from the model."""
 
     def _start(self, system: System, rng: np.random.Generator) -> Filter:
-        return ExtendedFilter(system)
+        return kalman_filter(system, self, functools.partial(ExtendedFilter, system), every_bend=False)
 
 
 class Extended(NamedTuple):

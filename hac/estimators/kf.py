@@ -7,18 +7,15 @@ The matrices may depend on the inputs, the parameters and the time. They are the
 code generated for the extended filter is here exact. What this kind adds is the proof that it is.
 """
 
-from collections.abc import Collection
-from typing import Any
-
 import numpy as np
 import sympy
 
 from hac.errors import InputError
 from hac.estimators.base import Estimator, Filter
 from hac.estimators.ekf import ExtendedFilter
+from hac.estimators.structure import is_affine
 from hac.model.equations import Equations, names_in
 from hac.model.system import System
-from hac.native.functions import Where
 
 
 class KF(Estimator):
@@ -44,18 +41,3 @@ def nonlinearity(eq: Equations) -> str | None:
                 culprits = [v for v in variables if v in names_in([term])]
                 return f"{what} {name} is not linear in {', '.join(culprits)}"
     return None
-
-
-def is_affine(formula: Any, variables: Collection[str]) -> bool:
-    """Whether a formula is a sum of the variables, with factors and an offset that are free of them.
-
-    This reads the formula's structure. Derivatives would not do: those of a step or a floor are zero.
-    """
-    varying = [part for part in formula.args if not names_in([part]).isdisjoint(variables)]
-    if not varying:
-        return True
-    if isinstance(formula, Where):
-        linear = formula.args[0] not in varying
-    else:
-        linear = formula.is_Add or (formula.is_Mul and len(varying) == 1)
-    return linear and all(is_affine(part, variables) for part in varying)

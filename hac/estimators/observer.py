@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import unknown
 from hac.estimators import consistency
+from hac.estimators.audit import audit
 from hac.estimators.base import Estimator, Filter, chebyshev_factor
 from hac.estimators.consistency import tally_innovation
+from hac.estimators.gaussian import GaussianFilter
 from hac.estimators.supervisor import Cusum, Supervisor, close_block, count_innovation
 from hac.model.equations import names_in
 from hac.model.units import format_time
@@ -24,6 +27,8 @@ _PATIENCE = 3  # wild readings in a row, after which it is the estimate that mus
 _SCREEN = ("previous", "repeats", "streak", "wild", "frozen", "frozen_at", "doubted", "all_repeats")
 _PREVIOUS, _REPEATS, _STREAK, _WILD, _FROZEN, _FROZEN_AT, _DOUBTED, _ALL_REPEATS = range(len(_SCREEN))
 _TALLY = ("count", "sum", "squares", "products", "last")
+_DUE, _NOTES, _FIRST, _INTERVAL, _NOW = range(5)
+_MOST_NOTES = 32
 _UNLIKELY = 1e-4
 _LIVELY, _FEW_REPEATS = (
     1000.0,
@@ -44,6 +49,10 @@ class Watch(NamedTuple):
     screen: Any
     tally: Any
     cusum: Cusum
+    past: Floats
+    """The filter's inputs at even times, for the audit."""
+    noted: Floats
+    """When the next of them is due, how many there are, the time of the first, the interval, and the time now."""
 
 
 @functools.cache
@@ -60,11 +69,30 @@ def observing(update: Any) -> Any:
         flags: int = update(data, watch.u, watch.y, time, elapsed, watch.gate, watch.innovation)
         for j in range(len(watch.y)):
             _judge(watch, j, watch.innovation[j])
+        watch.noted[_NOW] = time
+        if time >= watch.noted[_DUE]:
+            _note_inputs(watch.past, watch.noted, watch.u, time)
         if time >= watch.cusum.block_end[0] and close_block(watch.cusum, time):
             flags |= RESTART
         return flags
 
     return observe
+
+
+@kernel(inline=False)
+def _note_inputs(past: Floats, noted: Floats, u: Floats, time: float) -> None:
+    """When the table is full, keep every other row and note half as often."""
+    count = int(noted[_NOTES])
+    if count == 0:
+        noted[_FIRST] = time
+    elif count == len(past):
+        count, noted[_INTERVAL] = count // 2, 2 * noted[_INTERVAL]
+        for row in range(count):
+            for i in range(len(u)):
+                past[row, i] = past[2 * row + 1, i]
+    for i in range(len(u)):
+        past[count, i] = u[i]
+    noted[_NOTES], noted[_DUE] = count + 1, time + noted[_INTERVAL]
 
 
 @kernel
@@ -150,7 +178,10 @@ class Observer:
             screen=np.zeros((m, len(_SCREEN))),
             tally=np.zeros((m, len(_TALLY))),
             cusum=supervisor._start(system, m, duration),
+            past=np.zeros((_MOST_NOTES, len(estimate.inputs))),
+            noted=np.array([system.dt / 2, 0.0, 0.0, system.dt * (1 - 1e-9), 0.0]),
         )
+        self._audited: tuple[tuple[float, float], list[str]] = ((0.0, 0.0), [])
         self.watch.screen[:, _PREVIOUS] = math.nan
         self.observe = observing(estimate.update)
 
@@ -181,6 +212,8 @@ class Observer:
             "screen": dict(zip(_SCREEN, watch.screen.T, strict=True)),
             "tally": dict(zip(_TALLY, watch.tally.T, strict=True)),
             "supervisor": watch.cusum,
+            "past": watch.past,
+            "noted": watch.noted,
         }
 
     def _seems_stuck(self, j: int) -> bool:
@@ -205,8 +238,16 @@ class Observer:
         rows = zip(self.filter.sensors, self.watch.tally, strict=True)
         return {name: consistency.check(row) for name, row in rows if row[consistency.COUNT]}
 
+    def _audit(self) -> list[str]:
+        """The audit's findings. It is repeated only when more inputs have been noted."""
+        estimate, (due, count, first, _, now) = self.filter.gaussian(), self.watch.noted
+        if isinstance(estimate, GaussianFilter) and count and self._audited[0] != (due, count):
+            start = first - estimate.system.dt
+            self._audited = (due, count), audit(estimate, self.watch.past[: int(count)], start, now)
+        return self._audited[1]
+
     def warnings(self) -> list[str]:
-        found = self.filter.warnings()
+        found = self.filter.warnings() + self._audit()
         for j, (name, row) in enumerate(zip(self.filter.sensors, self.watch.screen, strict=True)):
             beyond = f"more than {self.watch.outliers:g} standard deviations from the filter's prediction"
             if row[_DOUBTED]:

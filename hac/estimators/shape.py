@@ -1,38 +1,49 @@
-"""What a Gaussian filter loses of a constant that the readings say little about, and how to put it back."""
-
-from typing import Any
+"""What a Gaussian filter loses of a prior that the readings say little about, and how to put it back."""
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.estimators.base import Filter
 from hac.estimators.gaussian import GaussianFilter
+from hac.estimators.structure import seen_states
 from hac.model.distributions import Distribution, Normal, as_law
-from hac.model.equations import symbol
-from hac.native.lower import evaluator
+from hac.model.equations import names_in, symbol
+from hac.model.system import System
 
 _LEARNT = 0.1  # of the prior's spread: below this, the prior is all but flat where the estimate lies
-_UNLEARNT = 0.5
-_CURVED = 0.08  # the second difference over the first, across one standard deviation each way
 _GRID = np.linspace(-6, 6, 2401)
 
 
-def reshaped(estimate: Filter, states: Any, rng: np.random.Generator) -> Any:
-    """Samples of a filter, with each constant's true prior in place of the Gaussian that stood for it.
-
-    The readings' likelihood is the filter's Gaussian divided by the one that it started from. That times
-    the true prior gives the constant's law, and the other states follow it by regression. This is exact
-    for one constant that enters linearly, as a wear rate does.
-    """
+def at_scores(law: Distribution, scores: Floats) -> Floats:
+    """The values of a law that are as rare as these are for a standard normal."""
     from scipy.special import ndtr
 
-    shaped = [(i, prior) for i, prior in _constants(estimate) if not isinstance(prior, Normal)]
-    if not shaped:
+    return law.mean + law.std * scores if isinstance(law, Normal) else law._quantile(ndtr(scores))  # type: ignore[no-any-return]
+
+
+def reshaped(estimate: Filter, states: Floats, rng: np.random.Generator) -> Floats:
+    """Samples of a filter, with each true prior in place of the Gaussian that stood for it.
+
+    The readings' likelihood is the filter's Gaussian divided by the one that it started from. That times
+    the true prior gives a constant's law, and the other states follow it by regression. This is exact
+    for one constant that enters linearly, as a wear rate does. A bank has kept the shapes that it split.
+    """
+    if not isinstance(estimate, GaussianFilter):
         return states
-    (mean, covariance), count = estimate.moments(), states.shape[1]
-    for i, prior in shaped:
-        if covariance[i, i] <= (_LEARNT * prior.std) ** 2:
+    system, names = estimate.system, estimate.system.equations.states
+    priors = {name: as_law(system.values[name]) for name in names if name not in estimate.split}
+    priors = {name: prior for name, prior in priors.items() if prior.std and not isinstance(prior, Normal)}
+    if not priors:
+        return states
+    (mean, covariance), count, constants = estimate.moments(), states.shape[1], fixed_doubts(system)
+    for name, prior in priors.items():
+        if name not in constants and _only_adds_up(system, name):
+            states = _with_first_value(states, mean, covariance, names.index(name), prior, rng)
+    for name, prior in priors.items():
+        i = names.index(name)
+        if name not in constants or covariance[i, i] <= (_LEARNT * prior.std) ** 2:
             continue
-        values = prior._quantile(ndtr(_GRID))
+        values = at_scores(prior, _GRID)
         exponent = (
             ((values - prior.mean) / prior.std) ** 2 - (values - mean[i]) ** 2 / covariance[i, i] - _GRID**2
         )
@@ -43,42 +54,38 @@ def reshaped(estimate: Filter, states: Any, rng: np.random.Generator) -> Any:
     return states
 
 
-def curvature_warnings(estimate: Filter) -> list[str]:
-    """A warning for each constant that stays uncertain and enters the dynamics far from linearly."""
-    system, eq, found = estimate.system, estimate.system.equations, []
-    constants = _constants(estimate)
-    if not constants:
-        return []
-    mean, covariance = estimate.moments()
-    values = dict(zip(eq.constants, system.constants(), strict=True)) | dict(
-        zip(eq.states, mean, strict=True)
-    )
-    values |= dict(zip(eq.inputs, system.means(eq.inputs), strict=True)) | {"time": 0.0}
-    values |= {name: law.mean for name, law in system.noises.items()}
-    for i, prior in constants:
-        std, name = np.sqrt(covariance[i, i]), eq.states[i]
-        if std > _UNLEARNT * prior.std:
-            dynamics = evaluator(tuple(eq.dynamics.values()))
-            low, middle, high = (dynamics(values | {name: mean[i] + k * std}) for k in (-1, 0, 1))
-            with np.errstate(invalid="ignore"):
-                curved = abs(high + low - 2 * middle) > _CURVED * abs(high - low) + 1e-12 * abs(middle)
-            if curved.any():
-                found.append(
-                    f"The readings say little about {name}, and the dynamics are not linear in it. A Kalman "
-                    'filter then understates the tails of the life, and so the risk. Use estimator.kind = "pf".'
-                )
-    return found
-
-
-def _constants(estimate: Filter) -> list[tuple[int, Distribution]]:
-    """The position and the prior of each uncertain state of a Gaussian filter that nothing changes."""
-    if not isinstance(estimate, GaussianFilter):
-        return []
-    system, eq = estimate.system, estimate.system.equations
+def fixed_doubts(system: System) -> list[str]:
+    """The uncertain states that nothing changes."""
+    eq = system.equations
     return [
-        (i, prior)
-        for i, (name, change) in enumerate(eq.dynamics.items())
+        name
+        for name, change in eq.dynamics.items()
         if change == (symbol(name) if eq.discrete else 0)
         and not system.process_variance[name]
-        and (prior := as_law(system.values[name])).std > 0
+        and as_law(system.values[name]).std > 0
     ]
+
+
+def _only_adds_up(system: System, name: str) -> bool:
+    """Whether a state is its first value plus changes, and acts on no state and no sensor."""
+    eq = system.equations
+    changes = eq.dynamics | {name: eq.dynamics[name] - (symbol(name) if eq.discrete else 0)}
+    return name not in names_in(changes.values()) | seen_states(eq)
+
+
+def _with_first_value(
+    states: Floats, mean: Floats, covariance: Floats, i: int, prior: Distribution, rng: np.random.Generator
+) -> Floats:
+    """Draw the Gaussian first value that lies behind each sample of state i, and swap it for the prior's."""
+    std = np.sqrt(covariance.diagonal()) + 1e-150
+    slopes = np.linalg.pinv(covariance / std / std[:, None], 1e-12, hermitian=True)[i] * prior.std / std[i]
+    unexplained = max(1 - slopes[i] * prior.std / std[i], 0.0)
+    scores = slopes @ ((states - mean[:, None]) / std[:, None])
+    scores = (scores + unexplained**0.5 * rng.normal(size=states.shape[1])).clip(-6, 6)
+    states[i] += at_scores(prior, scores) - prior.mean - prior.std * scores
+    return states
+
+
+def curvature_warnings(estimate: Filter) -> list[str]:
+    """Nothing: an `Observer`'s audit gives these warnings."""
+    return []

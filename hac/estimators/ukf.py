@@ -4,9 +4,9 @@
     correct   the unscented transform of the sensors gives ŷ, S and Pxy:
               x ← x + Pxy S⁻¹ (y - ŷ)     P ← P - Pxy S⁻¹ Pxyᵀ
 
-Each noise has a pair of sigma points of its own, so it need not be additive. The points are drawn anew for
-every transform, which makes this the Kalman filter on a linear model. If a negative weight leaves P
-indefinite, that transform is redone in the modified form (see `unscented`).
+Each noise has a pair of sigma points of its own. Where that is too few, `kalman_filter` gives the filter another
+form. The points are drawn anew for every transform, which makes this the Kalman filter on a linear model. If a
+negative weight leaves P indefinite, that transform is redone in the modified form (see `unscented`).
 
 In each transform one generated function maps a block of points, and another takes their images' moments.
 """
@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.estimators import unscented
 from hac.estimators.base import BROKEN, Estimator, Filter, step_start, substeps
 from hac.estimators.gaussian import (
@@ -31,7 +32,8 @@ from hac.estimators.gaussian import (
     noise_variances,
     store_lower,
 )
-from hac.estimators.kf import is_affine
+from hac.estimators.kalman import kalman_filter
+from hac.estimators.structure import is_affine
 from hac.estimators.unscented import NORMAL_SPREAD, SigmaPoints
 from hac.model.distributions import Distribution
 from hac.model.equations import Equations, names_in
@@ -49,7 +51,8 @@ class UKF(Estimator, SigmaPoints):
     """The unscented Kalman filter. Its own settings are those of `SigmaPoints`."""
 
     def _start(self, system: System, rng: np.random.Generator) -> Filter:
-        return UnscentedFilter(system, *self._weights(len(system.equations.states)))
+        plain = functools.partial(UnscentedFilter, system, *self._weights(len(system.equations.states)))
+        return kalman_filter(system, self, plain, every_bend=True)
 
 
 class Unscented(NamedTuple):
@@ -145,6 +148,14 @@ class UnscentedFilter(GaussianFilter):
             np.zeros((len(x) + 1, len(x))),
             *(function.address for function in functions),
         )
+
+    @property
+    def memory(self) -> Floats:
+        return np.asarray(self.data.L).reshape(-1)
+
+    @property
+    def refresh(self) -> int:  # type: ignore[override]
+        return _factor(len(self.data.x)).address
 
     def widen(self, variance: Any) -> None:
         super().widen(variance)

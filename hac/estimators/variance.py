@@ -107,6 +107,12 @@ class ControlledFilter(Filter):
         self.inner.set_parameter(name, value)
         self.data = self.data._replace(inner=self.inner.data)
 
+    def independent_samples(self) -> float:
+        return self.inner.independent_samples()
+
+    def gaussian(self) -> Filter | None:
+        return self.inner.gaussian()
+
     def alarmed(self) -> None:
         self.inner.alarmed()
 

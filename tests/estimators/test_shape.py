@@ -48,5 +48,16 @@ class Exponential(Brake):
         return super().rates() | {"pad": super().rates()["pad"] * np.exp(self.exponent)}
 
 
-def test_an_unseen_exponent_gives_a_warning():
-    assert '"pf"' in hac.run(brake(duration=100, plant__model=Exponential)).warnings[0]
+def test_an_unseen_exponent_keeps_its_tails():
+    settings = {"every": "1 h", "horizon": "99 h", "samples": 4000}
+    result = hac.run(brake(duration="1 h", plant__model=Exponential, predictor=settings))
+    exact = 8 / (0.3e-6 * 30**2 * stats.lognorm(0.5).isf(LEVELS))
+    np.testing.assert_allclose(result.predictions[1].quantile(LEVELS), exact, rtol=0.02)
+    assert not result.warnings
+
+
+def test_an_unseen_first_value_keeps_the_shape_of_its_prior():
+    settings, prior = {"every": "1 h", "horizon": "99 h", "samples": 4000}, hac.Uniform(5, 10)
+    result = hac.run(brake(duration="1 h", plant__initial__pad=prior, predictor=settings))
+    exact = (3 + 5 * LEVELS) / (0.3e-6 * 30**2)
+    np.testing.assert_allclose(result.predictions[1].quantile(LEVELS), exact, rtol=0.01)

@@ -1,0 +1,1 @@
+"""The Kalman filter for a model whose noise enters nonlinearly."""
