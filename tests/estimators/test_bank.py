@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import hac
+from hac.estimators.members import live_count
 from tests.estimators.filtering import feed, started
 from tests.estimators.unseen import Arrhenius, Compounding, Knocked, Shaken, Skewed, scenario
 
@@ -50,7 +51,7 @@ def test_a_noisy_gauge_gives_the_exact_posterior_of_a_compounding_rate(kind):
             mass = np.exp(fit - fit.max()).cumsum()
             exact = np.interp(LEVELS, mass / mass[-1], rates)
             np.testing.assert_allclose(np.quantile(estimate.sample(4000, rng)[1], LEVELS), exact, rtol=0.025)
-    assert estimate.data.status[0] == 1  # it is learnt, so the members have merged
+    assert live_count(estimate.data.members) == 1  # it is learnt, so the members have merged
 
 
 def test_a_reset_reaches_every_member_and_keeps_the_shape_of_the_rate():
