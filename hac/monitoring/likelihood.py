@@ -7,15 +7,18 @@
 It is exact for a linear model with Gaussian noise. The derivatives are central differences.
 """
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hac.errors import InputError, unknown
-from hac.estimators.ekf import ExtendedFilter, update
+from hac.estimators.ekf import ExtendedFilter
+from hac.estimators.quadrature.filter import QuadratureFilter
+from hac.estimators.quadrature.groups import rough_groups
 from hac.model.distributions import Normal, as_law
 from hac.model.system import System
 from hac.native import callbacks
@@ -98,12 +101,16 @@ class Unknown:
         )
 
 
-@kernel
-def _filter(data: Any, log: Any, start: int, gate: Any, out: Any) -> int:
-    flags = 0
-    for k in range(start, start + len(out)):
-        flags |= update(data, log.u[k], log.y[k], log.time[k], log.elapsed[k], gate, out[k - start])
-    return flags
+@functools.cache
+def _filtering(update: Callable[..., int]) -> Any:
+    @kernel
+    def run(data: Any, log: Any, start: int, gate: Any, out: Any) -> int:
+        flags = 0
+        for k in range(start, start + len(out)):
+            flags |= update(data, log.u[k], log.y[k], log.time[k], log.elapsed[k], gate, out[k - start])
+        return flags
+
+    return run
 
 
 class Likelihood:
@@ -111,6 +118,10 @@ class Likelihood:
 
     def __init__(self, system: System, unknowns: Sequence[Unknown], logs: Sequence[Readings]) -> None:
         self.system, self.unknowns, self._all, self.logs = system, unknowns, logs, logs
+        for item in unknowns:
+            system = item.put(system, item.start)
+        # Chosen once, so that the likelihood cannot jump from one form of the filter to another.
+        self._groups = rough_groups(system, every_bend=False)
 
     def value(self, point: Any) -> float:
         """The log-likelihood; minus infinity where the filter breaks down."""
@@ -162,10 +173,11 @@ class Likelihood:
         system, m = self.system, log.y.shape[1]
         for item, coordinate in zip(self.unknowns, point, strict=True):
             system = item.put(system, coordinate)
-        data, gates = ExtendedFilter(system, variances=True).data, np.full(m, gate)
+        estimate = QuadratureFilter(system, self._groups) if self._groups else ExtendedFilter(system, True)
+        run, gates = _filtering(estimate.update), np.full(m, gate)
         for start in range(0, len(log.time), _BLOCK):
-            out = np.empty((min(_BLOCK, len(log.time) - start), 2 * m))
-            if _filter(data, log, start, gates, out):
+            out = np.ones((min(_BLOCK, len(log.time) - start), 2 * m))
+            if run(estimate.data, log, start, gates, out):
                 out[:] = np.nan
             callbacks.raise_pending()
             yield out[:, :m], np.log(out[:, m:]), np.isfinite(log.y[start : start + _BLOCK])

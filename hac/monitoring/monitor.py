@@ -210,6 +210,7 @@ class Monitor:
             innovations=observer.checks(),
             findings=observer.filter.findings(),
             warnings=self.warnings,
+            _verdict=advisor.verdict,
         )
 
     def save(self) -> None:

@@ -145,3 +145,26 @@ def test_wild_and_frozen_readings_are_left_out_aloud():
 def test_what_cannot_be_calibrated_is_refused(changes, fit, words):
     with pytest.raises(hac.InputError, match=words):
         hac.calibrate(changed(wiener(), **changes), LOG, fit)
+
+
+class Lognormal(hac.Model):
+    dt = 1.0
+    wear = hac.State(0.0)
+    rate = hac.Parameter(0.02)
+    shock, error = hac.Noise(std=0.7), hac.Noise(std=0.05)
+
+    def step(self):
+        return {"wear": self.wear + self.rate * np.exp(self.shock)}
+
+    def sensors(self):
+        return {"wear": self.wear + self.error}
+
+
+def test_a_noise_that_enters_through_a_curve_does_not_bias_the_rate():
+    rng, n = np.random.default_rng(0), 1000
+    wear = np.cumsum(0.01 * np.exp(0.7 * rng.normal(size=n)))
+    log = {"time": np.arange(1.0, n + 1), "wear": wear + 0.05 * rng.normal(size=n)}
+    scenario = hac.Scenario(duration=n, dt=1.0, plant=hac.Plant(model=Lognormal), controller={"kind": "none"})
+    found = hac.calibrate(scenario, log, ["rate"]).summary()["estimates"]["rate"]["value"]
+    # Three standard errors. A filter that linearises the noise is high by exp(0.7² / 2), or 28 %.
+    assert found == pytest.approx(0.01, rel=0.075)
