@@ -84,8 +84,3 @@ def _with_first_value(
     scores = (scores + unexplained**0.5 * rng.normal(size=states.shape[1])).clip(-6, 6)
     states[i] += at_scores(prior, scores) - prior.mean - prior.std * scores
     return states
-
-
-def curvature_warnings(estimate: Filter) -> list[str]:
-    """Nothing: an `Observer`'s audit gives these warnings."""
-    return []
