@@ -3,7 +3,7 @@
 Both start from the same belief, and get inputs that the run has had. States that no sensor sees start again
 from their priors, since their errors build up over the whole life. The others start from the estimate, and the
 audit ends once their variance has grown fourfold, where readings would have held it. It compares how far
-each leaves the plant from failure: the median and both tails, or over a short stretch the drift and spread.
+each leaves the plant from failure: the median and both tails, or what a short stretch would add up to.
 """
 
 import copy
@@ -36,6 +36,7 @@ _BLOCKS, _STRETCHES = 32, 16
 _STEPS, _QUIET_STEPS, _CALLBACK_STEPS = 4096, 512, 8  # at most: with noise, without, and through Python
 _HELD = 4.0  # the growth of a seen variance at which the audit ends
 _MATTERS = 0.03  # an error counts from this share of the wear
+_SKEWED = 0.8  # the skewness at which twice as many lie beyond a Gaussian's 2 % point
 _TAILS = ((0.02, 0.004, 0.045), (0.5, 0.38, 0.62), (0.95, 0.9, 0.985))
 """Quantiles of the filter, and the shares of the cloud below each that pass. Chance stays well within them."""
 
@@ -183,6 +184,11 @@ def _drifts(first: Margins, last: Margins, mode: int, repeats: float, new: float
         return (
             f"simulated plants spread by {wide:.3g} (by the filter, {narrow:.3g}) on the way to the failure"
         )
+    # The variances and the third moments of independent stretches add up.
+    spread = math.sqrt(before.var() + repeats * max(wide**2 - before.var(), 0.0))
+    third = np.mean((filtered - filtered.mean()) ** 3) - np.mean((cloud - cloud.mean()) ** 3)
+    if wide**2 > 2 * before.var() and repeats * third > spread**2 * max(_SKEWED * spread, 2 * enough):
+        return "a few simulated plants jump far beyond the filter's spread, towards the failure"
     return None
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import sympy
@@ -16,7 +17,7 @@ from hac.estimators.quadrature.groups import rough_groups
 from hac.estimators.shape import fixed_doubts
 from hac.estimators.structure import bends, downstream, failing_states, is_affine, seen_states, upstream
 from hac.model.distributions import as_law
-from hac.model.equations import names_in
+from hac.model.equations import names_in, symbol
 from hac.model.system import System
 from hac.native.lower import evaluator
 
@@ -44,31 +45,28 @@ def _bent_doubts(system: System) -> tuple[str, ...]:
     causes = upstream(eq, failing)
     doubts = [name for name in fixed_doubts(system) if name in causes]
     doubts += [name for name in sorted(failing - seen - set(doubts)) if as_law(system.values[name]).std]
-    unseen, effects = downstream(eq, set(doubts) - seen), {}
+    without_wear = replace(eq, dynamics={x: e for x, e in eq.dynamics.items() if x not in failing})
+    unseen, direct, effects = downstream(eq, set(doubts) - seen), seen_states(without_wear), {}
     for name in doubts:
         moved = downstream(eq, [name])
-        rows, variables = (moved & failing, {name}) if name in seen else (moved & causes, unseen)
-        parts = [
-            part
-            for row in sorted(rows)
-            for part in bends(eq.dynamics[row], {row, *variables})
-            if names_in([part]) & (moved if name not in seen else {name})
-        ]
+        if name not in seen:
+            rows, variables, between = moved & causes, unseen, moved
+        else:  # a constant that shows only in the wear is learnt slowly, through whatever lies between
+            between = set() if name in direct else moved - downstream(eq, failing) - {name}
+            rows, variables = moved & failing, {name, *between}
+        parts = [part for row in sorted(rows) for part in bends(eq.dynamics[row], {row, *variables})]
         own = tuple(part for part in parts if name in names_in([part]))
-        indirect = any(not is_affine(part, moved) for part in parts if part not in own)
-        effect = max(_effect(system, name, own), 2 * _UNSEEN * indirect)
-        if effect > (_SEEN if name in seen else _UNSEEN):
-            effects[name] = effect * (1.0 if name in seen else 10.0)
+        indirect = any(not is_affine(part, between) for part in parts if part not in own)
+        effect, least = _effect(system, name, own), _SEEN if name in seen else _UNSEEN
+        if effect > least or indirect:
+            effects[name] = max(effect / least, 2.0 * indirect)
     return tuple(sorted(effects, key=effects.__getitem__, reverse=True))
 
 
 def _effect(system: System, name: str, parts: tuple[sympy.Basic, ...]) -> float:
     """The greatest share by which one standard deviation changes these formulas, where nothing else is at 0."""
     eq, law = system.equations, as_law(system.values[name])
-    if all(
-        is_affine(part, [name]) and part.is_Mul and sympy.Symbol(name, real=True) in part.args
-        for part in parts
-    ):
+    if all(is_affine(part, [name]) and part.is_Mul and symbol(name) in part.args for part in parts):
         return 0.0 if not parts else law.std / abs(law.mean) if law.mean else math.inf
     others = (*eq.states, *eq.inputs)
     values = dict(zip(eq.constants, system.constants(), strict=True)) | {"time": system.dt}

@@ -27,10 +27,11 @@ class Struck(Worn):
     chance = hac.Noise(hac.Uniform(0, 1))
 
     def step(self):
-        return {"wear": self.wear + 0.005 + np.where(self.chance < 0.01, 0.3, 0.0)}
+        return {"wear": self.wear + 0.005 * self.dt + np.where(self.chance < 0.01 * self.dt, 0.3, 0.0)}
 
 
-def test_a_few_large_shocks_are_beyond_any_gaussian():
-    (warning,) = warnings(Struck, 1, 40)
+@pytest.mark.parametrize("dt", [1, 0.001])
+def test_a_few_large_shocks_are_beyond_any_gaussian(dt):
+    (warning,) = warnings(Struck, dt, 40)
     assert "'worn'" in warning
     assert '"pf"' in warning

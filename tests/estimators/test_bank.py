@@ -54,6 +54,18 @@ def test_a_noisy_gauge_gives_the_exact_posterior_of_a_compounding_rate(kind):
     assert live_count(estimate.data.members) == 1  # it is learnt, so the members have merged
 
 
+class Heated(Gauged):
+    heat, coolant = hac.State(330.0), hac.Parameter(hac.Normal(350, 5))
+
+    def rates(self):
+        return {"heat": self.coolant - self.heat, "wear": 0.01 * np.exp(9000 / 350 - 9000 / self.heat)}
+
+
+def test_a_constant_that_shows_only_in_the_wear_is_split_however_it_gets_there():
+    assert started(Heated, 1, kind="ekf").split == ("coolant",)
+    assert started("friction-drive", 0.01, kind="ekf").split == ()
+
+
 def test_a_reset_reaches_every_member_and_keeps_the_shape_of_the_rate():
     estimate = started(Compounding, 1, kind="ukf")
     feed(estimate, [np.nan], 20, 20, [1])
