@@ -13,6 +13,7 @@ from hac.estimators.base import BROKEN
 from hac.model.units import format_time
 from hac.native.random import stream
 from hac.prognosis.prediction import Prediction
+from hac.progress import Progress
 from hac.settings import instant
 from hac.simulation.advisor import Advisor, Present
 from hac.simulation.events import Change, Draws, draw_plant, ignored_settings, timeline
@@ -28,6 +29,7 @@ from hac.simulation.trajectory import columns, demand_at, tracking_warnings
 
 _STRETCH = 0.1  # seconds of wall time in compiled code, between chances for Ctrl-C and progress
 _CHECKS = 16  # checks of stability over a run, besides the early ones
+_QUICKER = "To shorten it, use a longer dt, or fewer samples, predictions and plans."
 
 
 class Life:
@@ -111,6 +113,7 @@ class Life:
                 *rig.plant.equations.states,
                 *(observer.filter.extras if observer else ()),
             ),
+            _verdict=advisor.verdict,
             totals=rig.totals,
             totals_at_target=self._totals_at_target or rig.totals,
             drawn=dict(self._draws.values),
@@ -239,7 +242,11 @@ class Simulation:
 
     def advance(self, until: float | str) -> None:
         """Run on to this time from the start, unless the plant fails or the duration ends first."""
-        self._life.advance(self._life.setup.time("until", instant(until)))
+        life, slow = self._life, Progress("This run", _QUICKER)
+        start, end, whole = life.rig.time, life.setup.time("until", instant(until)), life.setup.duration
+        life.advance(
+            end, lambda _: slow((life.rig.time - start) / max(min(end, whole) - start, life.setup.dt))
+        )
 
     def predict(self, *, at: Sequence[float | str] = ()) -> Prediction:
         """The end of life from the present estimate and plan, with each sample's states at the times `at`."""
@@ -268,6 +275,13 @@ def live(
     progress: Callable[[float], None] | None = None,
 ) -> Result:
     """`run`, with a function to be told the share done."""
+    slow = Progress("This run", _QUICKER)
+
+    def tell(share: float) -> None:
+        slow(share)
+        if progress:
+            progress(share)
+
     with sensor_log(log) as writer:
 
         def write(rows: Any) -> None:
@@ -275,5 +289,5 @@ def live(
             writer.write(life.setup, rows, life.demand(rows[:, 0]))
 
         life: Life = Life(scenario, seed, log=write if writer else None)
-        life.advance(progress=progress)
+        life.advance(progress=tell)
     return life.result()
