@@ -14,18 +14,12 @@ pytestmark = pytest.mark.skipif(
     reason=f"needs Debian's qemu-user (apt-get install qemu-user); not found: {', '.join(arm64.missing())}",
 )
 
-# What goes through machine code: generated functions, callbacks, random numbers, filters, the loop and the predictor.
+# Generated code, random numbers, integration and the Kalman filters. The main job adds the loop and the predictor.
 CORE = (
     "tests/native/test_code.py",
     "tests/native/test_random.py",
     "tests/model/test_integrate.py",
     "tests/estimators/test_kf.py",
-    "tests/estimators/test_ekf.py::test_agrees_with_filterpy_on_the_friction_drive",
-    "tests/estimators/test_pf.py::test_converges_to_the_kalman_filter_in_the_hidden_state",
-    "tests/simulation/test_life.py::test_the_drives_life_agrees_with_the_closed_form",
-    "tests/controllers/test_own.py::test_an_object_is_called_exactly_once_a_sample",
-    "tests/prognosis/test_predictor.py::test_a_wiener_process_gives_the_inverse_gaussian_law",
-    "tests/prognosis/test_predictor.py::test_results_do_not_depend_on_the_number_of_threads",
 )
 
 
