@@ -29,14 +29,17 @@ from hac.estimators.members import SIDE, Members, live_count, load, mix, screen,
 from hac.estimators.shape import at_scores
 from hac.model.distributions import Distribution, as_law
 from hac.model.equations import Equations, margin
+from hac.model.system import System
 from hac.native.code import Code, total
 from hac.native.kernel import call, kernel
 from hac.native.link import Native
+from hac.native.lower import evaluator
 
 _GRIDS = ((0.3, 4.5), (0.6, 4.3), (1.0, 4.0))
 """By the number of constants: the spacing and the reach of the members, in normal scores."""
 MOST_SPLIT = len(_GRIDS)
 _OVERLAP = 0.6  # a member's spread over the spacing, at which the sum has ripples of under 0.2 %
+_RUNAWAY = 3.0  # times the first margin
 _FAILED = 5.0  # standard deviations beyond a failure's limit
 
 
@@ -74,7 +77,7 @@ def _updating(inner_update: Callable[..., int]) -> Callable[..., int]:
                 store(b, b.rows[1 - side, k])
                 b.fit[k], b.weight[k] = (
                     -math.inf if flags else 0.0,
-                    call(b.failed, b.x, b.P, u, f.constants, time),
+                    call(b.failed, b.x, b.P, u, f.constants, time, b.runaway),
                 )
             if attempt or not screen(b, count, gate, innovation):
                 break
@@ -109,6 +112,7 @@ class BankFilter(GaussianFilter):
             periods=state_periods(eq),
             refresh=inner.refresh,
             failed=_surely_failed(eq).address,
+            runaway=-_RUNAWAY * abs(_first_margins(self.system)),
             innovations=np.zeros((count, 2 * m)),
             y=np.zeros(m),
             open_gate=np.full(m, math.inf),
@@ -168,9 +172,16 @@ class BankFilter(GaussianFilter):
         mix(self.data.members)
 
 
+def _first_margins(system: System) -> Floats:
+    eq = system.equations
+    names, values = (*eq.states, *eq.inputs), dict(zip(eq.constants, system.constants(), strict=True))
+    values |= dict(zip(names, system.means(names), strict=True)) | {"time": 0.0}
+    return np.asarray(evaluator(tuple(map(margin, eq.failures.values())))(values))
+
+
 @functools.cache
 def _surely_failed(eq: Equations) -> Native:
-    """f(x, P, u, constants, time) is 1 if a Gaussian lies far beyond a failure's limit."""
+    """f(x, P, u, constants, time, runaway) is 1 if a Gaussian lies far beyond a failure's limit."""
     code = Code()
     _, stored, scope = declare_arguments(code, eq)
     margins, P, failed = (
@@ -178,7 +189,10 @@ def _surely_failed(eq: Equations) -> Native:
         load_symmetric(stored, len(eq.states)),
         False,
     )
-    for value, slope in zip(scope.all(margins), scope.jacobian(margins, eq.states), strict=True):
+    runaway = code.array(True).load(len(margins))
+    for value, slope, least in zip(
+        scope.all(margins), scope.jacobian(margins, eq.states), runaway, strict=True
+    ):
         variance = total(slope * (P @ slope))
-        failed = failed | ((value < 0.0) & (value * value > _FAILED**2 * variance))
+        failed = failed | (value < least) | ((value < 0.0) & (value * value > _FAILED**2 * variance))
     return code.compile(code.select(failed, 1.0, 0.0))

@@ -29,6 +29,8 @@ class Members(NamedTuple):
     periods: Floats
     refresh: int
     failed: int
+    runaway: Floats
+    """By failure, the margin below which a member has failed, however wide it has grown."""
     innovations: Floats
     y: Floats
     open_gate: Floats

@@ -66,6 +66,24 @@ def test_a_constant_that_shows_only_in_the_wear_is_split_however_it_gets_there()
     assert started("friction-drive", 0.01, kind="ekf").split == ()
 
 
+class Runaway(Compounding):
+    rate = hac.Parameter(hac.LogNormal(np.log(0.003), 1.5))
+
+    def rates(self):
+        return {"wear": self.rate * (1 + self.wear) ** 2}
+
+
+def test_members_that_run_away_are_dropped():
+    """1 / (1 + wear) falls at the rate, so the plants that still run have rates below 0.48 / 30."""
+    estimate, law = started(Runaway, 1, kind="ekf"), stats.lognorm(1.5, scale=0.003)
+    for time in range(1, 31):
+        feed(estimate, [np.nan], time, 1, [1])
+    wear = estimate.sample(4000, np.random.default_rng(0))[0]
+    median = 1 / (1 / 1.02 - 30 * law.ppf(law.cdf(0.48 / 30) / 2)) - 1
+    assert np.median(wear[wear < 1]) == pytest.approx(median, rel=0.05)
+    assert estimate.moments()[0][0] < 1
+
+
 def test_a_reset_reaches_every_member_and_keeps_the_shape_of_the_rate():
     estimate = started(Compounding, 1, kind="ukf")
     feed(estimate, [np.nan], 20, 20, [1])
