@@ -1,11 +1,15 @@
 """A mission whose future is not known: a Markov process that may change at regular times."""
 
+import functools
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
+from hac.aliases import Ints
 from hac.errors import InputError, about
 from hac.missions.base import MOST_PIECES, Mission, Rows, listed
 from hac.missions.schedule import Schedule
@@ -25,6 +29,19 @@ def _laws(value: Any) -> Any:
 
 def _tables(value: Any) -> Any:
     return list(map(to_table, value)) if isinstance(value, tuple) else to_table(value)
+
+
+@dataclass(frozen=True)
+class Futures(Schedule):
+    """Futures of a random mission. It has no memory but its present value, so each can go on in many ways."""
+
+    onward: Callable[..., Schedule]
+    """As many futures again, from `now` and a `present` value for each."""
+
+    def branched(self, which: Ints, time: float, rng: np.random.Generator) -> Schedule:
+        piece, values = self.piece(time), self.values[which]
+        values[:, piece:] = self.onward(now=self.times[piece], present=values[:, piece], rng=rng).values
+        return replace(self, values=values)
 
 
 class Random(Mission):
@@ -101,7 +118,8 @@ class Random(Mission):
         stays = staying.random(shape) < self.persistence
         values = (self._drawn if self.levels is None else self._chained)(stays, present, drawing)
         values = np.ascontiguousarray(values.transpose(1, 0, 2))
-        return Schedule(times, values, np.zeros_like(values), np.full(len(times), self.weight))
+        onward = functools.partial(self._forecast, until=until, count=count, unit=unit)
+        return Futures(times, values, np.zeros_like(values), np.full(len(times), self.weight), onward)
 
     def _levels(self) -> Any:
         assert self.levels
@@ -131,7 +149,7 @@ class Random(Mission):
         if present is None:
             path[0] = np.searchsorted(edges[-1], luck[0], side="right")
         else:
-            path[0] = np.abs(levels - present).sum(axis=1).argmin()
+            path[0] = np.abs(levels - np.atleast_2d(present)[:, None]).sum(axis=2).argmin(axis=1)
         for k in range(1, len(path)):
             path[k] = np.where(stays[k], path[k - 1], (edges[path[k - 1]] <= luck[k, :, None]).sum(axis=1))
         return levels[path]

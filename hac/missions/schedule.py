@@ -33,6 +33,10 @@ class Schedule:
         which = which % len(self.values)
         return Schedule(self.times, self.values[which], self.slopes[which], self.weights)
 
+    def branched(self, which: Ints, time: float, rng: np.random.Generator) -> "Schedule":
+        """The futures of these samples, with what chance decides after this time drawn anew for each."""
+        return self.futures(which)
+
     def piece(self, time: Any) -> Any:
         """The position of the piece in force at each time."""
         return np.maximum(self.times.searchsorted(time, side="right") - 1, 0)

@@ -1,7 +1,6 @@
 """What every planner has: its settings, the `Situation` that it is shown, and the `Plan` that it returns."""
 
 import functools
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ import numpy as np
 
 from hac.errors import InputError
 from hac.missions.schedule import Schedule
+from hac.planners.evidence import assured_life
 from hac.planners.ramps import crossings, slewed
 from hac.prognosis.prediction import Prediction
 from hac.settings import Instant, Number, Part, Positive, Probability, Span
@@ -124,12 +124,15 @@ class Situation:
         """The life that a plan would give, to a horizon a little past the target.
 
         Calls with the same `draw` use the same random numbers, so that plans can be compared; another
-        `draw` gives fresh ones. States are recorded at the times `at`.
+        `draw` gives fresh ones. States are recorded at the times `at`. At a `risk` below 1 % the samples
+        have unequal `weights`, unless their number is given.
         """
-        return self._outlook.predict(plan, draw, self.samples if samples is None else samples, at)
+        if samples is None:
+            return self._outlook.predict(plan, draw, self.samples, at)
+        return self._outlook.unsplit.predict(plan, draw, samples, at)
 
     def is_safe(self, plan: Plan, *, draw: int = 0) -> bool:
-        """Whether the samples show, with 95 % confidence, that a plan is within `risk`."""
+        """Whether the samples show, with at least 95 % confidence, that a plan is within `risk`."""
         return assured_life(self.predict(plan, draw=draw), self.risk) >= self.target
 
     def cost(self, plan: Plan) -> float:
@@ -237,38 +240,3 @@ class NoPlanner(Planner):
         self, plan: Plan, mission: Schedule, start: float, end: float, present: Any = None
     ) -> Schedule:
         return mission.between(start, end)
-
-
-CONFIDENCE = 0.95
-"""How sure a planner is that sampling error has not hidden a risk above the allowed one."""
-
-
-@functools.lru_cache(maxsize=256)
-def allowed_failures(samples: int, risk: float, confidence: float = CONFIDENCE) -> int:
-    """The most early failures among the samples that still show the risk to be within `risk`.
-
-    This is the one-sided binomial test. It gives -1 if there are too few samples to show it at all.
-    """
-    from scipy.special import bdtr
-
-    counts = np.arange(int(samples * risk) + 1)
-    return int(np.count_nonzero(bdtr(counts, samples, risk) <= 1 - confidence)) - 1
-
-
-def least_samples(risk: float) -> int:
-    """The fewest samples that can show this risk, if none of them fails."""
-    return math.ceil(math.log(1 - CONFIDENCE) / math.log1p(-risk))
-
-
-def require_samples(samples: int, risk: float) -> None:
-    """Refuse a predictor whose samples are too few to show this risk."""
-    if allowed_failures(samples, risk) < 0:
-        raise InputError(
-            f"a risk of {risk:g} needs predictor.samples of at least {least_samples(risk)}, not {samples}"
-        )
-
-
-def assured_life(prediction: Prediction, risk: float) -> float:
-    """The end of life that is reached at this risk, with the margin for sampling error."""
-    k = max(allowed_failures(len(prediction.end_of_life), risk), 0)
-    return float(np.partition(prediction.end_of_life, k)[k])

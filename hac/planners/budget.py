@@ -15,24 +15,22 @@ The right side is what is `spent`. A plan may take V_k plus what is left, so the
 on every path, and the refuge, which costs nothing, is always allowed.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from hac.errors import InputError
-from hac.planners.base import Plan, Situation, followed, least_samples
+from hac.planners.base import Plan, Situation, followed
 from hac.planners.outlook import Outlook
-
-_GROWTH = 4  # the most by which the samples are multiplied, to show a risk that has become small
-_AUDIT = "audit"  # a draw that no planner has fitted its plan to, so that the charge is unbiased
+from hac.planners.sampling import least_risk, samples_for, shown_plan
 
 
 def make_plan(outlook: Outlook, previous: Plan, spent: float) -> tuple[Plan, float]:
     """The next plan, and the risk that is spent once it is adopted."""
-    planner, samples = outlook.planner, outlook.predictor.samples
+    planner = outlook.planner
     low, high = planner._limits(outlook.extremes)
     states = outlook.estimate.system.equations.states
-    situation = Situation(
+    whole = Situation(
         time=outlook.time,
         next_time=outlook.next_time,
         target=outlook.aim,
@@ -44,32 +42,36 @@ def make_plan(outlook: Outlook, previous: Plan, spent: float) -> tuple[Plan, flo
             max(float((high - outlook.extremes).max()), 0.0),
         ),
         previous=previous,
-        samples=samples,
+        samples=outlook.predictor.samples,
         _outlook=outlook,
     )
-    refuges = planner._refuges(situation)
-    if spent:
-        unavoidable = _least_risk(outlook, [*refuges, previous], 0, samples)
-        risk = max(unavoidable + max(planner.risk - spent, 0.0), -np.expm1(-3 / (_GROWTH * samples)))
-        risk = min(float(risk), planner.risk)
-        samples = min(max(samples, least_samples(risk)), _GROWTH * samples)
-        situation = replace(situation, risk=risk, samples=samples)
+    refuges = planner._refuges(whole)
 
-    plan = planner.plan(situation)
-    if not isinstance(plan, Plan):
-        raise InputError(f"plan() must return a hac.Plan, not {plan!r}")
+    def decide(outlook: Outlook, samples: int) -> tuple[Plan, Situation]:
+        situation = replace(whole, samples=samples, _outlook=outlook)
+        if spent:
+            unavoidable = _least(functools.partial(outlook.risk, name=0, count=samples), [*refuges, previous])
+            risk = min(max(unavoidable + max(planner.risk - spent, 0.0), least_risk(outlook)), planner.risk)
+            situation = replace(situation, risk=risk, samples=samples_for(outlook, risk, samples))
+        plan = planner.plan(situation)
+        if not isinstance(plan, Plan):
+            raise InputError(f"plan() must return a hac.Plan, not {plan!r}")
+        return plan, situation
+
+    shown = shown_plan(outlook, previous, decide)
+    plan = shown.plan
     if not spent and not plan.feasible:
         return plan, spent  # nothing can be promised yet, so the account opens with a later plan
 
     sequels = [followed(plan, outlook.next_time, refuge) for refuge in refuges]
-    charge = _least_risk(outlook, [*sequels, plan], _AUDIT, samples)
+    charge = _least(shown.risk, [*sequels, plan])
     if spent and charge:
-        charge -= _least_risk(outlook, [*refuges, previous], _AUDIT, samples)
+        charge -= _least(shown.risk, [*refuges, previous])
     return plan, spent + max(charge, 0.0)
 
 
-def _least_risk(outlook: Outlook, plans: list[Plan], draw: object, samples: int) -> float:
+def _least(risk: Callable[[Plan], float], plans: list[Plan]) -> float:
     least = 1.0
     for plan in plans:
-        least = least and min(least, outlook.risk(plan, draw, samples))
+        least = least and min(least, risk(plan))
     return least

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from hac.missions.schedule import Schedule
-from hac.planners.base import Plan, Situation, allowed_failures
+from hac.planners.base import Plan, Situation
+from hac.planners.evidence import critical_rank
 from hac.planners.stretches import Stretches
 
 _STEP = 0.08  # of the room between the limits: far above the predictor's error, yet local
@@ -44,9 +45,9 @@ def measure(situation: Situation, cells: Stretches, plan: Plan, refuge: Plan) ->
     then all fail on that load, where a unit of damage is worth the same time whenever it was done.
     """
     outlook, prediction = situation._outlook, situation.predict(plan)
-    rank = max(allowed_failures(situation.samples, situation.risk), 0)
+    rank = critical_rank(prediction, situation.risk)
     critical = np.argsort(prediction.end_of_life, kind="stable")[max(rank - _CRITICAL // 2, 0) :][:_CRITICAL]
-    states = outlook.draw(0, situation.samples).states[:, critical]
+    states = outlook.planning_draw(0, situation.samples).states[:, critical]
 
     here, safer = (cells.group_means(cells.offsets(p)) for p in (plan, refuge))
     low, high = _bounds(cells)

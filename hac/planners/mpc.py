@@ -16,7 +16,8 @@ import numpy as np
 from pydantic import Field, StrictBool
 
 from hac.planners import convex
-from hac.planners.base import Plan, Planner, Situation, assured_life, blend, followed, require_samples
+from hac.planners.base import Plan, Planner, Situation, blend, followed
+from hac.planners.evidence import assured_life, require_samples
 from hac.planners.offset import smallest_change
 from hac.planners.stretches import Stretches
 from hac.settings import Whole

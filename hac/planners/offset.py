@@ -12,9 +12,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hac.planners.base import Plan, Planner, Situation, assured_life, require_samples
+from hac.planners.base import Plan, Planner, Situation
+from hac.planners.evidence import assured_life, critical_rank, require_samples
+from hac.prognosis.prediction import Prediction
 
 _TOLERANCE = 1e-3  # of the time to the target: a plan with less slack than this is not improved
+_FINE = 4e-4  # the same for a small risk, which changes faster with the life
 _SCAN = 8
 
 
@@ -39,14 +42,18 @@ def smallest_change(
 ) -> Plan:
     """Of the plans `plan_for(θ)`, with θ within `reach`, the one nearest θ = 0 that meets the risk."""
     remaining = situation.target - situation.time
-    tolerance = max(_TOLERANCE, situation._outlook.grain / remaining)
+    small, grain = situation._outlook.small, situation._outlook.grain
+    tolerance = _FINE if small else max(_TOLERANCE, grain / remaining)
     tried: dict[float, float] = {}
 
     def slack(theta: float) -> float:
         """The logarithm of the assured RUL over the needed one, which is nearly linear in θ."""
         if theta not in tried:
             prediction = situation.predict(plan_for(theta), draw=draw)
-            life = min(assured_life(prediction, situation.risk), prediction.horizon)
+            life = assured_life(prediction, situation.risk)
+            if small and grain and life < math.inf:
+                life = _within_step(prediction, life, situation, grain)
+            life = min(life, prediction.horizon)
             tried[theta] = math.log(max((life - situation.time) / remaining, 1e-9))
         return tried[theta]
 
@@ -59,6 +66,18 @@ def smallest_change(
         return plan_for(min(found, key=abs))
     best = plan_for(max(tried, key=functools.partial(_preference, tried)))
     return Plan(best.offsets, best.times, feasible=False)
+
+
+def _within_step(prediction: Prediction, life: float, situation: Situation, step: float) -> float:
+    """An assured life that comes in whole steps, made continuous by its place among the lives that equal it.
+
+    It stays on its own side of the target.
+    """
+    ends, target = prediction.end_of_life, situation.target
+    rank = critical_rank(prediction, situation.risk) - np.count_nonzero(ends < life)
+    place = (rank + 0.5) / np.count_nonzero(ends == life)
+    smooth = float(life + target - step * (math.ceil(target / step) - place))
+    return max(smooth, target) if life >= target else min(smooth, target - 1e-3 * step * (1 - place))
 
 
 def _preference(tried: dict[float, float], theta: float) -> tuple[float, float]:

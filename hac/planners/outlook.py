@@ -1,28 +1,35 @@
 """The futures that lie open at one planning time, on which plans are tried."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from hac.aliases import Floats, Ints
 from hac.errors import InputError
+from hac.estimators.base import Filter
 from hac.missions.schedule import Schedule
 from hac.model.equations import Equations, names_in
 from hac.planners.base import Plan, Planner
+from hac.planners.evidence import CONFIDENCE, SMALL_RISK, SMALL_RISK_CONFIDENCE, Basis, Weighted, whitened
 from hac.prognosis.belief import Belief
 from hac.prognosis.choice import smooth_method
 from hac.prognosis.forecast import Forecast
 from hac.prognosis.method import Cloud, Method, Trip, Unaffordable
 from hac.prognosis.prediction import Prediction
 from hac.prognosis.predictor import MOST_SAMPLES, Predictor
+from hac.prognosis.rare.splitting import split
+from hac.prognosis.rare.tails import Tailed
 
 _GUARD = 2e-4  # how far past the target a planner aims, as a share of the target and of the time left
 _OVERSHOOT = 0.25  # how far past the target a planner looks, as a share of the time left
 _REMEMBERED = 32  # predictions, since searches come back to the same plans
 _MOST_STEPS = 2000
 _MOST_QUIET_WORK = 1e6  # plain steps for one sample
+_SMALL_RISK_MARGIN = 4000  # plain samples, whose margin at an ordinary risk is that at any small one
 _COSTED = 256  # the futures of a random mission over which a cost is averaged
 
 
@@ -38,6 +45,8 @@ class Draw:
     states: Any
     forecast: Forecast
     mission: Schedule
+    basis: Basis | None = None
+    """None for the samples to which the binomial test applies."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,13 @@ class Outlook:
     """Draws the mission up to a time, for a number of samples."""
     stream: Callable[[object], np.random.Generator]
     """The generator for a named draw."""
+    focus: Plan | None = None
+    """If given, plans are tried on split samples that are grown for this plan."""
+    attempt: int = 0
+    """Tells the split samples of one planning time apart."""
+    tailed: Tailed | None = None
+    """What to draw states from, in place of a cloud that lacks the tails."""
+    _trees: dict[object, Draw] = field(default_factory=dict, init=False, repr=False)
     _draws: dict[tuple[object, int], Draw] = field(default_factory=dict, init=False, repr=False)
     _recent: dict[tuple[Any, ...], Prediction] = field(default_factory=dict, init=False, repr=False)
 
@@ -68,7 +84,26 @@ class Outlook:
         """The same futures, with the limits of another planner."""
         other = replace(self, planner=planner)
         other._draws.update(self._draws)
+        other._trees.update(self._trees)
         return other
+
+    @functools.cached_property
+    def unsplit(self) -> "Outlook":
+        return self if self.focus is None else replace(self, focus=None)
+
+    @functools.cached_property
+    def worth(self) -> float:
+        """How many independent samples the estimate is worth."""
+        return float(self.estimate.independent_samples())
+
+    @property
+    def small(self) -> bool:
+        return self.planner.risk < SMALL_RISK
+
+    @property
+    def deadline(self) -> float:
+        """The predicted life that stands for the target, given the method's discrepancy."""
+        return self.target + self.allowance
 
     @property
     def time(self) -> float:
@@ -76,8 +111,12 @@ class Outlook:
 
     @property
     def guard(self) -> float:
-        """With a sharp estimate, the predictor's rounding would decide on which side a life ends."""
-        return _GUARD * (2 * self.target - self.time) + self.dt
+        """With a sharp estimate, the predictor's rounding would decide on which side a life ends.
+
+        A small risk can halve within one step, so it is spared that step where the predictor takes the simulator's.
+        """
+        spared = self.small and self.grain == self.dt
+        return _GUARD * (2 * self.target - self.time) + (0.0 if spared else self.dt)
 
     @functools.cached_property
     def aim(self) -> float:
@@ -115,14 +154,60 @@ class Outlook:
                 raise InputError(f"a prediction takes from 1 to {MOST_SAMPLES:,} samples, not {count:,}")
             if len(self._draws) >= 4:
                 self._draws.popitem()
-            rng = self.stream(name)
-            states = self.estimate.sample(count, rng)
-            cloud, mission = self.origin.filled(states, rng), self.futures(self.horizon, count, rng)
-            forecast = Forecast(
-                self.method, cloud, noise_steps(self.origin, self.predictor, count, self.aim), mission.times
-            )
-            self._draws[name, count] = Draw(states, forecast, mission)
+            draw = self.drawn(name, count, self._steps(count))
+            if self.small or self.worth < math.inf:
+                basis = self._basis(np.full(count, 1 / count), np.arange(count), draw.states, draw.states)
+                draw = replace(draw, basis=basis)
+            self._draws[name, count] = draw
         return self._draws[name, count]
+
+    def drawn(self, name: object, count: int, steps: int) -> Draw:
+        """Plain samples, whose noise is drawn in so many steps."""
+        rng = self.stream(name)
+        states = self._source.sample(count, rng)
+        cloud, mission = self.origin.filled(states, rng), self.futures(self.horizon, count, rng)
+        return Draw(states, Forecast(self.method, cloud, steps, mission.times), mission)
+
+    def planning_draw(self, name: object, count: int) -> Draw:
+        """The samples that plans are tried on: split ones if there is a `focus`."""
+        if self.focus is None:
+            return self.draw(name, count)
+        if name not in self._trees:
+            plain = self.drawn(("unsplit", self.attempt, name), count, self._steps(count))
+            tree = split(
+                plain.forecast,
+                plain.mission,
+                functools.partial(self.apply, self.focus),
+                self._source.sample,
+                self.aim,
+                self.planner.risk,
+                self.stream(("split", self.attempt, name)),
+            )
+            states = tree.forecast.cloud.rows(self.origin.system.equations.states)
+            basis = self._basis(tree.weights, tree.families, states, plain.states)
+            self._trees[name] = Draw(states, tree.forecast, tree.mission, basis)
+        return self._trees[name]
+
+    @functools.cached_property
+    def _source(self) -> Belief:
+        if self.tailed is None:
+            return self.estimate
+        return Belief(cast(Filter, self.tailed), {**self.origin.known, "time": self.time}, prior_holds=False)
+
+    def _steps(self, count: int) -> int:
+        return noise_steps(
+            self.origin, self.predictor, min(count, _SMALL_RISK_MARGIN) if self.small else count, self.aim
+        )
+
+    def _basis(self, weights: Floats, families: Ints, states: Floats, typical: Floats) -> Basis:
+        basis = Basis(weights, families, SMALL_RISK_CONFIDENCE if self.small else CONFIDENCE)
+        if self.worth == math.inf:
+            return basis
+        if self.tailed:
+            states, typical = self.tailed.scores(states), self.tailed.scores(typical)
+        return replace(
+            basis, worth=self.worth, starts=whitened(states, typical), smooth=self.tailed is not None
+        )
 
     def apply(self, plan: Plan, mission: Schedule, end: float) -> Schedule:
         return self.planner._apply(plan, mission, self.time, end, self.reference)
@@ -136,19 +221,21 @@ class Outlook:
     def predict(
         self, plan: Plan, name: object, count: int, at: Any = (), end: float | None = None
     ) -> Prediction:
-        draw, end = self.draw(name, count), end or self.horizon
+        draw, end = self.planning_draw(name, count), end or self.horizon
         key = (plan.times.tobytes(), plan.offsets.tobytes(), name, count, end, *np.ravel(at))
         if key not in self._recent:
             if len(self._recent) >= _REMEMBERED or len(np.ravel(at)):
                 self._recent.clear()
             reference = self.apply(plan, draw.mission, end)
-            self._recent[key] = draw.forecast.run(reference, end, self.aim - self.time, at)
+            prediction = draw.forecast.run(reference, end, self.aim - self.time, at)
+            self._recent[key] = Weighted.of(prediction, draw.basis) if draw.basis else prediction
         return self._recent[key]
 
     def risk(self, plan: Plan, name: object, count: int) -> float:
         """The share of the samples that fail before the target, allowing for the method's discrepancy."""
-        end = self.target + self.allowance
-        return self.predict(plan, name, count, end=end).probability_before(end)
+        # Split samples have mostly been run to the horizon already, and are the same up to any time.
+        end = self.deadline if self.focus is None else None
+        return self.predict(plan, name, count, end=end).probability_before(self.deadline)
 
     def cost(self, plan: Plan) -> float:
         mission = self.draw(0, self.predictor.samples).mission

@@ -19,6 +19,7 @@ from pydantic import Field
 from hac.errors import InputError
 from hac.missions.base import Rows
 from hac.planners.base import Plan, Planner, Situation
+from hac.planners.evidence import SMALL_RISK, Weighted, assured_life
 from hac.prognosis.predictor import MOST_SAMPLES
 from hac.settings import Probability, Whole
 
@@ -28,7 +29,7 @@ _PILOT = 256  # samples that weed out hopeless candidates, when the full test ta
 class RandomisedPlanner(Planner):
     """Takes the smallest of a finite set of offsets that is shown to meet the risk.
 
-    It sets its own number of samples, whatever the predictor's.
+    At a risk of 1 % or more it sets its own number of samples, whatever the predictor's.
 
     Attributes
     ----------
@@ -53,8 +54,7 @@ class RandomisedPlanner(Planner):
         for plan in plans:
             if samples > 4 * _PILOT and _is_hopeless(situation, plan):
                 continue
-            lives = situation.predict(plan, samples=min(samples, MOST_SAMPLES)).end_of_life
-            if samples <= MOST_SAMPLES and np.count_nonzero(lives < situation.target) <= self.failures:
+            if self._passes(situation, plan, samples, 1 - (1 - self.confidence) / len(plans)):
                 return plan
 
         def prospects(plan: Plan) -> tuple[float, float]:
@@ -63,6 +63,15 @@ class RandomisedPlanner(Planner):
             return -prediction.probability_before(situation.target), life
 
         return Plan(max(plans, key=prospects).offsets, feasible=False)
+
+    def _passes(self, situation: Situation, plan: Plan, samples: int, confidence: float) -> bool:
+        """Split samples and those of a particle cloud have a bound of their own, at the same confidence."""
+        small = self.risk < SMALL_RISK
+        prediction = situation.predict(plan, samples=None if small else min(samples, MOST_SAMPLES))
+        if small or isinstance(prediction, Weighted):
+            return assured_life(prediction, situation.risk, confidence) >= situation.target
+        failed = int(np.count_nonzero(prediction.end_of_life < situation.target))
+        return samples <= MOST_SAMPLES and failed <= self.failures
 
     def _plans(self, situation: Situation) -> list[Plan]:
         """The candidates, in order of the cost θ² / 2."""

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from hac.errors import InputError
-from hac.planners.base import Plan, Planner, Situation, blend, require_samples
+from hac.planners.base import Plan, Planner, Situation, blend
+from hac.planners.evidence import require_samples
 from hac.planners.offset import OffsetPlanner, smallest_change
 
 _SHED = "The parts could not carry the whole demand to the target life, so the planner lowered the total"
@@ -44,7 +45,7 @@ class SharePlanner(Planner):
         """The greatest offset that one channel can bear while the others rest."""
         outlook, channels = situation._outlook, situation.mission.values.shape[2]
         high = channels * outlook.extremes[1] if self.high is None else self.high
-        unshared = OffsetPlanner(low=self.low, high=high, rate=self.rate)
+        unshared = OffsetPlanner(risk=self.risk, low=self.low, high=high, rate=self.rate)
         alone = replace(situation, risk=situation.risk / channels, _outlook=outlook.under(unshared))
         least, most = situation.reach[0], max(high - outlook.extremes[0], 0.0)
 

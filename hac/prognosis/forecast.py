@@ -7,7 +7,7 @@ import numpy as np
 from hac.aliases import Floats
 from hac.errors import InputError
 from hac.missions.schedule import Schedule
-from hac.prognosis.method import NO_TIMES, Cloud, Method, Trip, Unaffordable
+from hac.prognosis.method import NO_TIMES, Cloud, Lives, Method, Trip, Unaffordable
 from hac.prognosis.prediction import Prediction
 from hac.prognosis.stepping import typical_life
 
@@ -44,8 +44,8 @@ class Forecast:
             raise InputError(f"trajectories would hold over {MOST_RECORDED:,} numbers: record fewer times")
         trip = Trip(reference, horizon, scale or 0.0, self.steps, self.changes, at)
         try:
-            lives = self.method.run(
-                cloud, trip if scale else replace(trip, scale=typical_life(self.method, cloud, trip))
+            lives = self._lives(
+                trip if scale else replace(trip, scale=typical_life(self.method, cloud, trip))
             )
         except Unaffordable as cause:
             raise InputError(
@@ -71,3 +71,6 @@ class Forecast:
             system.time_unit,
             system.units,
         )
+
+    def _lives(self, trip: Trip) -> Lives:
+        return self.method.run(self.cloud, trip)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Bools
 from hac.errors import InputError
 from hac.files import plain
 from hac.model.units import format_time
@@ -50,12 +51,12 @@ class Prediction:
     @property
     def censored(self) -> float:
         """The share of samples that outlived the horizon."""
-        return float(np.mean(np.isinf(self.end_of_life)))
+        return self._share(np.isinf(self.end_of_life))
 
     @property
     def modes(self) -> dict[str, float]:
         """The probability of ending by each failure mode before the horizon."""
-        return {name: float(np.mean(self.mode == i)) for i, name in enumerate(self.mode_names)}
+        return {name: self._share(self.mode == i) for i, name in enumerate(self.mode_names)}
 
     def quantile(self, probability: Any) -> Any:
         """The time by which this share of the samples has failed; infinite if that is past the horizon."""
@@ -69,7 +70,10 @@ class Prediction:
         """The probability of failing before `time`."""
         if time > self.horizon and self.censored and math.isfinite(self.horizon):
             raise InputError(f"{time:g} is past the prediction's horizon of {self.horizon:g}")
-        return float(np.mean(self.end_of_life < time))
+        return self._share(self.end_of_life < time)
+
+    def _share(self, which: Bools) -> float:
+        return float(np.mean(which))
 
     def _thinned(self, count: int) -> "Prediction":
         """The same distribution in at most `count` samples, evenly spaced in rank, without trajectories."""

@@ -76,10 +76,10 @@ def quick_drive(kind, risk, **changes):
             "plant.initial": {"alpha": hac.Normal(10.0, 0.5), "m": hac.Normal(1e-5, 1e-6)},
             "estimator.initial": None,
             "estimator.bounds": None,
-            "predictor": {"samples": 300 if risk > 0.02 else 600, "steps": 20},
+            "predictor": {},
             "planner.kind": kind,
             "planner.target_life": "80 min",
-            "planner.every": "10 min",
+            "planner.every": None,
             "planner.risk": risk,
         },
     )

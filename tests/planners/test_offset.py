@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import hac
-from hac.planners.base import allowed_failures
+from hac.planners.evidence import allowed_failures
 from tests.support import HOUR, brake, changed
 
 

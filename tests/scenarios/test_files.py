@@ -69,7 +69,7 @@ def test_a_plant_file_is_found_beside_its_scenario_and_never_stale(tmp_path):
         ({"planner.rsik": 0.1}, "planner: unknown key 'rsik'. Did you mean 'risk'"),
         ({"planer.risk": 0.1}, "Did you mean 'planner'"),
         ({"planner.risk": 1.5}, "planner.risk: should be less than 1"),
-        ({"planner.risk": 1e-4}, "predictor.samples of at least 29956"),
+        ({"planner.risk": 0.01, "predictor.samples": 100}, "predictor.samples of at least 299"),
         ({"planner.target_life": None}, "target_life is required"),
         ({"estimator.process_variance.w1": -1}, "process_variance.w1: a variance cannot be negative"),
         ({"plant.noise.eta1": -1}, "cannot be negative"),
