@@ -18,8 +18,9 @@ from hac.estimators.gaussian import latin_normals, square_root, within_ranges
 from hac.estimators.particles import cloud, diversity, marginal
 from hac.estimators.particles.layout import empty_cloud
 from hac.estimators.particles.renewal import mean_direction
+from hac.estimators.shape import at_scores
 from hac.estimators.structure import downstream, seen_states
-from hac.model.distributions import Distribution, Normal, as_law
+from hac.model.distributions import Distribution, as_law
 from hac.model.system import System
 from hac.model.units import format_time
 from hac.model.vocabulary import wrap
@@ -185,10 +186,7 @@ class ParticleFilter(Filter):
         return rng
 
     def _draws(self, law: Distribution) -> Any:
-        count = self.cloud.count
-        if isinstance(law, Normal):
-            return law.mean + law.std * latin_normals(1, count, self._generator())[0]
-        return law.sample(self._generator(), count)
+        return at_scores(law, latin_normals(1, self.cloud.count, self._generator())[0])
 
     def _rows(self) -> Any:
         blocks = self.cloud.x[int(self.cloud.status[cloud.SIDE])]

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import hac
 from hac.simulation.setup import Setup
@@ -47,3 +48,9 @@ def test_samples_do_not_repeat_and_keep_the_clouds_moments():
     assert len(np.unique(samples[1])) == 20_000
     np.testing.assert_allclose(samples.mean(axis=1), mean, rtol=0.005)
     np.testing.assert_allclose(np.cov(samples), covariance, rtol=0.05)
+
+
+def test_a_skewed_prior_starts_with_one_particle_in_each_stratum():
+    estimate = started(Drifting, 1, kind="pf", particles=200, initial={"rate": hac.LogNormal(0, 0.5)})
+    strata = 200 * stats.lognorm(0.5).cdf(np.sort(estimate.particles()[0][1]))
+    np.testing.assert_array_equal(np.floor(strata), np.arange(200))
