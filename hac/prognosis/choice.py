@@ -3,6 +3,7 @@
 Work is counted in steps of one sample of a plain plant, about 3 ns each, and never in seconds.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -55,6 +56,9 @@ class Choice:
     """The discrepancy of the model's own slow equations, if they were turned down."""
 
 
+Chosen = tuple[Choice, Method]
+
+
 def exact_for(cloud: Cloud) -> EverySample:
     model = cloud.system.equations
     return EverySample(model, driving(model, cloud.control.law))
@@ -82,130 +86,135 @@ def build(choice: Choice, cloud: Cloud) -> Method:
     return _long_steps(choice.name, cloud, signals)
 
 
-def choose(
-    demand: Demand, cloud: Cloud, trip: Trip, before: tuple[Choice, Method] | None
-) -> tuple[Choice, Method]:
+def choose(demand: Demand, cloud: Cloud, trip: Trip, before: Chosen | None) -> Chosen:
     """`before` is the choice for the same loop at another load or time. What it passed over is not tried again."""
-    start, end = cloud.time, 2 * trip.end - cloud.time
     if demand.method == "full":
-        return Choice("full", Finding(True, 0.0), start, math.inf), exact_for(cloud)
-    if (why := _unmeasurable(cloud)) is not None:
-        choice = Choice(first_choice(demand.method, cloud), Finding(False, reason=why), start, end)
+        return Choice("full", Finding(True, 0.0), cloud.time, math.inf), exact_for(cloud)
+    if why := _unmeasurable(cloud):
+        name = first_choice(demand.method, cloud)
+        choice = Choice(name, Finding(False, reason=why), cloud.time, 2 * trip.end - cloud.time)
         return choice, build(choice, cloud)
+    return _Search(demand, cloud, trip, before).best()
 
-    old = before[0] if before else None
-    exact = before[1] if before and isinstance(before[1], EverySample) else exact_for(cloud)
-    before = before if old and trip.end <= old.end else None
-    end = old.end if before and old else end
-    steps = (trip.end - start) / cloud.dt
-    lanes = (
-        LANES
-        if cloud.alike and not exact.noises(cloud) and len(trip.reference.values) == 1
-        else demand.samples
-    )
-    per_step = max(lanes, LANES) * exact.cost(cloud)
-    if demand.method == "auto" and _ends_within(
-        exact, cloud, trip, max(_FEW_STEPS / exact.cost(cloud), demand.trifle / demand.runs / per_step)
-    ):
-        return Choice("full", Finding(True, 0.0), start, end, slow_off=old.slow_off if old else None), exact
 
-    most = _ONE_PREDICTION / max(demand.samples, LANES)
-    most = min(most, steps * exact.cost(cloud) / 2) if demand.method == "auto" else max(most, 1e6)
-    start = old.start if before and old else start
-    signals = _signals(cloud.at(start, {}), end)
-    trial = Trial(exact, cloud, replace(trip, most=most), signals, demand.risk, old.scales if old else None)
-    names = _ORDER[_ORDER.index(old.name) if old and old.name in _ORDER else 0 :]
-    tried: list[tuple[Choice, Method]] = []
-    slow_off, why = old.slow_off if old else None, ""
-    for name in names if demand.method == "auto" else (demand.method,):
-        try:
-            for method in _candidates(name, trial, before, demand.method != "auto"):
-                found = _audited(trial, method, demand.method != "auto")
-                grid, scales = (
-                    (method.grid, method.scales) if isinstance(method, Averaged) else (None, trial.scales)
-                )
-                tried.append((Choice(name, found, start, end, scales, grid, slow_off), method))
-                if found.agrees:
-                    return tried[-1]
-                slow_off = found.discrepancy if name == "slow" else slow_off
-        except Unaffordable as cause:
-            why = str(cause)
+class _Search:
+    def __init__(self, demand: Demand, cloud: Cloud, trip: Trip, before: Chosen | None) -> None:
+        self._demand, self._cloud, self._trip, self._named = demand, cloud, trip, demand.method != "auto"
+        self._old = before[0] if before else Choice("full", Finding(True), cloud.time, cloud.time)
+        # The method itself can serve again for as long as its scan of time reaches.
+        self._kept = before[1] if before and trip.end <= self._old.end else None
+        self._span = (
+            (self._old.start, self._old.end) if self._kept else (cloud.time, 2 * trip.end - cloud.time)
+        )
+        self._exact = self._kept if isinstance(self._kept, EverySample) else exact_for(cloud)
+        alike = cloud.alike and not self._exact.noises(cloud) and len(trip.reference.values) == 1
+        self._per_step = max(1 if alike else demand.samples, LANES) * self._exact.cost(cloud)
+        self._slow_off = self._old.slow_off
+        self._tried: list[Chosen] = []
 
-    affordable = min(_ONE_PREDICTION, _WHOLE_RUN / demand.runs) / per_step
-    if demand.method == "auto" and (_ends_within(exact, cloud, trip, affordable, tried) or not tried):
-        if steps > MOST_STEPS:
+    def best(self) -> Chosen:
+        demand, old, why = self._demand, self._old.name, ""
+        few = max(_FEW_STEPS / self._exact.cost(self._cloud), demand.trifle / demand.runs / self._per_step)
+        if not self._named and self._ends_within(few):
+            return self._full()
+        for name in (demand.method,) if self._named else _ORDER[_ORDER.index(old) if old in _ORDER else 0 :]:
+            try:
+                for method in self._candidates(name):
+                    if self._passes(name, method):
+                        return self._tried[-1]
+            except Unaffordable as cause:
+                why = str(cause)
+        if self._named and not self._tried:
+            raise InputError(f'method = "{demand.method}" cannot be used, since {why}')
+        if self._named or (self._tried and not self._can_run_all):
+            last = [pair for pair in self._tried if pair[0].name == self._tried[-1][0].name]
+            return min(last, key=lambda pair: pair[0].finding.discrepancy or math.inf)
+        if (self._trip.end - self._cloud.time) / self._cloud.dt > MOST_STEPS:
             raise InputError(
                 f"the horizon is too far off to run every sample, and averaging will not do: {why}"
             )
-        return Choice("full", Finding(True, 0.0), start, end, slow_off=slow_off), exact
-    if not tried:
-        raise InputError(f'method = "{demand.method}" cannot be used, since {why}')
-    return min(
-        tried, key=lambda pair: (pair[0].name != tried[-1][0].name, pair[0].finding.discrepancy or math.inf)
-    )
+        return self._full()
 
+    def _full(self) -> Chosen:
+        return Choice("full", Finding(True, 0.0), *self._span, slow_off=self._slow_off), self._exact
 
-def _audited(trial: Trial, method: Method, named: bool) -> Finding:
-    if isinstance(method, LongSteps) and not all(signal.traceable for signal in trial.signals):
-        return Finding(
-            False, reason="the equations have cycles or pulses in time that long steps may pass over"
+    @functools.cached_property
+    def _trial(self) -> Trial:
+        cloud, trip = self._cloud, self._trip
+        most, all_steps = (
+            _ONE_PREDICTION / max(self._demand.samples, LANES),
+            (trip.end - cloud.time) / cloud.dt,
         )
-    try:
-        return trial.audit(method)
-    except Unaffordable as cause:
-        if named and isinstance(method, LongSteps):
-            return Finding(False, reason=str(cause))
-        raise
-    finally:
-        if isinstance(method, Averaged):
-            method.bursts.allowed = math.inf
+        most = max(most, 1e6) if self._named else min(most, all_steps * self._exact.cost(cloud) / 2)
+        signals = _signals(cloud.at(self._span[0], {}), self._span[1])
+        return Trial(
+            self._exact, cloud, replace(trip, most=most), signals, self._demand.risk, self._old.scales
+        )
 
+    @functools.cached_property
+    def _can_run_all(self) -> bool:
+        steps = min(_ONE_PREDICTION, _WHOLE_RUN / self._demand.runs) / self._per_step
+        lives = [(choice.finding.life - self._cloud.time) / self._cloud.dt for choice, _ in self._tried]
+        return not (lives and 4 * steps < min(lives) < math.inf) and self._ends_within(steps)
 
-def _candidates(
-    name: MethodName, trial: Trial, before: tuple[Choice, Method] | None, named: bool
-) -> Iterator[Method]:
-    cloud, trip = trial.cloud, trial.trip
-    if before and before[0].name == name:
-        yield before[1]
-    elif name != "averaged":
-        noisy_steps = cloud.system.equations.discrete and cloud.system.noisy
-        if named or (_has_slow(cloud, False) if name == "slow" else not noisy_steps):
-            method = _long_steps(name, cloud, trial.signals)
-            if named or all(signal.traceable for signal in trial.signals):
-                yield method
-    if name != "averaged":
-        return
-    life = trip.end - cloud.time
-    for fine in (False, True):
-        for _ in range(3):  # what is slow depends on the life, which is not known before
-            scales = trial.measured(life)
-            averaged = design(cloud, trial.exact, scales, trial.signals, trip, fine)
-            averaged.bursts.allowed = _TABLE
-            life = float(
-                np.median(np.minimum(np.nan_to_num(trial.life(averaged)[1], nan=trip.end), trip.end))
-                - cloud.time
-            )
-            if trial.measured(max(life, cloud.dt)) is scales:
-                break
-        yield averaged
+    def _ends_within(self, steps: float) -> bool:
+        """Whether the trip, or else nearly every life, takes no more than so many steps."""
+        cloud, trip = self._cloud, self._trip
+        end, first = cloud.time + steps * cloud.dt, np.arange(min(LANES, len(cloud)))
+        if trip.end <= end:
+            return True
+        pilot = replace(trip, reference=trip.reference.futures(first), end=end)
+        return bool(np.isinf(self._exact.run(cloud.take(first), pilot).end).mean() < 0.04)
 
+    def _candidates(self, name: MethodName) -> Iterator[Method]:
+        cloud, system = self._cloud, self._cloud.system
+        possible = {
+            "slow": _has_slow(cloud, False),
+            "implicit": not (system.equations.discrete and system.noisy),
+        }
+        if self._kept and self._kept.name == name:
+            yield self._kept
+        elif name != "averaged" and (self._named or possible[name]):
+            yield _long_steps(name, cloud, self._trial.signals)
+        if name == "averaged":
+            yield from self._averaged()
 
-def _ends_within(
-    exact: EverySample,
-    cloud: Cloud,
-    trip: Trip,
-    steps: float,
-    tried: list[tuple[Choice, Method]] | None = None,
-) -> bool:
-    """Whether the trip, or else nearly every life, takes no more than so many steps."""
-    end = cloud.time + steps * cloud.dt
-    if trip.end <= end:
-        return True
-    if tried and all(choice.finding.life > 4 * end - 3 * cloud.time for choice, _ in tried):
-        return False
-    first = np.arange(min(LANES, len(cloud)))
-    ends = exact.run(cloud.take(first), replace(trip, reference=trip.reference.futures(first), end=end)).end
-    return bool(np.isinf(ends).mean() < 0.04)
+    def _averaged(self) -> Iterator[Averaged]:
+        cloud, trial, trip = self._cloud, self._trial, self._trial.trip
+        life = trip.end - cloud.time
+        for fine in (False, True):
+            for _ in range(3):  # what is slow depends on the life, which is not known before
+                scales = trial.measured(life)
+                method = design(cloud, self._exact, scales, trial.signals, trip, fine)
+                if not self._named and method.is_outpaced(trip, cloud.dt) and self._can_run_all:
+                    return
+                method.bursts.allowed = _TABLE
+                ends = np.minimum(np.nan_to_num(trial.life(method)[1], nan=trip.end), trip.end)
+                life = max(float(np.median(ends)) - cloud.time, cloud.dt)
+                if trial.measured(life) is scales:
+                    break
+            yield method
+
+    def _passes(self, name: MethodName, method: Method) -> bool:
+        averaged = method if isinstance(method, Averaged) else None
+        try:
+            if not averaged and not all(signal.traceable for signal in self._trial.signals):
+                raise Unaffordable(
+                    "the equations have cycles or pulses in time that long steps may pass over"
+                )
+            found = self._trial.audit(method)
+        except Unaffordable as cause:
+            if averaged or not self._named:
+                raise
+            found = Finding(False, reason=str(cause))
+        finally:
+            if averaged:
+                averaged.bursts.allowed = math.inf
+        scales, grid = (averaged.scales, averaged.grid) if averaged else (self._trial.scales, None)
+        self._tried.append((Choice(name, found, *self._span, scales, grid, self._slow_off), method))
+        if name == "slow" and not found.agrees:
+            self._slow_off = found.discrepancy
+        return found.agrees
 
 
 def _has_slow(cloud: Cloud, sure: bool) -> bool:

@@ -121,6 +121,12 @@ class Averaged(Method):
         resting = (name for name in model.inputs if name not in law.commands)
         return [cloud.known[name] for name in (*model.constants, *resting)] + cloud.control.constants()
 
+    def is_outpaced(self, trip: Trip, dt: float) -> bool:
+        """Whether the reference acts on the fast states, and mostly moves on before they can settle."""
+        lengths = np.diff(trip.changes)
+        coupled = not self.reduction.axes.keys().isdisjoint(references(self._exact.law))
+        return coupled and bool(lengths[lengths < self.scales.window * dt / 4].sum() > lengths.sum() / 2)
+
     def noises(self, cloud: Cloud) -> set[str]:
         return self._exact.noises(cloud)
 

@@ -19,6 +19,7 @@ _CHUNKS = 8
 _MOST_STRETCHES = 4096
 _NOISELESS = 4  # how much closer the means of a loop with no noise are wanted, since that is cheap
 _EXPLODES = 1e3
+_MOST_JUMPS = 16  # blocks of them for one node
 
 
 class Bursts:
@@ -97,8 +98,8 @@ class Bursts:
             extra.append(jumped - steady)
             found = np.hstack(extra)
             size = np.maximum(abs(found.mean(axis=1)), abs(steady.mean(axis=1)))
-            if (_error(found) > self._precision * size).any():
-                rounds = min(2 * len(extra), int(self._most * self.stretch / self._settling / 8))
+            if (_error(found) > 2 * self._precision * size).any():
+                rounds = min(2 * len(extra), _MOST_JUMPS)
         return np.asarray(np.nan_to_num(found.mean(axis=1)))
 
     def _settled(self, point: Mapping[str, float], rng: np.random.Generator) -> Cloud:

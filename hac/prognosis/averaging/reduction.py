@@ -92,7 +92,7 @@ def reduce(
     frozen, frozen_law = _frozen(model, law, sorted(held), sums | swing_sums)
     dynamics = {name: e.xreplace(back) for name, e in dynamics.items()}
     return Reduction(
-        slow=replace(model, dynamics=dynamics, discrete=False, sensors={}),
+        slow=replace(model, dynamics=dynamics, discrete=False, sensors={}, delays={}),
         gaps=tuple(gap.xreplace(back) for _, gap, _ in parts),
         modes=tuple(mode for mode, _, _ in parts),
         axes={name: symbol(name).xreplace(back) for name in axes},
@@ -187,4 +187,5 @@ def _frozen(model: Equations, law: Law, held: list[str], sums: Mapping[str, Expr
     law = replace(law, updates=law.updates | {mine[name]: symbol(name) for name in held if name in mine})
     model = with_constant_states(model, (name for name in held if name not in mine))
     adding = {name: symbol(name) + e * symbol("dt") if model.discrete else e for name, e in sums.items()}
-    return replace(model, dynamics=model.dynamics | adding), law
+    delays = {name: cells for name, cells in model.delays.items() if name not in held}
+    return replace(model, dynamics=model.dynamics | adding, delays=delays), law
