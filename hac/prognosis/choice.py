@@ -163,7 +163,7 @@ class _Search:
         end, first = cloud.time + steps * cloud.dt, np.arange(min(LANES, len(cloud)))
         if trip.end <= end:
             return True
-        pilot = replace(trip, reference=trip.reference.futures(first), end=end)
+        pilot = replace(trip, reference=trip.reference.futures(first), end=end, most=steps)
         return bool(np.isinf(self._exact.run(cloud.take(first), pilot).end).mean() < 0.04)
 
     def _candidates(self, name: MethodName) -> Iterator[Method]:

@@ -40,6 +40,7 @@ class Verdict:
     discrepancy: float | None
     warning: str = ""
     slow_off: float | None = None
+    by_chance: bool = False
 
     def summary(self) -> dict[str, str | float | None]:
         return {"method": self.method, "discrepancy": self.discrepancy}
@@ -50,7 +51,7 @@ class Verdict:
         elif self.discrepancy is None:
             text = f"The predictor's method was {self.method}, which could not be measured against the simulator."
         else:
-            off = _percent(self.discrepancy)
+            off = _percent(self.discrepancy) + ", which is within sampling error" * self.by_chance
             text = f"The predictor's method was {self.method}, and its lives differed from the simulator's by {off}."
         if self.slow_off is not None and self.method != "slow":
             text += f" The model's slow() was not used, as it was off by {_percent(self.slow_off)}."
@@ -72,7 +73,6 @@ class Forecaster:
 
     def __init__(self) -> None:
         self.choice: Choice | None = None
-        self.latest: Verdict | None = None
         self.worst: Verdict | None = None
         self._cover: Cover | None = None
         self._method: Method | None = None
@@ -110,10 +110,9 @@ class Forecaster:
             loads = [_thinned(np.append(a, b)) for a, b in zip(old.loads, cover.loads, strict=True)]
             cover = Cover(until, loads, max(old.lateness, found.lateness), max(old.doubt, found.doubt))
         self.choice, self._method, self._cover = choice, method, cover
-        self.latest = Verdict(
-            choice.name, found.discrepancy, _warning(demand, choice, cloud), choice.slow_off
-        )
-        self.worst = worst([self.worst, self.latest])
+        warning = _warning(demand, choice, cloud)
+        verdict = Verdict(choice.name, found.discrepancy, warning, choice.slow_off, found.by_chance)
+        self.worst = worst([self.worst, verdict])
 
     def method(self, cloud: Cloud) -> Method:
         assert self.choice
@@ -129,15 +128,13 @@ class Forecaster:
 
     def snapshot(self) -> dict[str, Any]:
         """All that changes, as plain values."""
-        parts = {"choice": self.choice, "cover": self._cover, "latest": self.latest, "worst": self.worst}
+        parts = {"choice": self.choice, "cover": self._cover, "worst": self.worst}
         return {name: asdict(part) for name, part in parts.items() if part}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         self._method, self.choice = None, None
         self._cover = Cover(**saved["cover"]) if "cover" in saved else None
-        self.latest, self.worst = (
-            Verdict(**saved[key]) if key in saved else None for key in ("latest", "worst")
-        )
+        self.worst = Verdict(**saved["worst"]) if "worst" in saved else None
         if choice := saved.get("choice"):
             scales = choice["scales"] and Timescales(
                 **choice["scales"] | {"slow": tuple(choice["scales"]["slow"])}

@@ -5,6 +5,7 @@ that blocks stay full.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,10 @@ class Herd(NamedTuple):
     status: Floats
 
 
-def predicting() -> Progress:
+def predicting(bounded: bool) -> Callable[[float], None]:
+    """What to tell the share done. An audit's runs, whose work is `bounded`, never take long."""
+    if bounded:
+        return lambda share: None
     return Progress("This prediction", "To shorten it, lower predictor.samples or predictor.horizon.")
 
 
@@ -111,7 +115,7 @@ def march(
             raise Unaffordable("the steps do not get long")
         own[_REACHED] = start + span
 
-    progress = predicting()
+    progress = predicting(attempts < math.inf)
     threads.run(run, tasks, course.stop, lambda: progress((status[:, _REACHED].mean() - start) / span))
     return Lives(end, mode, dict(zip(stepper.states, paths, strict=True)))
 

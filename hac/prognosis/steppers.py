@@ -21,6 +21,7 @@ from hac.native.code import Code
 from hac.native.functions import External, Floor
 from hac.native.link import Native
 from hac.native.lower import Scope
+from hac.prognosis.structure import phases
 
 END, MODE, CLOCK, STEP, SCALE = range(5)
 """Rows after the states. Only the adaptive stepper has the last three, with one row of SCALE a state."""
@@ -125,9 +126,9 @@ def sample_stepper(
 def adaptive_stepper(loop: Equations) -> Stepper:
     """One attempt at a linearly implicit step towards `time`, with a clock and a step for each sample.
 
-    A step is kept if its error is small against the largest value that each state has had. A step that
-    crosses a failure is kept once the crossing lies near one of its ends. `h` is the shortest step, which
-    is always kept, and `due` the time at which the prediction began.
+    A step is kept if its error is small against the largest value that each state has had, and no angle
+    turns by over a radian. A step that crosses a failure is kept once the crossing lies near one of its
+    ends. `h` is the shortest step, which is always kept, and `due` the time at which the prediction began.
     """
     layout = (loop.states, loop.constants, loop.inputs, loop.process_noises)
     rates = list(_on_ramps(dict(zip(loop.states, loop.held_rates, strict=True)), loop.inputs).values())
@@ -151,6 +152,10 @@ def adaptive_stepper(loop: Equations) -> Stepper:
     error, sizes = 1e-6, [code.clip(abs(new), low=old) for new, old in zip(x, scale, strict=True)]
     for difference, size in zip(errors[:, 0], sizes, strict=True):
         error = code.clip(abs(difference) / (_TOLERANCE * size + 1e-300), low=error)
+    turned = before.bind([*loop.states, "time"], [*x, clock + h])
+    for angle in _on_ramps({str(e): e for e in phases(loop, loop.failures.values())}, loop.inputs).values():
+        radians = turned(angle) - before(angle)
+        error = code.clip(radians * radians * radians * radians, low=error)
     error = code.select(sound, error, 1e6)
 
     limited = within_limits(code, loop, x)

@@ -12,7 +12,7 @@ from hac.controllers.base import Law
 from hac.errors import InputError
 from hac.model.equations import Equations
 from hac.native.code import LANES
-from hac.native.random import GAMMA, NORMAL
+from hac.native.random import GAMMA, LOGNORMAL, NORMAL, UNIFORM, WEIBULL
 from hac.prognosis.cells import cut, holds, on_grid
 from hac.prognosis.march import march
 from hac.prognosis.method import LAG, NO_TIMES, Cloud, Lives, Method, Trip, Unaffordable
@@ -21,6 +21,12 @@ from hac.prognosis.structure import formula_cost, lagged, step_cost
 
 MOST_STEPS = 10**12
 _REFILLS = 64
+_DRAWS = {
+    UNIFORM: 1.0,
+    LOGNORMAL: 3.0,
+    WEIBULL: 8.0,
+    GAMMA: 15.0,
+}  # plain steps for a draw that is not normal
 _ATTEMPT = 6  # evaluations of the rates that one attempt at a long step is worth
 
 
@@ -38,7 +44,9 @@ class EverySample(Method):
 
     def cost(self, cloud: Cloud) -> float:
         """The work of one step of one sample."""
-        return step_cost(self.model, self.law, cloud.system.method)
+        noises = [cloud.system.noises[name] for name in self.model.process_noises]
+        drawing = sum(_DRAWS.get(law.code, 0.0) for law in noises)
+        return step_cost(self.model, self.law, cloud.system.method) + drawing
 
     def noises(self, cloud: Cloud) -> set[str]:
         return cloud.varying(self._stepper(cloud).noises)
@@ -53,7 +61,7 @@ class EverySample(Method):
         refills = on_grid(_refills(cloud.time, span, dt), dt) if self.mortal else NO_TIMES
         cells = cut(cloud, replace(trip, at=at), stepper.states, NO_TIMES, refills)
         splits = self.law.open_loop and cloud.period == 1 and not self.model.discrete
-        lives = march(stepper, cloud, cells, cloud.laws(stepper.noises), dt, splits, self.mortal)
+        lives = march(stepper, cloud, cells, cloud.laws(stepper.noises), dt, splits, self.mortal, trip.most)
         return replace(lives, paths={name: path[:, columns] for name, path in lives.paths.items()})
 
     def _stepper(self, cloud: Cloud) -> Stepper:

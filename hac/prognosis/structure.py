@@ -10,7 +10,7 @@ from sympy import Expr
 
 from hac.controllers.base import Law, own, reading
 from hac.model.equations import Equations, margin, names_in, symbol
-from hac.native.functions import External, Floor, Quantise, Where, Wrap
+from hac.native.functions import External, Floor, Quantise, Quotient, Where, Wrap
 from hac.prognosis.method import LAG
 
 _STAGES = {"euler": 1, "rk4": 4, "implicit": 6}
@@ -31,6 +31,14 @@ def sources(model: Equations, law: Law, roots: Iterable[Expr], fixed: Collection
         found |= fresh
         fresh = names_in(given[name] for name in fresh if name in given and name not in fixed) - found
     return found
+
+
+@functools.cache
+def fed_back(model: Equations, law: Law) -> set[str]:
+    """The names on which some change in the loop depends. A state that only adds up is not among them."""
+    given = formulas(model, law)
+    kept = {name for name in given if model.discrete or name not in model.dynamics}
+    return names_in(e - symbol(name) if name in kept else e for name, e in given.items())
 
 
 def rewritten(model: Equations, law: Law, change: Callable[[Expr], Expr]) -> tuple[Equations, Law]:
@@ -73,6 +81,23 @@ def switches(expressions: Iterable[Expr]) -> list[Expr]:
     """For each inequality in the expressions, a quantity that changes its sign there."""
     found = {r.lhs - r.rhs for e in expressions for r in e.atoms(sympy.Rel) if hasattr(r, "lts")}
     return sorted(found, key=sympy.default_sort_key)
+
+
+def phases(model: Equations, roots: Iterable[Expr]) -> list[Expr]:
+    """The angles, in radians, of all that goes round as the states move and acts on the `roots`.
+
+    A step that takes one of them round would see the same place twice, and take it that nothing happens between.
+    """
+    roots = list(roots)
+    bearing = sources(model, Law({}), roots)
+    found = {
+        symbol(name) * (math.tau / period) for name, (_, period) in model.wraps.items() if name in bearing
+    }
+    for e in (*roots, *(e for name, e in model.dynamics.items() if name in bearing)):
+        found |= {f.args[0] for f in e.atoms(sympy.sin, sympy.cos, sympy.tan)}
+        found |= {f.args[0] / f.args[1] * math.tau for f in e.atoms(Quotient)}
+    moving = {name for name in model.states if not model.is_constant(name)}
+    return sorted((e for e in found if names_in([e]) & moving), key=sympy.default_sort_key)
 
 
 def formula_cost(expressions: Iterable[Expr], stages: int = 1, moving: Collection[str] = ()) -> float:

@@ -19,7 +19,7 @@ from hac.native.code import LANES
 from hac.native.lower import evaluator
 from hac.prognosis.method import Cloud, Trip
 from hac.prognosis.stepping import EverySample
-from hac.prognosis.structure import formulas, margins, sources
+from hac.prognosis.structure import formulas, margins, phases, sources
 
 _FORGOTTEN = 0.05  # of the nudge
 _SHORTEST, _USUAL, _LONGEST = 32, 2**15, 2**21  # steps
@@ -42,6 +42,8 @@ class Timescales:
     """The fast states after that stretch."""
     drift: dict[str, float]
     """How far each slow state moved, per unit of time."""
+    cycles: bool
+    """Whether some fast state, other than a plain angle, goes round without forgetting where it started."""
 
 
 def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) -> Timescales:
@@ -78,7 +80,7 @@ def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) 
         for j in np.flatnonzero(~fast[-1]):
             ranges = [np.ptp(X[j, n, marks <= w]) for w in windows]
             fast[:, j] = _turns(exact, start | _reference_values(load), names[j], ranges)
-    slow = ~fast[-1]
+    slow, angles = ~fast[-1], np.isin(names, list(names_in(phases(model, model.failures.values()))))
     # A state counts from the window after which it stays fast.
     window = windows[np.flatnonzero(~fast[:, ~slow].all(axis=1)).max(initial=-1) + 1]
     quarter = int(np.searchsorted(marks, windows[-1] / 4))
@@ -96,6 +98,7 @@ def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) 
         float(min(growth.max(initial=0.0), 3.0) / (marks[quarter] * cloud.dt)),
         {name: float(np.nan_to_num(paths[name][n, last])) for name in others},
         {name: float(rate) for name, rate in zip(names, moved, strict=True) if name in slow_names},
+        bool((abs(np.diagonal(memory).T[~slow & ~angles][:, marks > windows[-1] / 2]) > 0.5).any()),
     )
 
 
@@ -129,7 +132,7 @@ def _turns(exact: EverySample, values: dict[str, float], name: str, ranges: list
     if not 0 < ranges[-1] < math.inf or not any(e.has(symbol(name)) for e in effects):
         return [False] * len(ranges)
     effects = [e for e in effects if e.has(symbol(name))]
-    evaluate, shares = evaluator(tuple(effects)), np.arange(24) * 0.6180339887 % 1
+    evaluate, shares = evaluator(tuple(effects)), np.random.default_rng(0).random(48)
     # Noises, readings and states at rest are given a size, lest they hide the effect.
     values = {key: values.get(key) or 1.0 for key in names_in(effects)} | {name: values[name]}
 

@@ -24,6 +24,8 @@ class Finding:
     """Why it is not shown to agree, if there is more to say than the discrepancy."""
     life: float = math.inf
     """When the median sample ends."""
+    by_chance: bool = False
+    """Whether the audit's own sampling error can account for the discrepancy."""
 
 
 def tolerance(cloud: Cloud, ends: Floats) -> Floats:
@@ -40,5 +42,6 @@ def judged(
     """
     clear = max(late[critical] - 2 * error[critical], 0.0)
     doubt = max(late[critical] + error[critical] - clear, 0.0) / max(ends[critical] - cloud.time, cloud.dt)
-    share = float(np.max(abs(late) / np.maximum(ends, cloud.dt)))
-    return Finding(agrees, share, float(clear), float(min(doubt, 1.0)), "", life)
+    worst = int(np.argmax(abs(late) / np.maximum(ends, cloud.dt)))
+    share, by_chance = abs(late[worst]) / max(ends[worst], cloud.dt), abs(late[worst]) < 3 * error[worst]
+    return Finding(agrees, float(share), float(clear), float(min(doubt, 1.0)), "", life, bool(by_chance))

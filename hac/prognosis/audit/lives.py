@@ -41,10 +41,11 @@ def compare(
         first = quick_ends.min(keepdims=True)[0]
         strays = np.count_nonzero(true < first - tolerance(cloud, first))
         shown = abs(late) + 2 * error <= allowed
-        refuted = (~shown & (abs(late) - 3 * error > allowed / 3)).any() or strays >= _STRAYS
+        shifted = (~shown & (abs(late) - 3 * error > allowed / 3)).any()
+        refuted = shifted or strays >= _STRAYS
         if refuted or (shown.all() and not strays) or count == len(cloud):
             found = judged(cloud, not refuted, ends, late, error, 0, float(ends[2]))
-            return replace(found, reason="it misses some early failures") if strays >= _STRAYS else found
+            return replace(found, reason="it misses some early failures") if refuted > shifted else found
     return None
 
 

@@ -21,6 +21,7 @@ _MOST_CELLS = 30_000
 class Points:
     """Windows of one length. Each path has as many: the first is its start, and the last two are at its end."""
 
+    window: float
     path: Ints
     time: Floats
     weight: Floats
@@ -41,7 +42,10 @@ def choose(
     # A window opens just before the jump that it is to see.
     time = np.floor(np.ravel(times) / tick - 1e-3) * tick
     return Points(
-        np.repeat(np.arange(len(ends)), _PER_PATH + 3), np.maximum(time, cloud.time), np.ravel(weights)
+        window,
+        np.repeat(np.arange(len(ends)), _PER_PATH + 3),
+        np.maximum(time, cloud.time),
+        np.ravel(weights),
     )
 
 

@@ -8,42 +8,37 @@ path as a kick. The end of life then moves by the shortcut's error, to first ord
 The bursts also show how near the fast states come to each failure. Four groups of them give the standard errors.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sympy import Expr
 
-from hac.aliases import Bools, Floats, Ints
-from hac.model.equations import names_in
-from hac.model.vocabulary import wrap
+from hac.aliases import Bools, Floats
 from hac.prognosis.audit.finding import Finding, judged, tolerance
-from hac.prognosis.audit.points import Points, choose, seen_from
-from hac.prognosis.averaging.reduction import direct_noises
-from hac.prognosis.method import LAG, Cloud, Kicks, Lives, Method, Trip
+from hac.prognosis.audit.points import Points, choose
+from hac.prognosis.audit.windows import GROUPS, PARTS, Seen, Windows
+from hac.prognosis.method import Cloud, Kicks, Lives, Method, Trip
 from hac.prognosis.stepping import EverySample
-from hac.prognosis.structure import formulas, margins, sources, switches
+from hac.prognosis.structure import fed_back, margins
 from hac.prognosis.timescales import Timescales
 
-SHORTEST_LIFE = 8  # windows
-_GROUPS, _PARTS = (
-    4,
-    8,
-)  # each group settles for another number of eighths of a window, and so meets another phase
-_SEEDS = 16
-_WORK = 1.2e9  # plain steps for the last and largest round
+_SHORTEST_LIFE = 8  # windows
+_CHEAP_WINDOW = 4096  # plain steps; shorter ones save little, and cut cycles unevenly
+_WORK, _MOST_RUNS = 1.2e9, 2048  # for the last and largest round: plain steps, and runs from each point
+_SEEDS, _CUTS = 16, 500
 _GUMBEL = math.sqrt(6) / math.pi  # standard deviations by which an extreme moves for each e-fold of the time
 _FAR_OFF = 0.3
+_AT_LAST = 5 / 3  # of the tolerance: what may be left in doubt when no more bursts are affordable
+_LINEAR = 0.2  # of a state: the most that its kicks may add up to, for first order to hold
 
 
 @dataclass(frozen=True)
-class _Bursts:
-    """Arrays by point and then by run, of which each group has every fourth."""
-
-    gains: dict[str, Floats]
-    least: Floats
-    """For each watched quantity."""
-    quick_failed: Bools
+class _Round:
+    finding: Finding
+    refuted: bool = False
+    close: bool = False
+    """Whether it would do, were this the last round."""
 
 
 class Spots:
@@ -60,206 +55,140 @@ class Spots:
         """`lives` are the shortcut's ends for the first samples of the cloud."""
         order = np.argsort(lives, kind="stable")
         which = order[[0, len(order) // 2, len(order) - 1 - len(order) // 16]]
-        self._method, self._scales, self._knots, self._lives = (
-            method,
-            scales,
-            knots,
-            np.minimum(lives, trip.end),
-        )
+        self._method, self._exact, self._scales, self._knots = method, exact, scales, knots
         self._cloud, self._trip = cloud.take(which), replace(trip, reference=trip.reference.futures(which))
-        self._ends, self._rng = self._lives[which], np.random.default_rng(cloud.keys[0])
-        # Noise that acts on slow states directly would drown the comparison, and the shortcut has it as it is.
-        self._direct = method.noises(cloud) & set(direct_noises(exact.model, exact.law, scales.slow))
-        self._noises = exact.noises(cloud) - self._direct
-        fast = {*formulas(exact.model, exact.law), "time"} - set(scales.slow)
-        self._ways = [(mode, e) for mode, e in margins(exact.model) if names_in([e]) & fast]
-        watched = (*(e for _, e in self._ways), *self._rare(exact))
-        self._exact = replace(exact, watched=watched, mortal=False)
-        self._averages = method.name == "averaged"
+        self._ends, self._spread = np.minimum(lives[which], trip.end), np.minimum(lives, trip.end).std()
+        self._windows, self._rng = (
+            Windows(method, exact, self._cloud, scales),
+            np.random.default_rng(cloud.keys[0]),
+        )
+        self._averages, self._noisy = method.name == "averaged", bool(self._windows.noises)
 
-    def _rare(self, exact: EverySample) -> list[Expr]:
-        """Quantities that fall below zero when noise throws a switch in the wear, or a shock comes."""
-        model, law, slow = exact.model, exact.law, self._scales.slow
-        bearing = sources(model, law, model.failures.values())
-        rates = {name: e for name, e in model.dynamics.items() if name in bearing}
-        found = [
-            *(
-                e
-                for e in switches(e for name, e in rates.items() if name in slow)
-                if sources(model, law, [e], slow) & self._noises
-            ),
-            *(
-                e
-                for e in switches(e for name, e in rates.items() if name not in slow)
-                if names_in([e]) & self._noises
-            ),
+    def audit(self, settling: int) -> tuple[Finding | None, bool]:
+        """Take more and longer bursts until it is clear, for a loop that settles in so many steps.
+
+        Gives the finding, which is None if the lives are too short, and whether it is clear.
+        """
+        cloud, model, cost = self._cloud, self._exact.model, self._exact.cost(self._cloud)
+        moving = [
+            k
+            for k, rate in self._scales.drift.items()
+            if rate or (k in model.states and not model.is_constant(k))
         ]
-        return [sign * e for e in dict.fromkeys(found) for sign in (1, -1)]
-
-    def audit(self, steps: int) -> Finding | None:
-        """Start with windows of so many steps, and take more until it is clear. None if the lives are too short."""
-        cloud, runs, found = self._cloud, _GROUPS, None
-        room = (self._ends.max() - cloud.time) / cloud.dt
-        while steps * SHORTEST_LIFE <= room:
-            window = steps * cloud.dt
-            ends = np.maximum(self._ends, cloud.time + SHORTEST_LIFE * window)
-            points = choose(
-                cloud, self._trip.reference, np.minimum(ends, self._trip.end), self._knots, window, self._rng
-            )
-            first, (found, refuted) = found is None, self._round(points, window, runs)
-            # A first round may not have settled, so only a large difference ends it.
-            if found.agrees or (refuted and (not first or (found.discrepancy or 1.0) > _FAR_OFF)):
-                break
-            growth = 2 if self._noises else 8
-            longer = steps * growth if steps * growth * 5 * SHORTEST_LIFE <= room else steps
-            more = runs * 8 * steps // longer if self._noises else runs
-            work = len(points.time) * more * 2.4 * longer * self._exact.cost(cloud)
-            if work > _WORK or more > 2048 or (longer, more) == (steps, runs):
-                break
-            steps, runs = longer, more
-        return found
-
-    def _round(self, points: Points, window: float, runs: int) -> tuple[Finding, bool]:
-        """The finding, and whether the shortcut is clearly wrong."""
-        cloud, count = self._cloud, len(self._ends)
-        settling = (_PARTS + np.arange(_GROUPS)) * (points.time > cloud.time + window / 2)[:, None]
-        starts = np.maximum(points.time[:, None] - settling * window / _PARTS, cloud.time)
-        at, columns = np.unique(starts, return_inverse=True)
-        lives = self._method.run(cloud, replace(self._trip, at=at))
-        if lacking := [k for k, rate in self._scales.drift.items() if rate and k not in lives.paths]:
+        if self._method.name == "slow" and (lacking := [k for k in moving if k not in model.slow]):
             return Finding(
                 False, reason=f"it leaves out {lacking[0]}, which changes and bears on the life"
-            ), True
+            ), False
+        room, steps, runs = (self._ends.max() - cloud.time) / cloud.dt / _SHORTEST_LIFE, settling, GROUPS
+        if steps > room:
+            return None, False
+        while 2 * steps <= min(_CHEAP_WINDOW / cost, room / 5):
+            steps *= 2
+        while True:
+            ends = np.clip(self._ends, cloud.time + _SHORTEST_LIFE * steps * cloud.dt, self._trip.end)
+            points = choose(cloud, self._trip.reference, ends, self._knots, steps * cloud.dt, self._rng)
+            found = self._round(points, min(math.ceil(PARTS * settling / steps), PARTS), runs)
+            # A first round may not have settled, so only a large difference ends it.
+            unsettled = settling <= 2 * self._scales.window and (found.finding.discrepancy or 1.0) < _FAR_OFF
+            if found.finding.agrees or (found.refuted and not unsettled):
+                return found.finding, True
+            longer = max(
+                k for k in ((1, 2) if self._noisy else (1, 2, 4, 8)) if k == 1 or k * steps <= room / 3
+            )
+            more = 8 // longer if self._noisy else 1
+            steps, runs, settling = longer * steps, more * runs, 4 * settling
+            work = len(points.time) * runs * (1.4 * steps + min(settling, steps)) * cost
+            if work > _WORK or runs > _MOST_RUNS or longer * more == 1:
+                return (
+                    (replace(found.finding, agrees=True, reason=""), True)
+                    if found.close
+                    else (found.finding, found.refuted)
+                )
+
+    def _round(self, points: Points, parts: int, runs: int) -> _Round:
+        """Windows that open after so many `parts` of one, or a few more, in which to settle."""
+        cloud, ways = self._cloud, self._windows.ways
+        settling = (parts + np.arange(GROUPS)) * (points.time > cloud.time + points.window / 2)[:, None]
+        starts = np.maximum(points.time[:, None] - settling * points.window / PARTS, cloud.time)
+        at, columns = np.unique(starts, return_inverse=True)
+        lives = self._method.run(cloud, replace(self._trip, at=at))
         states = {
-            name: path[points.path[:, None], columns.reshape(starts.shape)]
-            for name, path in lives.paths.items()
+            name: x[points.path[:, None], columns.reshape(starts.shape)] for name, x in lives.paths.items()
         }
         alive = np.asarray(np.isfinite([starts, *states.values()]).all(axis=(0, 2)))
-        bursts = self._bursts(points, states, settling, window, runs)
+        seen = self._windows.run(points, self._trip.reference, states, settling, runs, self._rng)
+        weights = (points.path[:, None] == np.arange(len(cloud))) * (points.weight * alive)[:, None]
+        gains = {name: x.reshape(len(x), -1, GROUPS).mean(axis=1) for name, x in seen.gains.items()}
 
-        late, flipped = np.split(self._kicked(points, bursts, alive), [_GROUPS], axis=1)
+        late, flipped = np.split(self._kicked(points, gains, weights), [GROUPS], axis=1)
+        scatter, shift = late.std(axis=1, ddof=1), late.mean(axis=1) + self._stepped_over
         # Large gains that cancel may do so by the luck of the points, which shows when their signs are drawn.
-        luck = 2 / 3 * np.sqrt(np.mean(flipped**2, axis=1))
-        error = np.maximum(late.std(axis=1, ddof=1) / math.sqrt(_GROUPS), luck)
-        # Recording a path cuts its steps, and that must not move its end.
-        shift = (
-            late.mean(axis=1)
-            + self._ends
-            - np.minimum(np.nan_to_num(lives.end, nan=cloud.time), self._trip.end)
-        )
-        if not self._averages:  # it has no spread from fast noise, but the groups show how much there is
-            covered = (
-                (len(points.time) / count - 3)
-                * window
-                * runs
-                / _GROUPS
-                / np.maximum(self._ends - cloud.time, window)
-            )
-            missing, spread = late.std(axis=1, ddof=1) * np.sqrt(covered), self._lives.std()
-            shift += np.copysign(1.645 * (np.hypot(spread, missing) - spread), shift) * bool(self._noises)
-        lows = self._extremes(points, bursts.least, window)
-        ways, hazards = len(self._ways), self._averages and bool(self._noises)
-        if ways and not hazards:
-            shift += [self._crossed(points, lows[:ways], alive, lives, path, window) for path in range(count)]
+        error = np.maximum(scatter / math.sqrt(GROUPS), 2 / 3 * np.sqrt(np.mean(flipped**2, axis=1)))
+        if self._noisy and not self._averages:  # it has no spread from fast noise, but the groups show that
+            watched = len(points.time) / len(cloud) * points.window * runs / GROUPS
+            missing = scatter * np.sqrt(watched / np.maximum(self._ends - cloud.time, points.window))
+            shift += np.copysign(1.645 * (np.hypot(self._spread, missing) - self._spread), shift)
+        if ways and not (self._averages and self._noisy):
+            lows = self._extremes(points, seen.nearest)
+            shift += [self._crossed(points, lows, alive, lives, path) for path in range(len(cloud))]
 
-        ends = np.maximum(self._ends - shift, cloud.time)
+        ends = np.maximum(self._ends - shift, cloud.time + cloud.dt)
         allowed = tolerance(cloud, ends)
-        shown, refuted = (abs(shift) + 3 * error <= allowed).all(), (abs(shift) - 5 * error > allowed).any()
+        shown, refuted = (
+            (abs(shift) + 3 * error <= allowed).all(),
+            bool((abs(shift) - 5 * error > allowed).any()),
+        )
         found = judged(cloud, bool(shown), ends, shift, error, 0, float(self._ends[1]))
-        inner = alive & (points.weight > 0)
-        failed = ~(bursts.least[:ways, inner] > 0).all(axis=0)
-        if hazards and failed.sum() > 3 + 2 * bursts.quick_failed[inner].sum():
-            return replace(found, agrees=False, reason="it misses some crossings of a limit"), True
-        unseen = (bursts.least[ways:, alive] > 0).all(axis=(1, 2)) & (lows[ways:, alive] <= 0).any(axis=1)
-        if unseen.any():
-            return replace(
-                found, agrees=False, reason="some shock or switch is too rare to see in bursts"
-            ), bool(refuted)
+        wrong = self._missed_crossings(points, seen, alive) or self._compounding(gains, weights, states)
+        if not refuted and (reason := wrong or self._unseen(points, seen, alive)):
+            return _Round(replace(found, agrees=False, reason=reason, discrepancy=None), bool(wrong))
         if not (shown or refuted):
-            found = replace(found, reason=f"the bursts leave {100 * np.max(3 * error / ends):.2g} % in doubt")
-        return found, bool(refuted)
-
-    def _bursts(
-        self, points: Points, states: dict[str, Floats], settling: Ints, window: float, runs: int
-    ) -> _Bursts:
-        """Runs are laid out by repeat, point and group, so that the repeats share their futures of the reference."""
-        cloud, repeats, reference = self._cloud, runs // _GROUPS, self._trip.reference
-        paths, opens = np.repeat(points.path, _GROUPS), np.repeat(points.time, _GROUPS)
-        lags, offsets = (
-            opens - settling.ravel() * window / _PARTS,
-            np.tile(settling.ravel(), repeats).astype(int),
-        )
-        group = cloud.take(np.tile(paths, repeats), self._rng).without(self._direct)
-        first = {
-            name: group.rows([name])[0]
-            for name in self._scales.settled
-            if name in (*cloud.states, *cloud.known)
-        }
-        start = {name: np.where(offsets > 0, self._scales.settled[name], x) for name, x in first.items()}
-        for name, x in states.items():
-            values = np.tile(x.ravel(), repeats)
-            start[name] = np.where(np.isnan(values), group.rows([name])[0], values)
-        at = window / _PARTS * np.arange(2 * _PARTS + _GROUPS, dtype=np.float64)
-        ahead = seen_from(reference, paths, lags, at[-1], cloud.dt)
-        real = self._exact.march(
-            group.at(0.0, start | {LAG: np.tile(lags, repeats)}), Trip(ahead, at[-1], window, at=at)
-        )
-
-        lanes = np.arange(len(offsets))
-        opened = {
-            name: path[lanes, offsets] for name, path in real.paths.items() if not name.startswith("least.")
-        }
-        begun = {name: np.where(np.isfinite(x), x, 0.0) for name, x in opened.items()} | {
-            LAG: np.tile(opens, repeats)
-        }
-        most = 100 * window / cloud.dt * self._exact.cost(cloud)
-        trip = Trip(
-            seen_from(reference, paths, opens, window, cloud.dt),
-            window,
-            window,
-            1,
-            at=np.array([window]),
-            most=most,
-        )
-        quick = self._method.march(group.at(0.0, begun).without(self._noises), trip)
-        chancy = self._method.march(group.at(0.0, begun), trip) if self._averages and self._ways else quick
-
-        def by_point(x: Floats) -> Floats:
-            return x.reshape(repeats, -1, _GROUPS).swapaxes(0, 1).reshape(-1, runs)
-
-        gains = {}
-        for name in (name for name in self._scales.slow if name in quick.paths):
-            gain = real.paths[name][lanes, offsets + _PARTS] - quick.paths[name][:, 0]
-            period = self._exact.model.wraps.get(name, (0, 0))[1]
-            gains[name] = by_point(
-                np.nan_to_num(wrap(gain, period) if period else gain, posinf=0.0, neginf=0.0)
+            found = replace(
+                found, reason=f"the bursts leave {min(100 * np.max(3 * error / ends), 99):.2g} % in doubt"
             )
-        within = offsets[:, None] + np.arange(1, _PARTS + 1)
-        watched = [
-            real.paths[f"least.{i}"][lanes[:, None], within].min(axis=1)
-            for i in range(len(self._exact.watched))
-        ]
-        least = np.array([by_point(np.nan_to_num(x, nan=-1e30)) for x in watched]).reshape(
-            -1, len(points.time), runs
-        )
-        return _Bursts(gains, least, by_point(chancy.end) < math.inf)
+        return _Round(found, refuted, bool((abs(shift) + 2 * error <= _AT_LAST * allowed).all()))
 
-    def _kicked(self, points: Points, bursts: _Bursts, alive: Bools) -> Floats:
+    def _missed_crossings(self, points: Points, seen: Seen, alive: Bools) -> str:
+        inner = alive & (points.weight > 0)
+        failed = np.count_nonzero(~(seen.nearest[:, inner] > 0).all(axis=0))
+        missed = self._averages and self._noisy and failed > 3 + 2 * seen.quick_failed[inner].sum()
+        return "it misses some crossings of a limit" if missed else ""
+
+    def _unseen(self, points: Points, seen: Seen, alive: Bools) -> str:
+        possible = (self._extremes(points, seen.switches)[:, alive] <= 0).any(axis=1)
+        unseen = (possible & (seen.switches[:, alive] > 0).all(axis=(1, 2))).any()
+        return "some shock or switch is too rare to see in bursts" if unseen else ""
+
+    def _compounding(self, gains: dict[str, Floats], weights: Floats, states: dict[str, Floats]) -> str:
+        """A crack that the shortcut leaves small gains little in any window, though it would grow and grow."""
+        for name, gain in gains.items():
+            sums = weights.T @ gain
+            clear = abs(sums.mean(axis=1)) - 3 * sums.std(axis=1, ddof=1) / math.sqrt(GROUPS)
+            size = np.nan_to_num(abs(states[name])).reshape(len(sums), -1).max(axis=1)
+            if name in fed_back(self._exact.model, self._exact.law) and (clear > _LINEAR * size).any():
+                return f"{name} takes another course in the real loop"
+        return ""
+
+    @functools.cached_property
+    def _stepped_over(self) -> Floats:
+        """How much sooner each path ends in many short steps. A window's are short, but the path's need not be."""
+        cloud, trip = self._cloud.without(self._cloud.system.noises), self._trip
+        cuts = np.linspace(cloud.time, self._ends.max(), _CUTS)
+        long, short = (self._method.run(cloud, replace(trip, at=at)).end for at in (cuts[:0], cuts))
+        return np.asarray(np.nan_to_num(np.minimum(long, trip.end) - np.minimum(short, trip.end)))
+
+    def _kicked(self, points: Points, gains: dict[str, Floats], weights: Floats) -> Floats:
         """How much sooner each path ends with the gains of each group added, then with their mean in random signs."""
         cloud, count = self._cloud, len(self._ends)
         seeds = _SEEDS if self._method.noises(cloud) else 1
         # Samples are laid out by variant, seed and path. The first variant gets no kicks.
         some = cloud.take(np.tile(np.arange(count), seeds), self._rng)
-        some = some.take(np.tile(np.arange(len(some)), 1 + 2 * _GROUPS))
-        own = (points.path[:, None] == np.arange(count)) * (points.weight * alive)[:, None]
-        signs, amounts = self._rng.choice([-1.0, 1.0], (len(own), _GROUPS)), {}
-        for name, gains in bursts.gains.items():
-            groups = gains.reshape(len(gains), -1, _GROUPS).mean(axis=1)
-            variants = np.hstack(
-                [np.zeros((len(own), 1)), groups, signs * groups.mean(axis=1, keepdims=True)]
-            )
-            spread = np.repeat(variants[:, :, None, None] * own[:, None, None], seeds, axis=2)
-            amounts[name] = spread.reshape(len(own), -1)
+        some = some.take(np.tile(np.arange(len(some)), 1 + 2 * GROUPS))
+        signs, amounts = self._rng.choice([-1.0, 1.0], (len(weights), GROUPS)), {}
+        for name, gain in gains.items():
+            variants = np.hstack([np.zeros((len(gain), 1)), gain, signs * gain.mean(axis=1, keepdims=True)])
+            spread = np.repeat(variants[:, :, None, None] * weights[:, None, None], seeds, axis=2)
+            amounts[name] = spread.reshape(len(gain), -1)
         end = self._method.march(some, replace(self._trip, kicks=Kicks(points.time, amounts))).end
         ends = (
             np.minimum(np.nan_to_num(end, nan=cloud.time), self._trip.end)
@@ -268,31 +197,28 @@ class Spots:
         )
         return np.asarray((ends[0] - ends[1:]).T)
 
-    def _extremes(self, points: Points, least: Floats, window: float) -> Floats:
-        """The least of each watched quantity over all the time that a point stands for, by Gumbel's law."""
-        stretch = (self._ends[points.path] - self._cloud.time) / window / 16
+    def _extremes(self, points: Points, least: Floats) -> Floats:
+        """The least of each quantity over all the time that a point stands for, by Gumbel's law."""
+        stretch = (self._ends[points.path] - self._cloud.time) / points.window / 16
         folds = np.log(np.maximum(np.where(points.weight > 0, points.weight, stretch), 1.0))
-        return np.asarray(
-            least.mean(axis=2) - least.std(axis=2, ddof=1) * _GUMBEL * folds * bool(self._noises)
-        )
+        return np.asarray(least.mean(axis=2) - least.std(axis=2, ddof=1) * _GUMBEL * folds * self._noisy)
 
-    def _crossed(
-        self, points: Points, lows: Floats, alive: Bools, lives: Lives, path: int, window: float
-    ) -> float:
+    def _crossed(self, points: Points, lows: Floats, alive: Bools, lives: Lives, path: int) -> float:
         """How much sooner than the shortcut a path meets a limit on its fast states."""
-        own = np.flatnonzero((points.path == path) & alive)
+        own, ways = np.flatnonzero((points.path == path) & alive), [mode for mode, _ in self._windows.ways]
         own = own[np.argsort(points.time[own], kind="stable")]
-        times, end, shifts = points.time[own] + window, self._ends[path], [-math.inf]
-        for (mode, _), low in zip(self._ways, lows[:, own], strict=True):
+        times, end, shifts = points.time[own] + points.window, self._ends[path], []
+        # It can end later only if nothing slow would end it as soon.
+        alone = ways.count(lives.mode[path]) == [mode for mode, _ in margins(self._exact.model)].count(
+            lives.mode[path]
+        )
+        for mode, low in zip(ways, lows[:, own], strict=True):
             if (low <= 0).any():
                 k = int(np.argmax(low <= 0))
-                share = low[k] / (low[k] - low[k - 1]) if k else 1.0
-                shifts.append(max(end - times[k] + share * (times[k] - times[k - 1] if k else window), 0.0))
-            elif mode == lives.mode[path] and len(low):  # it has not got there yet
+                back = low[k] / (low[k] - low[k - 1]) * (times[k] - times[k - 1]) if k else points.window
+                shifts.append(max(end - times[k] + back, 0.0))
+            elif alone and mode == lives.mode[path] and len(low):
                 shifts.append(
                     -(end - self._cloud.time) * min(low[-1] / max(low.max() - low[-1], 1e-300), 1.0)
                 )
-        found = max(shifts)
-        modes = [mode for mode, _ in margins(self._exact.model)]
-        only_fast = modes.count(lives.mode[path]) == sum(mode == lives.mode[path] for mode, _ in self._ways)
-        return float(found) if found > 0 or (found > -math.inf and only_fast) else 0.0
+        return float(max(shifts, default=0.0))

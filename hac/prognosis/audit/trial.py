@@ -65,10 +65,10 @@ class Trial:
             affordable = [least, *(n for n in counts[1:] if n * each <= _DEAR)]
             if found := compare(method, cloud, trip, self._truth, affordable, self._risk):
                 return found
-        found = self._by_bursts(method, trip, ends, life)
-        if found is None and LANES * each <= _DEAR:
-            affordable = [n for n in (min(LANES, least), *counts) if max(n, LANES) * each <= _DEAR]
-            found = compare(method, cloud, trip, self._truth, sorted(set(affordable)), self._risk)
+        found, clear = self._by_bursts(method, trip, ends, life)
+        if not clear and LANES * each <= _DEAR:
+            affordable = [n for n in sorted({min(LANES, least), *counts}) if max(n, LANES) * each <= _DEAR]
+            found = compare(method, cloud, trip, self._truth, affordable, self._risk) or found
         return found or Finding(False, reason="the fast states take too long to settle")
 
     def _truth(self, count: int) -> Floats:
@@ -78,22 +78,27 @@ class Trial:
             self._true = np.append(self._true, self.exact.run(self.cloud.take(which), trip).end)
         return self._true[:count]
 
-    def _by_bursts(self, method: Method, trip: Trip, ends: Floats, life: float) -> Finding | None:
+    def _by_bursts(
+        self, method: Method, trip: Trip, ends: Floats, life: float
+    ) -> tuple[Finding | None, bool]:
+        """The finding, and whether it is clear."""
         cloud, averaged = self.cloud, method if isinstance(method, Averaged) else None
         scales = averaged.scales if averaged else self.measured(life)
         knots = averaged.knots if averaged else knots_of(self.signals)
         spots = Spots(method, self.exact, cloud, trip, ends, scales, knots)
-        found = spots.audit(averaged.window if averaged else scales.window)
+        found, clear = spots.audit(averaged.window if averaged else scales.window)
         if found is None or not found.agrees:
-            return found
-        if averaged:
-            return self._with_tails(averaged, trip, found)
-        if self._starts_to_vibrate(method, trip, life):
-            return replace(found, agrees=False, reason="the loop becomes unstable, which long steps damp")
+            return found, clear
         direct = self.exact.noises(cloud) & set(direct_noises(self.exact.model, self.exact.law, scales.slow))
-        if direct and (method.name == "slow" or scales.pace * trip.scale > _HELD * trip.steps):
-            return self._with_fine_noise(method, trip, found, scales)
-        return found
+        if averaged:
+            found = self._with_tails(averaged, trip, found)
+        elif method.name == "implicit" and scales.cycles:
+            found = replace(found, agrees=False, reason="the loop has a cycle that long steps may pass over")
+        elif self._starts_to_vibrate(method, trip, life):
+            found = replace(found, agrees=False, reason="the loop becomes unstable, which long steps damp")
+        elif direct and (method.name == "slow" or scales.pace * trip.scale > _HELD * trip.steps):
+            found = self._with_fine_noise(method, trip, found, scales)
+        return found, found.agrees
 
     @functools.cached_property
     def _smooth(self) -> LongSteps:

@@ -161,7 +161,7 @@ class Averaged(Method):
         fates = Fates(
             np.full(count, math.inf), np.full(count, -1), paths, np.full((count, 2, MOST_AXES + 1), -1)
         )
-        progress, done, scouting = predicting(), [count - len(waiting)], False
+        progress, done, scouting = predicting(trip.most < math.inf), [count - len(waiting)], False
 
         def run(samples: Ints) -> None:
             jump(route, cells, room_for(self.reduction, route), samples, x, lags, cloud.keys, fates)

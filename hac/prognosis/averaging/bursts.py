@@ -17,7 +17,7 @@ from hac.prognosis.stepping import EverySample
 
 _CHUNKS = 8
 _MOST_STRETCHES = 4096
-_NOISELESS = 4  # how much closer the means of a loop with no noise are wanted, since that is cheap
+_NOISELESS = 2  # how much closer the means of a loop with no noise are wanted, since that is cheap
 _EXPLODES = 1e3
 _MOST_JUMPS = 16  # blocks of them for one node
 
@@ -103,32 +103,34 @@ class Bursts:
         return np.asarray(np.nan_to_num(found.mean(axis=1)))
 
     def _settled(self, point: Mapping[str, float], rng: np.random.Generator) -> Cloud:
+        """Each run settles for another length of time, and starts at another time, so that all phases are met."""
         cloud, tick = self._cloud, self._cloud.period * self._cloud.dt
-        phases = (np.arange(LANES) + rng.uniform(size=LANES)) / LANES
-        lags = np.ceil((cloud.time + phases * self._span) / tick) * tick
-        unset = dict.fromkeys(
-            set(self._reduction.frozen.states) - cloud.states.keys() - cloud.known.keys(), 0.0
-        )
-        return self._run(cloud.at(0.0, {**unset, **point, LAG: lags}), 1, self._settling, rng)[0]
+        shares = (np.arange(LANES) + rng.uniform(size=(2, LANES))) / LANES
+        lags = np.ceil((cloud.time + rng.permutation(shares[0]) * self._span) / tick) * tick
+        unset = set(self._reduction.frozen.states) - cloud.states.keys() - cloud.known.keys()
+        cloud = cloud.at(0.0, {**dict.fromkeys(unset, 0.0), **point, LAG: lags})
+        at, columns = np.unique(np.ceil((1 + shares[1]) * self._settling / tick) * tick, return_inverse=True)
+        ends = {name: path[np.arange(LANES), columns] for name, path in self._paths(cloud, at, rng).items()}
+        return cloud.at(0.0, ends | {LAG: lags + at[columns]})
 
     def _run(
         self, cloud: Cloud, count: int, length: float, rng: np.random.Generator
     ) -> tuple[Cloud, Floats, Floats]:
         """The cloud after `count` stretches, and the sums and least swings by run and stretch."""
-        self.allowed -= count * length / cloud.dt * self._cost
+        paths = self._paths(cloud, length * np.arange(1.0, count + 1), rng)
+        with np.errstate(all="ignore"):
+            sums = np.diff([paths[name] for name in self._sums], axis=2, prepend=0.0)
+        least = np.array([paths[f"least.{i}"] for i in range(len(self._reduction.swings))])
+        ends = {name: path[:, -1] for name, path in paths.items()} | {LAG: cloud.states[LAG] + count * length}
+        return cloud.at(0.0, ends), sums, least.reshape(-1, LANES, count)
+
+    def _paths(self, cloud: Cloud, at: Floats, rng: np.random.Generator) -> Mapping[str, Floats]:
+        self.allowed -= at[-1] / cloud.dt * self._cost
         if self.allowed < 0:
             raise Unaffordable("its table would take too many bursts")
         cloud = cloud.take(np.arange(LANES), rng).at(0.0, dict.fromkeys(self._sums, 0.0))
         load = Schedule.constant([cloud.states[name][0] for name in references(self._reduction.law)])
-        at = length * np.arange(1.0, count + 1)
-        paths = self._loop.march(cloud, Trip(load, at[-1], at[-1], at=at)).paths
-        with np.errstate(all="ignore"):
-            sums = np.diff([paths[name] for name in self._sums], axis=2, prepend=0.0)
-        least = np.array([paths[f"least.{i}"] for i in range(len(self._reduction.swings))]).reshape(
-            -1, LANES, count
-        )
-        ends = {name: path[:, -1] for name, path in paths.items()}
-        return cloud.at(0.0, ends | {LAG: cloud.states[LAG] + at[-1]}), sums, least
+        return self._loop.march(cloud, Trip(load, at[-1], at[-1], at=at)).paths
 
     def _enough(self, mean: Floats, error: Floats, least: Floats, done: int) -> int:
         """How many stretches it will take, judged by those so far."""

@@ -23,8 +23,10 @@ from hac.prognosis.averaging.reduction import Reduction
 from hac.prognosis.averaging.table import BROKEN, FOUND, MISSING, Nodes, look_up
 from hac.prognosis.averaging.tails import RUNGS, doubt_of, rung_of
 from hac.prognosis.cells import Cells
+from hac.prognosis.structure import phases
 
 _SIEGMUND = 0.5826  # a walk that is seen every h crosses a limit as if that were this many σ √h further off
+_TURN = 0.3  # radians a step, at most
 _ROW = len(RUNGS) + 1
 
 
@@ -69,7 +71,7 @@ class Room(NamedTuple):
     """Rows: the state, a trial state, the first state, the furthest moved from that, and the two slopes."""
     load: Floats
     seen: Floats
-    """The axes, then each gap, then the spread that noise gives it."""
+    """The axes, then each gap, then the spread that noise gives each."""
     point: Floats
     shares: Floats
     row: Floats
@@ -101,7 +103,8 @@ def room_for(reduction: Reduction, route: Route) -> Room:
 @functools.lru_cache(maxsize=64)
 def compiled(reduction: Reduction) -> tuple[int, int, tuple[str, ...]]:
     """survey(x, constants, load, time, seen), which also holds x within its limits;
-    rates(x, constants, load, time, start, terms, noise, out); and the names of the constants."""
+    rates(x, constants, load, time, start, terms, noise, out), which returns how fast any angle turns; and
+    the names of the constants."""
     slow, channels = reduction.slow, references(reduction.law)
     noises, starts = slow.process_noises, [f"start.{name}" for name in slow.states]
     gains = [
@@ -136,8 +139,11 @@ def compiled(reduction: Reduction) -> tuple[int, int, tuple[str, ...]]:
     code, _, scope = begin()
     for names in (starts, reduction.terms, noises):
         scope = scope.bind(names, code.array().load(len(names)))
-    code.array().store(scope.all(slow.held_rates))
-    return survey, code.compile().address, constants
+    rates, fastest = scope.all(slow.held_rates), 0.0
+    code.array().store(rates)
+    for turning in scope.jacobian(phases(slow, reduction.gaps), slow.states) @ rates:
+        fastest = code.clip(abs(turning), low=fastest)
+    return survey, code.compile(fastest).address, constants
 
 
 @kernel
@@ -200,9 +206,10 @@ def _cross(route: Route, cells: Cells, room: Room, cell: int, sample: int, lag: 
             if status != FOUND:
                 break
             _note_gaps(route, room)
+        turning = _slope(route, room, x, time + lag, f0, True)
+        h = max(_TURN / turning, route.shortest) if turning * h > _TURN else h
         last = time + h >= until
         h = until - time if last else h
-        _slope(route, room, x, time + lag, f0, True)
         for i in range(len(x)):
             trial[i] = x[i] + h * f0[i]
         _aim(cells, room, cell, future, time + h)
@@ -253,7 +260,7 @@ def _survey(route: Route, room: Room, x: Floats, time: float, missing: Ints) -> 
 
 
 @kernel
-def _slope(route: Route, room: Room, x: Floats, time: float, out: Floats, starting: bool) -> None:
+def _slope(route: Route, room: Room, x: Floats, time: float, out: Floats, starting: bool) -> float:
     count = room.terms.shape[1]
     for k in range(count):
         if starting:
@@ -261,7 +268,9 @@ def _slope(route: Route, room: Room, x: Floats, time: float, out: Floats, starti
             for j in range(count):
                 room.terms[2, k] += room.row[count * (k + 1) + j] * room.terms[1, j]
         room.terms[0, k] = room.row[k] + room.terms[2, k]
-    call(route.rates, x, route.constants, room.load, time, room.x[0], room.terms[0], room.noise, out)
+    return float(
+        call(route.rates, x, route.constants, room.load, time, room.x[0], room.terms[0], room.noise, out)
+    )
 
 
 @kernel(inline=False)
