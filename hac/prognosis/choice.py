@@ -182,13 +182,16 @@ class _Search:
     def _averaged(self) -> Iterator[Averaged]:
         cloud, trial, trip = self._cloud, self._trial, self._trial.trip
         life = trip.end - cloud.time
+        every_sample = self._demand.runs * self._per_step * life / cloud.dt
         for fine in (False, True):
             for _ in range(3):  # what is slow depends on the life, which is not known before
                 scales = trial.measured(life)
                 method = design(cloud, self._exact, scales, trial.signals, trip, fine)
                 if not self._named and method.is_outpaced(trip, cloud.dt) and self._can_run_all:
                     return
-                method.bursts.allowed = _TABLE
+                method.bursts.allowed = (
+                    _TABLE if self._named else min(_TABLE, max(every_sample / 20, _TABLE / 10))
+                )
                 ends = np.minimum(np.nan_to_num(trial.life(method)[1], nan=trip.end), trip.end)
                 life = max(float(np.median(ends)) - cloud.time, cloud.dt)
                 if trial.measured(life) is scales:

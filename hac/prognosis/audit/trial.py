@@ -123,16 +123,15 @@ class Trial:
         return _worse(found, again)
 
     def _with_tails(self, method: Averaged, trip: Trip, found: Finding) -> Finding:
-        """Bursts cannot check a hazard that is too small to see, so its own standard error has to do."""
+        """Bursts cannot check a hazard that is too small to see, so what may be wrong with it has to do."""
         if not (method.reduction.swings and method.noises(self.cloud)):
             return found
-        levels, ends = [min(self._risk, 0.05), 0.5], []
-        for method.pessimism in (1.0, 0.0):
-            ends.append(np.quantile(np.minimum(method.run(self.cloud, trip).end, trip.end), levels))
+        levels, ways = [min(self._risk, 0.05), 0.5], (method.doubted(self.cloud, trip), method)
+        ends = [np.quantile(np.minimum(way.run(self.cloud, trip).end, trip.end), levels) for way in ways]
         error = ends[1] - ends[0]
         agrees, share = bool((error <= tolerance(self.cloud, ends[1])).all()), float(np.max(error / ends[1]))
         doubt = 2 * error[0] / max(ends[1][0] - self.cloud.time, self.cloud.dt)
-        reason = "" if agrees else "the crossings of a limit are too rare to count in bursts"
+        reason = "" if agrees else "bursts cannot tell closely enough how often a limit is crossed"
         return _worse(found, Finding(agrees, share, 0.0, float(doubt), reason))
 
     def _starts_to_vibrate(self, method: Method, trip: Trip, life: float) -> bool:

@@ -1,5 +1,6 @@
 """The averaged method: every sample until the fast states have forgotten the present, and then jumps."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ import numpy as np
 from hac.aliases import Floats, Ints
 from hac.controllers.closed_loop import references
 from hac.native import threads
+from hac.native.lower import evaluator
 from hac.native.random import GAMMA, stream
 from hac.prognosis.averaging.bursts import Bursts
 from hac.prognosis.averaging.jumps import Fates, Route, compiled, jump, room_for
@@ -84,7 +86,8 @@ class Averaged(Method):
     def __init__(
         self, cloud: Cloud, exact: EverySample, scales: Timescales, signals: Sequence[Signal], grid: Grid
     ) -> None:
-        self.grid, self.pessimism, self._exact, self.scales, self._signals = grid, 0.0, exact, scales, signals
+        self.grid, self._exact, self.scales, self._signals = grid, exact, scales, signals
+        self._doubts: tuple[float, Floats] | None = None
         self.knots = knots_of(tuple(s for s in signals if not _is_cycle(s, scales, cloud.dt)))
         self._tabulate(cloud)
 
@@ -126,6 +129,25 @@ class Averaged(Method):
         lengths = np.diff(trip.changes)
         coupled = not self.reduction.axes.keys().isdisjoint(references(self._exact.law))
         return coupled and bool(lengths[lengths < self.scales.window * dt / 4].sum() > lengths.sum() / 2)
+
+    def doubted(self, cloud: Cloud, trip: Trip) -> "Averaged":
+        """The same with its hazards as high as they may be. They are those of a settled loop, counted in bursts."""
+        other, channels, axes = copy.copy(self), references(self._exact.law), self.reduction.axes
+        ahead = trip.reference.futures(np.zeros(1, int)).between(cloud.time, trip.end)
+        new, old = ahead.values[0, 1:], ahead.ends(trip.end)[0, :-1]
+        sizes = (new - old) @ np.array([name in axes for name in channels], float)
+        jumps = ~np.isclose(new, old, rtol=1e-6, atol=0).all(axis=1) & (sizes != 0)
+        unsettled = np.minimum(ahead.lengths(trip.end)[1:][jumps], self.scales.window * cloud.dt / 2).sum()
+        values = cloud.typical() | {"time": cloud.time} | dict.fromkeys(channels, 0.0)
+        here = dict(zip(axes, evaluator(tuple(axes.values()))(values).tolist(), strict=True))
+        lowered = np.zeros(len(self.reduction.swings))
+        for k in (sizes.argmin(), sizes.argmax()) if jumps.any() else ():
+            before, after = (here | dict(zip(channels, x[k].tolist(), strict=True)) for x in (old, new))
+            lowered = np.maximum(
+                lowered, self.bursts.overshoot(before, after, stream(self.grid.seed, "overshoot", k))
+            )
+        other._doubts = -math.log1p(-min(unsettled / (trip.end - cloud.time), 0.9)), lowered
+        return other
 
     def noises(self, cloud: Cloud) -> set[str]:
         return self._exact.noises(cloud)
@@ -200,6 +222,7 @@ class Averaged(Method):
         if relaxing and span > scale:
             times = np.union1d(times, np.arange(cloud.time + scale, trip.end, longest)[1:])
         cells = cut(cloud, trip, slow.states, times, own_knots(self.knots, cloud, trip.end))
+        raised, lowered = self._doubts or (0.0, np.zeros(len(self.reduction.swings)))
         route = Route(
             survey=survey,
             rates=rates,
@@ -216,7 +239,9 @@ class Averaged(Method):
             shortest=max(min(1e-4 * scale, longest), 1e-13 * trip.end),
             longest=longest * (1 + 1e-6),
             tolerance=1e9 if relaxing else _TOLERANCE,
-            pessimism=self.pessimism,
+            pessimism=float(self._doubts is not None),
+            raised=raised,
+            lowered=lowered,
             stop=np.zeros(1, np.int64),
         )
         return route, cells

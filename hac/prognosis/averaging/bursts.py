@@ -19,6 +19,7 @@ _CHUNKS = 8
 _MOST_STRETCHES = 4096
 _NOISELESS = 2  # how much closer the means of a loop with no noise are wanted, since that is cheap
 _EXPLODES = 1e3
+_CALL = 2e5  # plain steps that it costs to start a block
 _MOST_JUMPS = 16  # blocks of them for one node
 
 
@@ -86,21 +87,37 @@ class Bursts:
         k, rounds = len(self._reduction.terms), 1
         extra: list[Floats] = []
         while len(extra) < rounds:
-            settling, running = (int(seed) for seed in rng.integers(2**63, size=2))
-            # The same noise serves both, so that it cancels once the jump is forgotten.
-            starts = [self._settled(point, np.random.default_rng(settling)) for point in (before, after)]
-            jumped, steady = (
-                self._run(start.at(0.0, after), 1, 2 * self._settling, np.random.default_rng(running))[1][
-                    :k, :, 0
-                ]
-                for start in starts
-            )
+            jumped, steady = (sums[:k, :, 0] for sums, _ in self._pair(before, after, rng))
             extra.append(jumped - steady)
             found = np.hstack(extra)
             size = np.maximum(abs(found.mean(axis=1)), abs(steady.mean(axis=1)))
             if (_error(found) > 2 * self._precision * size).any():
                 rounds = min(2 * len(extra), _MOST_JUMPS)
         return np.asarray(np.nan_to_num(found.mean(axis=1)))
+
+    def overshoot(
+        self, before: Mapping[str, float], after: Mapping[str, float], rng: np.random.Generator
+    ) -> Floats:
+        """How much lower each swing falls when the reference jumps than it does at either level."""
+        (_, jumped), (_, new) = self._pair(before, after, rng)
+        old = self._pair(before, before, rng)[0][1]
+        lows = np.array([jumped, new, old])[..., 0]
+        lower = lows[1:].mean(axis=2).min(axis=0) - lows[0].mean(axis=1)
+        return np.asarray(np.nan_to_num(np.where(lower > 4 * _error(lows[0]), lower, 0.0)))
+
+    def _pair(
+        self, before: Mapping[str, float], after: Mapping[str, float], rng: np.random.Generator
+    ) -> list[tuple[Floats, Floats]]:
+        """The sums and least swings at `after`, coming from `before` and from `after` itself.
+
+        The same noise serves both, so that it cancels once the jump is forgotten.
+        """
+        settling, running = (int(seed) for seed in rng.integers(2**63, size=2))
+        starts = (self._settled(point, np.random.default_rng(settling)) for point in (before, after))
+        return [
+            self._run(x.at(0.0, after), 1, 2 * self._settling, np.random.default_rng(running))[1:]
+            for x in starts
+        ]
 
     def _settled(self, point: Mapping[str, float], rng: np.random.Generator) -> Cloud:
         """Each run settles for another length of time, and starts at another time, so that all phases are met."""
@@ -125,7 +142,7 @@ class Bursts:
         return cloud.at(0.0, ends), sums, least.reshape(-1, LANES, count)
 
     def _paths(self, cloud: Cloud, at: Floats, rng: np.random.Generator) -> Mapping[str, Floats]:
-        self.allowed -= at[-1] / cloud.dt * self._cost
+        self.allowed -= at[-1] / cloud.dt * self._cost + _CALL
         if self.allowed < 0:
             raise Unaffordable("its table would take too many bursts")
         cloud = cloud.take(np.arange(LANES), rng).at(0.0, dict.fromkeys(self._sums, 0.0))

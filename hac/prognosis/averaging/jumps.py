@@ -51,6 +51,10 @@ class Route(NamedTuple):
     tolerance: float
     pessimism: float
     """How many standard errors to raise the hazards by."""
+    raised: float
+    """By how many e-folds to raise them besides."""
+    lowered: Floats
+    """How much nearer to take each swing's limit to be."""
     stop: Ints
 
 
@@ -307,13 +311,13 @@ def _distance(route: Route, room: Room, way: int, shift: float) -> tuple[float, 
     gap = room.seen[len(route.steady.counts) + way] - shift
     if way >= route.swings:
         return gap, math.nan
-    levels = room.row[len(room.row) - (route.swings - way) * _ROW :]
+    levels, gap = room.row[len(room.row) - (route.swings - way) * _ROW :], gap - route.lowered[way]
     if not levels[0] > levels[_ROW - 2]:
         return gap + levels[0], math.nan
     rung = rung_of(gap, levels)
-    return gap + levels[0], rung - route.pessimism * doubt_of(
-        rung, levels[_ROW - 1]
-    ) if route.pessimism else rung
+    if route.pessimism:
+        rung -= route.pessimism * doubt_of(rung, levels[_ROW - 1]) + route.raised
+    return gap + levels[0], rung
 
 
 @kernel
