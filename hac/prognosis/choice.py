@@ -24,6 +24,10 @@ from hac.prognosis.stepping import MOST_STEPS, EverySample, LongSteps
 from hac.prognosis.timescales import Timescales
 
 _ORDER: tuple[MethodName, ...] = ("slow", "implicit", "averaged")
+_BRISK, _BRISK_PIECE = (
+    3e4,
+    400,
+)  # the work of long steps that are worth having: for a life, and a piece of its mission
 _FEW_STEPS = 2000  # so few that taking them all costs no more than long steps would
 _ONE_PREDICTION, _WHOLE_RUN = 4e9, 6e10  # the most work that is affordable
 _TABLE = 3e9
@@ -117,18 +121,24 @@ class _Search:
         few = max(_FEW_STEPS / self._exact.cost(self._cloud), demand.trifle / demand.runs / self._per_step)
         if not self._named and self._ends_within(few):
             return self._full()
-        for name in (demand.method,) if self._named else _ORDER[_ORDER.index(old) if old in _ORDER else 0 :]:
+        names = [demand.method] if self._named else [*_ORDER[_ORDER.index(old) if old in _ORDER else 0 :]]
+        for turn, name in enumerate(names):
+            # Implicit steps that have to follow a cycle may be right, but averaging is quicker and goes first.
+            brisk = name == "implicit" != old and not self._named and "averaged" not in names[:turn]
             try:
                 for method in self._candidates(name):
-                    if self._passes(name, method):
+                    if self._passes(name, method, brisk):
                         return self._tried[-1]
             except Unaffordable as cause:
                 why = str(cause)
+                names += ["implicit"] * brisk
         if self._named and not self._tried:
             raise InputError(f'method = "{demand.method}" cannot be used, since {why}')
         if self._named or (self._tried and not self._can_run_all):
-            last = [pair for pair in self._tried if pair[0].name == self._tried[-1][0].name]
-            return min(last, key=lambda pair: pair[0].finding.discrepancy or math.inf)
+            return min(
+                self._tried,
+                key=lambda pair: (pair[0].name != "averaged", pair[0].finding.discrepancy or math.inf),
+            )
         if (self._trip.end - self._cloud.time) / self._cloud.dt > MOST_STEPS:
             raise InputError(
                 f"the horizon is too far off to run every sample, and averaging will not do: {why}"
@@ -145,7 +155,7 @@ class _Search:
             _ONE_PREDICTION / max(self._demand.samples, LANES),
             (trip.end - cloud.time) / cloud.dt,
         )
-        most = max(most, 1e6) if self._named else min(most, all_steps * self._exact.cost(cloud) / 2)
+        most = max(most, 1e6) if self._named else min(most, max(all_steps * self._exact.cost(cloud) / 2, 1e4))
         signals = _signals(cloud.at(self._span[0], {}), self._span[1])
         return Trial(
             self._exact, cloud, replace(trip, most=most), signals, self._demand.risk, self._old.scales
@@ -185,7 +195,7 @@ class _Search:
         every_sample = self._demand.runs * self._per_step * life / cloud.dt
         for fine in (False, True):
             for _ in range(3):  # what is slow depends on the life, which is not known before
-                scales = trial.measured(life)
+                scales = trial.scales_for(life)
                 method = design(cloud, self._exact, scales, trial.signals, trip, fine)
                 if not self._named and method.is_outpaced(trip, cloud.dt) and self._can_run_all:
                     return
@@ -194,18 +204,19 @@ class _Search:
                 )
                 ends = np.minimum(np.nan_to_num(trial.life(method)[1], nan=trip.end), trip.end)
                 life = max(float(np.median(ends)) - cloud.time, cloud.dt)
-                if trial.measured(life) is scales:
+                if trial.scales_for(life) is scales:
                     break
             yield method
 
-    def _passes(self, name: MethodName, method: Method) -> bool:
+    def _passes(self, name: MethodName, method: Method, brisk: bool) -> bool:
         averaged = method if isinstance(method, Averaged) else None
         try:
             if not averaged and not all(signal.traceable for signal in self._trial.signals):
                 raise Unaffordable(
                     "the equations have cycles or pulses in time that long steps may pass over"
                 )
-            found = self._trial.audit(method)
+            pieces = len(self._trip.reference.times) + len(knots_of(self._trial.signals))
+            found = self._trial.audit(method, _BRISK + _BRISK_PIECE * pieces if brisk else math.inf)
         except Unaffordable as cause:
             if averaged or not self._named:
                 raise

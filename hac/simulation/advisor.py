@@ -24,6 +24,7 @@ from hac.model.units import format_time
 from hac.native.random import stream
 from hac.planners.base import NoPlanner, Plan, Planner
 from hac.planners.budget import make_plan
+from hac.planners.evidence import SMALL_RISK
 from hac.planners.outlook import Outlook, horizon_for, noise_steps
 from hac.prognosis.belief import Belief
 from hac.prognosis.choice import Demand, first_choice
@@ -275,6 +276,7 @@ class Advisor:
                 0.05,
             )
         rng, count = self._stream("audit", now), min(max(predictor.samples, _FEWEST_AUDITED), _MOST_AUDITED)
+        count = _MOST_AUDITED if wanted[2] < SMALL_RISK else count
         cloud = origin.filled(belief.sample(count, rng), rng)
         mission = self._futures(now, end, min(count, predictor.samples), rng)
         trip = Trip(self._reference(now, plan, mission, end), end, end - now.time, steps, mission.times)
@@ -301,7 +303,8 @@ class Advisor:
             self._setup.scenario.predictor,
             self._origin(now),
         )
-        steps = noise_steps(origin, predictor, predictor.samples, target)
+        samples = _MOST_AUDITED if self.planner.risk < SMALL_RISK else predictor.samples
+        steps = noise_steps(origin, predictor, samples, target)
         if forecaster.choice is None:
             self._audit(forecaster, now, self.plan, horizon_for(now.time, target, self._setup.dt), steps)
         for _ in range(3):

@@ -11,7 +11,7 @@ from hac.prognosis.method import Cloud, Method, Trip
 
 _REPEATS = 3  # of each sample by the shortcut, which is cheap
 _RESAMPLES = 40
-_STRAYS = 3  # true lives that end well before all of the shortcut's, which chance does not explain
+_STRAYS = 3  # true lives that end well before all of the shortcut's, which chance cannot explain
 
 
 def compare(
@@ -33,7 +33,8 @@ def compare(
             both = np.isnan(true).any() and np.isnan(quick_ends).any()  # the prediction will say so
             return Finding(bool(both), reason="a state stops being a number in only one of the two")
         true, quick_ends = np.minimum(true, trip.end), np.minimum(quick_ends, trip.end)
-        levels = np.array([min(max(risk, 5 / count), 0.5), 0.05, 0.5, 0.95])
+        # A quantile with few lives below it is so uncertain that allowing for it would waste most of a small risk.
+        levels = np.array([min(max(risk, (5 if risk >= 0.01 else 200) / count), 0.5), 0.05, 0.5, 0.95])
         ends, draws = _quantiles(true[None], levels)[0], rng.integers(count, size=(_RESAMPLES, count))
         late = _quantiles(quick_ends.reshape(1, -1), levels)[0] - ends
         again = _quantiles(np.hstack(list(quick_ends[:, draws])), levels) - _quantiles(true[draws], levels)
@@ -42,7 +43,7 @@ def compare(
         strays = np.count_nonzero(true < first - tolerance(cloud, first))
         shown = abs(late) + 2 * error <= allowed
         shifted = (~shown & (abs(late) - 3 * error > allowed / 3)).any()
-        refuted = shifted or strays >= _STRAYS
+        refuted = shifted or strays >= max(_STRAYS, risk * count / 5)
         if refuted or (shown.all() and not strays) or count == len(cloud):
             found = judged(cloud, not refuted, ends, late, error, 0, float(ends[2]))
             return replace(found, reason="it misses some early failures") if refuted > shifted else found

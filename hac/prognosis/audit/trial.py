@@ -23,6 +23,7 @@ from hac.prognosis.stepping import EverySample, LongSteps, typical_life
 _CHEAP, _DEAR = 4e7, 6e8  # plain steps for whole lives: at the first try, and at most
 _HELD = 0.05  # the longest that noise may be held, in time constants of a state that it drives
 _MOST_HOLDS = 20_000
+_SEEN_RISK = 0.05  # the tail that an audit always sees
 _E_FOLDS = 10  # by which a vibration must grow in a life, to count
 
 
@@ -40,21 +41,43 @@ class Trial:
         self._risk, self._true = risk, NO_TIMES
         self._first = np.arange(min(LANES, len(cloud)))
 
-    def measured(self, life: float) -> timescales.Timescales:
+    def scales_for(self, life: float) -> timescales.Timescales:
         """Measured anew if the remaining life turns out too short for those that are known."""
         if self.scales is None or (self.scales.longest * self.cloud.dt > life / 4 and life > self.cloud.time):
             self.scales = timescales.measure(self.cloud, self.exact, self.trip.reference, life)
         return self.scales
 
-    def life(self, method: Method) -> tuple[Trip, Floats]:
+    def life(self, method: Method, most: float = math.inf) -> tuple[Trip, Floats]:
         """The trip with the scale of this method's lives, and the ends of the first few of them."""
-        trip = replace(self.trip, scale=typical_life(method, self.cloud, self.trip))
+        trip = replace(self.trip, most=min(most, self.trip.most))
+        trip = replace(trip, scale=typical_life(method, self.cloud, trip))
         first = replace(trip, reference=trip.reference.futures(self._first))
-        return trip, method.run(self.cloud.take(self._first), first).end
+        return replace(trip, most=self.trip.most), method.run(self.cloud.take(self._first), first).end
 
-    def audit(self, method: Method) -> Finding:
-        """Raises `Unaffordable` if the method itself is."""
-        cloud, (trip, ends) = self.cloud, self.life(method)
+    def audit(self, method: Method, most: float) -> Finding:
+        """Raises `Unaffordable` if the method takes more work for a sample than `most`, or than the trip allows."""
+        trip, ends = self.life(method, most)
+        found = self._measured(method, trip, ends)
+        if isinstance(method, Averaged) and method.reduction.terms and self._risk < _SEEN_RISK:
+            return replace(found, doubt=found.doubt + self._skew(method, trip))
+        return found
+
+    def _skew(self, method: Averaged, trip: Trip) -> float:
+        """Averaged noise is normal, but wear from squares and shocks is skewed, by up to four times its relative
+        spread. This is what that adds to the tail beyond what an audit sees (Cornish and Fisher)."""
+        from scipy.special import ndtri
+
+        cloud, same = self.cloud, np.zeros(LANES, int)
+        copies = cloud.take(same, np.random.default_rng(cloud.keys[0]))
+        far = replace(
+            trip, reference=trip.reference.futures(same), end=3 * trip.end - 2 * cloud.time, most=math.inf
+        )
+        lives = method.run(copies, far).end - cloud.time
+        spread = lives.std() / lives.mean() if np.isfinite(lives).all() and lives.any() else 0.0
+        return float(min(4 * spread**2 * (ndtri(self._risk) ** 2 - ndtri(_SEEN_RISK) ** 2) / 6, 1.0))
+
+    def _measured(self, method: Method, trip: Trip, ends: Floats) -> Finding:
+        cloud = self.cloud
         life = float(np.minimum(np.nan_to_num(ends, nan=cloud.time), trip.end).mean() - cloud.time)
         each = max(life / cloud.dt, 1.0) * self.exact.cost(cloud)
         random = bool(self.exact.noises(cloud)) or len(trip.reference.values) > 1
@@ -83,7 +106,7 @@ class Trial:
     ) -> tuple[Finding | None, bool]:
         """The finding, and whether it is clear."""
         cloud, averaged = self.cloud, method if isinstance(method, Averaged) else None
-        scales = averaged.scales if averaged else self.measured(life)
+        scales = averaged.scales if averaged else self.scales_for(life)
         knots = averaged.knots if averaged else knots_of(self.signals)
         spots = Spots(method, self.exact, cloud, trip, ends, scales, knots)
         found, clear = spots.audit(averaged.window if averaged else scales.window)

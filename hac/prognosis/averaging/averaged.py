@@ -28,7 +28,7 @@ _TASK, _SCOUTS = 256, 8
 _LONGEST_START = 4096  # plain steps
 _TOLERANCE = 3e-3  # of the distance that a state has moved
 _RESOLVED = 0.25  # the longest step, in time constants of the slow states
-_JUMP_COST, _MOST_WORK = 30, 1e8  # plain steps: for one jump, and for one sample
+_JUMP_COST, _MOST_WORK = 25, 1e8  # plain steps: for one jump, and for one sample
 _CYCLE = 32  # knots of a signal that a window must hold, for it to count as fast
 
 
@@ -157,7 +157,7 @@ class Averaged(Method):
             self._tabulate(replace(cloud, silent=frozenset()))
         if LAG in cloud.states:
             return self._jump(cloud, trip, np.arange(len(cloud)))
-        steps = min(self.window // 2, _LONGEST_START / self._exact.cost(cloud))
+        steps = min(self.window // 4, _LONGEST_START / self._exact.cost(cloud))
         time = min(float(on_grid(cloud.time + steps * cloud.dt, cloud.dt)), trip.end)
         early = trip.at < time if time < trip.end else trip.at <= time
         first = self._exact.run(
@@ -215,7 +215,7 @@ class Averaged(Method):
         longest = min(_RESOLVED / pace if pace else math.inf, span)
         # Steps within a hold would smooth the noise of a state that relaxes, so there each step has its own.
         relaxing = noisy and pace * scale > 1
-        steps = max(trip.steps * 2, math.ceil(scale / longest)) if relaxing else max(trip.steps // 3, 8)
+        steps = max(trip.steps * 2, math.ceil(scale / longest)) if relaxing else max(trip.steps // 4, 8)
         if span / longest * _JUMP_COST > min(trip.most, _MOST_WORK):
             raise Unaffordable("some states are neither fast enough to average nor slow enough to follow")
         times = holds(cloud.time, replace(trip, scale=scale), steps)

@@ -76,6 +76,8 @@ class Room(NamedTuple):
     load: Floats
     seen: Floats
     """The axes, then each gap, then the spread that noise gives each."""
+    looked: Floats
+    """The point that `row` is for, and how it was found."""
     point: Floats
     shares: Floats
     row: Floats
@@ -94,6 +96,7 @@ def room_for(reduction: Reduction, route: Route) -> Room:
         np.zeros((6, n)),
         np.zeros(len(references(reduction.law))),
         np.zeros(axes + 2 * gaps),
+        np.full(axes + 1, math.nan),
         every_axis,
         every_axis.copy(),
         np.zeros(route.steady.values.shape[1]),
@@ -193,16 +196,15 @@ def _draw(route: Route, room: Room, hold: float) -> None:
             room.noise[w] = law[3] + law[4] * law[2] * normal(room.key, 0) / math.sqrt(hold)
 
 
-@kernel(inline=False)
+@kernel
 def _cross(route: Route, cells: Cells, room: Room, cell: int, sample: int, lag: float, fates: Fates) -> bool:
     """Move on through one cell, and say whether the sample got to its end."""
     x, trial, first, furthest, f0, f1 = room.x[0], room.x[1], room.x[2], room.x[3], room.x[4], room.x[5]
     since, until, missing = cells.edges[cell], cells.edges[cell + 1], fates.missing[sample, 0]
     future, time, h = sample % len(cells.values), since, route.longest
-    status = (
-        _switch(route, cells, room, cell, future, since + lag, fates.missing[sample, 1]) if cell else FOUND
-    )
-    fresh = True
+    status, fresh = FOUND, True
+    if cell and len(route.switching):
+        status = _switch(route, cells, room, cell, future, since + lag, fates.missing[sample, 1])
     while status == FOUND and time < until:
         _aim(cells, room, cell, future, time)
         if fresh:
@@ -260,7 +262,14 @@ def _aim(cells: Cells, room: Room, cell: int, future: int, time: float) -> None:
 def _survey(route: Route, room: Room, x: Floats, time: float, missing: Ints) -> int:
     """Fill `seen` and `row` for a state."""
     call(route.survey, x, route.constants, room.load, time, room.seen)
-    return int(look_up(route.steady, room.seen, room.row, room.shares, missing))
+    axes = len(route.steady.counts)
+    moved = room.looked[axes] != FOUND
+    for axis in range(axes):
+        moved |= room.looked[axis] != room.seen[axis]
+        room.looked[axis] = room.seen[axis]
+    if moved:
+        room.looked[axes] = look_up(route.steady, room.seen, room.row, room.shares, missing)
+    return int(room.looked[axes])
 
 
 @kernel
