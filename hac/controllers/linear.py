@@ -168,7 +168,7 @@ def _unwinding(system: Matrices) -> Any:
     return np.linalg.solve(C @ P @ C.T + R, (A @ P @ C.T + S).T).T * unit / size
 
 
-def _integrates(A: Any, B: Any, errors: Any) -> bool:
+def _integrates(A: Floats, B: Floats, errors: Floats) -> bool:
     """Whether x ← A x + B w can rest only where `errors @ w` is zero."""
     poles, modes = np.linalg.eig(A.T)
     rest = modes[:, np.abs(poles - 1) < 1e-12].T @ B

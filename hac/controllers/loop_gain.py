@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.controllers.base import Law, own, reading, reference, state_names
 from hac.controllers.closed_loop import limited_commands
 from hac.controllers.realisation import Matrices, discretise
@@ -99,13 +100,15 @@ def margins_of(loop: Matrices, period: float) -> list[Margin]:
 
     def single(i: int) -> Callable[[Any], Any]:
         others = np.arange(len(loop.C)) != i
-        closed = Matrices(loop.A - loop.B[:, others] @ loop.C[others], loop.B[:, [i]], loop.C[[i]], 0.0)
+        closed = Matrices(
+            loop.A - loop.B[:, others] @ loop.C[others], loop.B[:, [i]], loop.C[[i]], np.zeros(1)
+        )
         return lambda angle: closed.response(np.exp(1j * np.atleast_1d(angle)))[:, 0, 0]
 
     return [_margin(single(i), angles, period) for i in range(len(loop.C))]
 
 
-def _margin(response: Callable[[Any], Any], angles: Any, period: float) -> Margin:
+def _margin(response: Callable[[Any], Any], angles: Floats, period: float) -> Margin:
     from scipy.optimize import brentq
 
     L = response(angles)

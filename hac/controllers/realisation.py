@@ -8,7 +8,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
+from hac.aliases import Floats
 from hac.errors import InputError, about
 from hac.locate import find
 from hac.model.distributions import to_number
@@ -18,12 +20,12 @@ _FORMS = "a python-control system, FILE.py:NAME, { num = [...], den = [...] } or
 
 
 class Matrices(NamedTuple):
-    A: Any
-    B: Any
-    C: Any
-    D: Any
+    A: Floats
+    B: Floats
+    C: Floats
+    D: Floats
 
-    def response(self, points: Any) -> Any:
+    def response(self, points: ArrayLike) -> NDArray[np.inexact]:
         """C (sI - A)⁻¹ B + D, one matrix for each complex point."""
         shifted = np.asarray(points)[:, None, None] * np.eye(len(self.A)) - self.A
         return self.C @ np.linalg.solve(shifted, self.B[None]) + self.D
@@ -168,7 +170,7 @@ def _minimal(system: Matrices) -> Matrices:
     return reduced if close.all() else system
 
 
-def _reachable(A: Any, B: Any) -> Any:
+def _reachable(A: Floats, B: Floats) -> Floats:
     """An orthonormal basis of the span of B, AB, A²B, ..."""
     basis: list[Any] = []
     waiting = [(column, np.linalg.norm(column)) for column in B.T]

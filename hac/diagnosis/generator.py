@@ -22,7 +22,7 @@ from hac.bond_graphs.graph import BondGraph
 from hac.bond_graphs.relations import Relation, corners, terms
 from hac.errors import InputError
 from hac.model.equations import symbol
-from hac.native.code import Code
+from hac.native.code import Code, Number, Values
 from hac.native.functions import Where
 from hac.native.link import Native
 from hac.native.lower import Scope
@@ -182,7 +182,7 @@ class _Builder:
         store(new)
         return now.bind(names, new).bind([f"{name}.old" for name in names], old)
 
-    def _filter(self, value: Any) -> list[Any]:
+    def _filter(self, value: Number) -> list[Any]:
         """The stages of F, the last of which is its output."""
         stages, store = self._remember([0.0] * POLES)
         value += 1e-100  # or a stage that decays to 0 would end among the slow subnormal numbers
@@ -209,7 +209,7 @@ def _is_linear(term: sp.Expr, relation: Relation) -> bool:
     return all(part.as_independent(*moving, as_Add=False)[1].is_Atom for part in (term, *behind))
 
 
-def _solve(matrix: Any, right: Any) -> Any:
+def _solve(matrix: Values, right: Values) -> Values:
     """Gauss-Jordan elimination. The matrix of a passive system needs no pivoting."""
     for i in range(len(right)):
         for j in range(len(right)):

@@ -6,12 +6,14 @@ planner then work.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
+from hac.aliases import Floats
 from hac.diagnosis.fault_model import FaultModel, fault_model
 from hac.diagnosis.generator import BOUND, OUTPUTS, generator
 from hac.diagnosis.inversion import implied
@@ -63,7 +65,7 @@ class BondGraphMonitor(Estimator):
     learning_time: Instant = 0.0
     residual_noise: dict[str, NonNegative] = Field(default_factory=dict)
 
-    def _system(self, plant: System, stated: Any) -> System:
+    def _system(self, plant: System, stated: Mapping[str, Uncertain]) -> System:
         system = plant if self.model is None else self._own_model(plant, stated)
         sampling, delay, period = self._times(plant.time_unit, plant.dt)
         fault = fault_model(system, self.learn, self.parameters, sampling, delay, period)
@@ -189,7 +191,7 @@ class Monitor(Filter):
     def independent_samples(self) -> float:
         return self._inner.independent_samples()
 
-    def widen(self, variance: Any) -> None:
+    def widen(self, variance: Floats) -> None:
         self._inner.widen(variance)
 
     def reset(self, state: int, law: Distribution) -> None:

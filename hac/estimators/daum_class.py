@@ -41,7 +41,7 @@ class Split:
     """The states on which ψ depends."""
 
 
-def split(system: System, psi: Any, s: float) -> Split:
+def split(system: System, psi: sympy.Expr, s: float) -> Split:
     """Prove the conditions at the model's present values, or raise an error with each that fails."""
     eq = system.equations
     if strays := names_in([psi]) - {*eq.states, *eq.parameters, "time"}:
@@ -115,7 +115,7 @@ def _refuse(system: System, problems: list[str]) -> None:
         )
 
 
-def _exact(value: Any) -> Any:
+def _exact(value: float) -> sympy.Expr:
     """The fraction, or root of one, that a float stands for. With floats, terms would fail to cancel."""
     value = float(value)
     for power in (1, 2):
@@ -125,7 +125,9 @@ def _exact(value: Any) -> Any:
     return sympy.Rational(f"{value:.15g}")
 
 
-def _polynomial(formula: Any, x: list[Any], degree: int, what: str, problems: list[str]) -> Any:
+def _polynomial(
+    formula: sympy.Expr, x: list[sympy.Symbol], degree: int, what: str, problems: list[str]
+) -> sympy.Expr:
     """The formula as a polynomial in x of at most this degree. If it is none, that is noted as a problem."""
     if any(part.has(*x) for part in formula.atoms(Where, Floor, Quantise, External)):
         problems.append(f"{what} is not smooth")
@@ -140,7 +142,7 @@ def _polynomial(formula: Any, x: list[Any], degree: int, what: str, problems: li
     return formula
 
 
-def _logarithm(e: Any) -> Any:
+def _logarithm(e: sympy.Expr) -> sympy.Expr:
     """ln |e|, in a form that does not overflow where e itself would."""
     if isinstance(e, sympy.exp):
         return e.args[0]

@@ -114,7 +114,7 @@ class ParticleFilter(Filter):
         added = r.blur[0] / (max(self.cloud.status[cloud.RESAMPLINGS], 1.0) if forgets else 1.0)
         return max(float(1 / (1 / diversity.distinct_size(x, weight, r.low, r.high) + added)), 1.0)
 
-    def widen(self, variance: Any) -> None:
+    def widen(self, variance: Floats) -> None:
         x = self.particles()[0]
         self._place(x + np.sqrt(variance)[:, None] * latin_normals(len(x), x.shape[1], self._generator()))
 
@@ -192,14 +192,14 @@ class ParticleFilter(Filter):
         blocks = self.cloud.x[int(self.cloud.status[cloud.SIDE])]
         return np.hstack(blocks)[:, : self.cloud.count]
 
-    def _place(self, x: Any) -> None:
+    def _place(self, x: Floats) -> None:
         c = self.cloud
         if c.renewal.mode >= 0:
             x[c.renewal.mode] = np.round(x[c.renewal.mode])
         padded = np.pad(self._confined(x), ((0, 0), (0, len(c.weight) - c.count)), "edge")
         c.x[int(c.status[cloud.SIDE]), :, : len(x)] = padded.reshape(len(x), -1, LANES).swapaxes(0, 1)
 
-    def _confined(self, x: Any) -> Any:
+    def _confined(self, x: Floats) -> Floats:
         x = within_ranges(self.system, x)
         return np.clip(x, self.cloud.renewal.low[:, None], self.cloud.renewal.high[:, None])
 

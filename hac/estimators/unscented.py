@@ -16,7 +16,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError
+from hac.native.code import Values
 from hac.settings import NonNegative, Number, Positive, Settings
 
 NORMAL_SPREAD = math.sqrt(3.0)
@@ -64,14 +66,19 @@ def directions(n: int) -> Any:
     return np.hstack([np.zeros((n, 1)), np.kron(np.eye(n), [1.0, -1.0])])
 
 
-def differences(Y: Any, spread: Any) -> tuple[Any, Any]:
+def differences(Y: Floats | Values, spread: Number) -> tuple[Any, Any]:
     """The dₖ and sₖ, as columns, from images that are in the order of `directions`."""
     plus, minus, half = Y[:, 1::2] - Y[:, :1], Y[:, 2::2] - Y[:, :1], 0.5 / spread
     return (plus - minus) * half, (plus + minus) * half
 
 
 def moments(
-    centre: Any, d: Any, s: Any, spread: Any, weight: Any, product: Callable[..., Any] = np.matmul
+    centre: Floats | Values,
+    d: Floats | Values,
+    s: Floats | Values,
+    spread: Number,
+    weight: Number,
+    product: Callable[..., Any] = np.matmul,
 ) -> tuple[Any, Any]:
     """The mean and the covariance of the images. The arrays may hold numbers, or values of generated code."""
     shift, both = s.sum(axis=1) * (1.0 / spread), np.hstack([d, s])

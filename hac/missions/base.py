@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import PlainValidator
 
+from hac.aliases import Floats
 from hac.errors import InputError
 from hac.missions.schedule import Schedule
 from hac.model.distributions import to_number
@@ -52,7 +53,13 @@ class Mission(Part):
         """What is asked for in one life, from time 0 to `until`. `unit` is the plant's unit of time."""
 
     def _forecast(
-        self, now: float, until: float, present: Any, count: int, unit: str, rng: np.random.Generator
+        self,
+        now: float,
+        until: float,
+        present: Floats | None,
+        count: int,
+        unit: str,
+        rng: np.random.Generator,
     ) -> Schedule:
         """What may be asked for from `now` on, knowing only the `present` value of each channel.
 

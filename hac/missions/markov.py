@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
-from hac.aliases import Ints
+from hac.aliases import Bools, Floats, Ints
 from hac.errors import InputError, about
 from hac.missions.base import MOST_PIECES, Mission, Rows, listed
 from hac.missions.schedule import Schedule
@@ -101,7 +101,13 @@ class Random(Mission):
         return self._forecast(0.0, until, None, 1, unit, rng)
 
     def _forecast(
-        self, now: float, until: float, present: Any, count: int, unit: str, rng: np.random.Generator
+        self,
+        now: float,
+        until: float,
+        present: Floats | None,
+        count: int,
+        unit: str,
+        rng: np.random.Generator,
     ) -> Schedule:
         with about("every"):
             every = to_time(self.every, unit)
@@ -125,10 +131,10 @@ class Random(Mission):
         assert self.levels
         return self._clipped(np.reshape(self.levels, (len(self.levels), -1)))
 
-    def _clipped(self, values: Any) -> Any:
+    def _clipped(self, values: Floats) -> Floats:
         return values if self.low is None and self.high is None else np.clip(values, self.low, self.high)
 
-    def _drawn(self, stays: Any, present: Any, rng: np.random.Generator) -> Any:
+    def _drawn(self, stays: Bools, present: Floats | None, rng: np.random.Generator) -> Floats:
         """Values by piece, future and channel."""
         laws: Any = self.value if isinstance(self.value, tuple) else (self.value,)
         draws = [
@@ -140,7 +146,7 @@ class Random(Mission):
         latest = np.maximum.accumulate(np.where(stays, 0, np.arange(len(stays))[:, None]), axis=0)
         return np.take_along_axis(values, latest[..., None], axis=0)
 
-    def _chained(self, stays: Any, present: Any, rng: np.random.Generator) -> Any:
+    def _chained(self, stays: Bools, present: Floats | None, rng: np.random.Generator) -> Floats:
         levels, luck = self._levels(), rng.random(stays.shape)
         start = np.array(self.probabilities or np.ones(len(levels)))
         sums = np.cumsum([*(self.transitions or [start] * len(levels)), start], axis=1)

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
+from hac.aliases import Floats
 from hac.errors import InputError, about
 from hac.missions.base import MOST_PIECES, Mission, Rows, listed
 from hac.missions.schedule import Schedule
@@ -169,7 +170,9 @@ def _read(mission: Tabulated, unit: str, version: tuple[int, ...]) -> tuple[Any,
         return times * to_time(f"1 {given or ''}", unit), np.column_stack(values), weights
 
 
-def _repeated(times: Any, values: Any, weights: Any, period: float, until: float) -> tuple[Any, Any, Any]:
+def _repeated(
+    times: Floats, values: Floats, weights: Floats, period: float, until: float
+) -> tuple[Floats, Floats, Floats]:
     """The points of one cycle, repeated from the cycle before time 0 to the one after `until`."""
     if times.max() > period * (1 + 1e-12):
         raise InputError(f"the time {times.max():g} is beyond the period of {period:g}")
@@ -182,13 +185,13 @@ def _repeated(times: Any, values: Any, weights: Any, period: float, until: float
     return times, np.tile(values, (len(cycles), 1)), np.tile(weights, len(cycles))
 
 
-def _require_order(times: Any) -> None:
+def _require_order(times: Floats) -> None:
     if (falls := np.diff(times) < 0).any():
         k = falls.argmax()
         raise InputError(f"the times must be in rising order, but {times[k + 1]:g} follows {times[k]:g}")
 
 
-def _through(times: Any, values: Any, weights: Any, ramps: bool) -> Schedule:
+def _through(times: Floats, values: Floats, weights: Floats, ramps: bool) -> Schedule:
     """The schedule from time 0 that passes through these points."""
     _require_order(times)
     if times[0] > 0:

@@ -1,11 +1,13 @@
 """A reference as a function of time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hac.aliases import Ints
+from hac.aliases import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Schedule:
     weights: Any
 
     @classmethod
-    def constant(cls, value: Any, start: float = 0.0) -> "Schedule":
+    def constant(cls, value: ArrayLike, start: float = 0.0) -> "Schedule":
         values = np.array(value, float).reshape(1, 1, -1)
         return cls(np.array([start]), values, np.zeros_like(values), np.ones(1))
 
@@ -37,11 +39,11 @@ class Schedule:
         """The futures of these samples, with what chance decides after this time drawn anew for each."""
         return self.futures(which)
 
-    def piece(self, time: Any) -> Any:
+    def piece(self, time: ArrayLike) -> Any:
         """The position of the piece in force at each time."""
         return np.maximum(self.times.searchsorted(time, side="right") - 1, 0)
 
-    def at(self, time: Any) -> Any:
+    def at(self, time: ArrayLike) -> Floats:
         """The value of each channel at a time, or at each of several, in the first future."""
         return self.on(np.ravel(time)).values[0].reshape(*np.shape(time), -1)
 
@@ -53,14 +55,14 @@ class Schedule:
         """The values at the end of each piece."""
         return self.values + self.slopes * self.lengths(end)[:, None]
 
-    def on(self, times: Any) -> "Schedule":
+    def on(self, times: ArrayLike) -> "Schedule":
         """The pieces that start at `times`. It is the same reference if they include this one's own."""
         times = np.asarray(times, float)
         k = self.piece(times)
         values = self.values[:, k] + self.slopes[:, k] * (times - self.times[k])[:, None]
         return Schedule(times, values, self.slopes[:, k], self.weights[k])
 
-    def between(self, start: float, end: float, also: Any = ()) -> "Schedule":
+    def between(self, start: float, end: float, also: Floats | Sequence[float] = ()) -> "Schedule":
         """The stretch from `start` to `end`, with further cuts at the times in `also`."""
         first, last = self.times.searchsorted((start, end))
         cuts = np.concatenate([self.times[first:last], also])

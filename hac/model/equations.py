@@ -32,7 +32,7 @@ def unquantised(expressions: Mapping[str, Any]) -> dict[str, Any]:
     return {name: e.replace(Quantise, lambda x, step: x) for name, e in expressions.items()}
 
 
-def margin(condition: Any) -> Any:
+def margin(condition: sympy.Basic) -> Any:
     """A distance to a failure condition: positive before it holds, negative after."""
     condition = sympy.to_nnf(condition, simplify=False)
     if isinstance(condition, sympy.And | sympy.Or):

@@ -5,23 +5,23 @@ by what it started from, and pass through the same stages, so that a filter gets
 step that is taken.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hac.model.delay import transport
 from hac.model.equations import Equations
-from hac.native.code import Code, vector
+from hac.native.code import Array, Code, Number, Values, vector
 from hac.native.lower import Scope
 
 
-def bind(code: Code, equations: Equations, constants: Any, time: Any) -> Scope:
+def bind(code: Code, equations: Equations, constants: Array, time: Number) -> Scope:
     """A scope with the model's constants, from an array argument, and the time."""
     return Scope(code, {"time": time}).bind(equations.constants, constants.load(len(equations.constants)))
 
 
-def within_limits(code: Code, equations: Equations, x: Any) -> Any:
+def within_limits(code: Code, equations: Equations, x: Iterable[Number]) -> Values:
     """The states held between their limits, or within one period if they wrap."""
     wraps = equations.wraps
     return vector(
@@ -55,7 +55,7 @@ class Flow:
             [[self.scope.values[x], *(float(x == name) for name in self.by)] for x in states], object
         )
 
-    def __call__(self, X: Any, elapsed: Any = None) -> Any:
+    def __call__(self, X: Values, elapsed: Number | None = None) -> Values:
         """dX/dt at a stage, `elapsed` into the step; None stands for the start itself."""
         scope, states = self.scope, self.equations.states
         if elapsed is not None:
@@ -68,11 +68,11 @@ class Flow:
         return np.hstack([slope, scope.code.product(scope.jacobian(self.rates, states), X[:, 1:]) + direct])
 
 
-def euler(f: Flow, X: Any, h: Any) -> Any:
+def euler(f: Flow, X: Values, h: Number) -> Values:
     return X + f(X) * h
 
 
-def rk4(f: Flow, X: Any, h: Any) -> Any:
+def rk4(f: Flow, X: Values, h: Number) -> Values:
     k1 = f(X)
     k2 = f(X + k1 * (h / 2), h / 2)
     k3 = f(X + k2 * (h / 2), h / 2)
@@ -80,7 +80,7 @@ def rk4(f: Flow, X: Any, h: Any) -> Any:
     return X + (k1 + (k2 + k3) * 2.0 + k4) * (h / 6)
 
 
-def rosenbrock(f: Flow, X: Any, h: Any) -> tuple[Any, Any]:
+def rosenbrock(f: Flow, X: Values, h: Number) -> tuple[Values, Values]:
     """RODAS3 (Sandu et al. 1997): linearly implicit, L-stable, of order 3. Gives the step and its error."""
     per_h = 1.0 / h
     J = f.scope.jacobian(f.rates, f.equations.states)
@@ -102,7 +102,9 @@ METHODS: dict[str, Callable[..., Any]] = {
 }
 
 
-def step(scope: Scope, equations: Equations, method: str, h: Any, by: Sequence[str] = ()) -> tuple[Any, Any]:
+def step(
+    scope: Scope, equations: Equations, method: str, h: Number, by: Sequence[str] = ()
+) -> tuple[Values, Values]:
     """The state a step of length h later, within its limits, and its Jacobian `by` the named quantities.
 
     `scope` binds the constants, the time, the states, the inputs and the process noises.
@@ -124,7 +126,7 @@ def step(scope: Scope, equations: Equations, method: str, h: Any, by: Sequence[s
     return within_limits(scope.code, equations, x), jacobian
 
 
-def solver(A: Any) -> Callable[[Any], Any]:
+def solver(A: Values) -> Callable[[Values], Values]:
     """Solve A X = B by LU factors. Rows cannot be swapped in straight-line code; I/h keeps the pivots off 0."""
     A, n = A.copy(), len(A)
     for k in range(n):
@@ -132,7 +134,7 @@ def solver(A: Any) -> Callable[[Any], Any]:
         A[k + 1 :, k] *= A[k, k]
         A[k + 1 :, k + 1 :] -= np.outer(A[k + 1 :, k], A[k, k + 1 :])
 
-    def solve(B: Any) -> Any:
+    def solve(B: Values) -> Values:
         X = B.copy()
         for k in range(n):
             X[k + 1 :] -= np.outer(A[k + 1 :, k], X[k])

@@ -136,7 +136,7 @@ def _for_estimation(equations: Equations, learn: tuple[str, ...]) -> Equations:
     constant = {name: symbol(name) if equations.discrete else sympy.S.Zero for name in learn}
     noises = list(equations.noises)
 
-    def as_noise(x: Any, step: Any) -> Any:
+    def as_noise(x: sympy.Expr, step: sympy.Expr) -> sympy.Expr:
         noises.append(f"rounding.{len(noises)}")
         return x + step * symbol(noises[-1])
 

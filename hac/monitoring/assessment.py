@@ -181,6 +181,6 @@ def _listed(values: Mapping[str, float]) -> str:
     return ", ".join(f"{value:.5g}" for value in values.values())
 
 
-def _spread(times: Any, horizon: float, when: Callable[[float], str]) -> str:
+def _spread(times: list[float], horizon: float, when: Callable[[float], str]) -> str:
     low, middle, high = (when(time) if math.isfinite(time) else f"over {when(horizon)}" for time in times)
     return f"{middle} (5 to 95 %: {low} to {high})" if math.isfinite(times[0]) else middle

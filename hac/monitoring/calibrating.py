@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError, about
 from hac.estimators.base import Estimator, NoEstimator
 from hac.estimators.consistency import InnovationCheck
@@ -114,7 +115,7 @@ def calibrate(
     )
 
 
-def _unknowns(setup: Setup, fit: Any) -> list[Unknown]:
+def _unknowns(setup: Setup, fit: Iterable[str] | Mapping[str, float | None]) -> list[Unknown]:
     assert setup.model
     guesses = dict(fit) if isinstance(fit, Mapping) else dict.fromkeys([fit] if isinstance(fit, str) else fit)
     if not 1 <= len(guesses) <= MOST_UNKNOWNS:
@@ -165,7 +166,7 @@ def _read(
     return Readings(time.ravel(), elapsed.ravel(), np.ascontiguousarray(u), y), notes
 
 
-def _drop_frozen(readings: Any, patience: float) -> int:
+def _drop_frozen(readings: Floats, patience: float) -> int:
     """Blank all but the first of each run of more than `patience` equal readings, and count them."""
     read = np.flatnonzero(np.isfinite(readings))
     moved = np.diff(readings[read], prepend=np.nan) != 0

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.aliases import Bools, Floats
 from hac.estimators.observer import Observer
 from hac.missions.base import Constant
 from hac.model.equations import names_in
@@ -19,7 +20,7 @@ _PIECE = 100_000  # the most steps of the model in one update, so that a long ga
 
 
 class Taken(NamedTuple):
-    steps: Any
+    steps: Floats
     position: int
     """The first row that has not been taken."""
     repeats: int
@@ -84,13 +85,13 @@ class Intake:
         """The sensors that the filter reads."""
         return [self.names[i] for i in np.flatnonzero(self._read)]
 
-    def lacking(self, offered: Any = False) -> list[str]:
+    def lacking(self, offered: Bools | bool = False) -> list[str]:
         """The inputs that the filter needs and has not had, if the signals marked in `offered` were to come."""
         has = np.isfinite(self.memory.held) | offered
         has |= has[self.wiring.twin] & (self.wiring.twin >= 0)
         return [self.names[i] for i in np.flatnonzero(self.wiring.needed & ~has)]
 
-    def take(self, rows: Any, start: int, until: float = math.inf) -> Taken:
+    def take(self, rows: Floats, start: int, until: float = math.inf) -> Taken:
         """The steps for the rows from `start` on. They may end early, and do at `until` with a settled step."""
         out = np.empty((len(rows) - start + 2, SIGNALS + 2 * self.width))
         position, count, repeats, problem = steps.take(self.wiring, self.memory, rows, start, until, out)

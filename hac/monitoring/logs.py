@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Bools, Floats, Ints
 from hac.data.fitted import FittedLaw
 from hac.errors import InputError, about, unknown
 from hac.model.units import to_time
@@ -39,10 +40,10 @@ class Rows:
     unended: bool = False
     """Whether this is a last line with no line end, which may yet grow."""
 
-    def where(self, position: Any) -> str:
+    def where(self, position: int | np.integer) -> str:
         return f"{self.source}, row {self.numbers[position]}"
 
-    def only(self, chosen: Any) -> "Rows":
+    def only(self, chosen: Bools | Ints | slice) -> "Rows":
         return replace(self, values=self.values[chosen], numbers=self.numbers[chosen])
 
 
@@ -84,7 +85,7 @@ class Clock:
             self._first = origin == "first"
             self.origin = None if self._first or not origin else float(origin)
 
-    def convert(self, times: Any, dated: bool) -> Any:
+    def convert(self, times: Floats, dated: bool) -> Floats:
         if self.dated not in (None, dated):
             kinds = ("numbers", "dates")
             raise InputError(

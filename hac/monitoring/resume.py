@@ -144,6 +144,6 @@ def _was_cut(old: Floats, new: Floats) -> bool:
     return whole.startswith(short.rstrip("0"))
 
 
-def _differences(row: Any, other: Any) -> int:
+def _differences(row: Floats, other: Floats) -> int:
     """In how many columns two rows have different values. A blank, as of an input not yet set, fits any."""
     return int(np.count_nonzero(abs(row - other)[1:] > 1e-12 * abs(row[1:])))

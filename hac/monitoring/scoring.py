@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.aliases import Bools, Floats
 from hac.monitoring.likelihood import Likelihood
 
 Z95 = 1.959964
@@ -20,13 +21,13 @@ _FLAT = 1e-10  # an eigenvalue of the scaled information that is only the error 
 
 
 class Summit(NamedTuple):
-    point: Any
+    point: Floats
     value: float
-    information: Any
+    information: Floats
     converged: bool
 
 
-def maximise(likelihood: Likelihood, point: Any, fixed: int | None = None, gain: float = _GAIN) -> Summit:
+def maximise(likelihood: Likelihood, point: Floats, fixed: int | None = None, gain: float = _GAIN) -> Summit:
     """Climb from a point, within the unknowns' limits, and with one of them `fixed` if that is given."""
     unknowns, value = likelihood.unknowns, likelihood.value(point)
     low, high = np.array([(item.low, item.high) for item in unknowns]).T
@@ -52,7 +53,7 @@ def maximise(likelihood: Likelihood, point: Any, fixed: int | None = None, gain:
     return Summit(point, value, information, False)
 
 
-def _best_step(score: Any, information: Any, free: Any, low: Any, high: Any) -> Any:
+def _best_step(score: Floats, information: Floats, free: Bools, low: Floats, high: Floats) -> Floats:
     """The maximum of the quadratic model within a box."""
     from scipy.optimize import lsq_linear
 
@@ -66,7 +67,7 @@ def _best_step(score: Any, information: Any, free: Any, low: Any, high: Any) -> 
     return step
 
 
-def has_effect(likelihood: Likelihood, point: Any, information: Any) -> Any:
+def has_effect(likelihood: Likelihood, point: Floats, information: Floats) -> Bools:
     """Which unknowns change the likelihood by more than rounding."""
     least = [
         1e-20 if item.logarithmic else 1e-10 / item.size(x) ** 2 if item.low < item.high else math.inf
@@ -116,7 +117,7 @@ def critical(likelihood: Likelihood) -> float:
     return math.sqrt(count * math.log1p(stdtrit(free, 0.975) ** 2 / free))
 
 
-def limit(likelihood: Likelihood, summit: Summit, inverse: Any, i: int, side: int) -> float:
+def limit(likelihood: Likelihood, summit: Summit, inverse: Floats, i: int, side: int) -> float:
     """One end of an unknown's 95 % interval: where its profile likelihood has fallen by about 1.92.
 
     The search starts at 1.96 standard errors, and ends there if the likelihood is as good as quadratic.

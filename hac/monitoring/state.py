@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError
 from hac.files import plain, write_atomic
 from hac.model.distributions import as_law, to_table
@@ -91,7 +92,7 @@ def named_arrays(data: Any, prefix: str) -> dict[str, Any]:
     }
 
 
-def digest(array: Any) -> bytes:
+def digest(array: Floats) -> bytes:
     return hashlib.sha256(array.tobytes()).digest()
 
 

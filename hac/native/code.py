@@ -16,11 +16,13 @@ import functools
 import math
 import operator
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from hac.aliases import Floats, Ints
 from hac.native.link import Native, link
 
 LANES = 64
@@ -32,7 +34,7 @@ _LONGEST_UNROLLED_PRODUCT = 3000
 
 
 def _arithmetic(name: str, swap: bool = False) -> Any:
-    def method(self: "Value", other: Any) -> Any:
+    def method(self: "Value", other: "Number | Values") -> Any:
         if isinstance(other, np.ndarray):
             return NotImplemented
         return self.code.binary(name, *((other, self) if swap else (self, other)))
@@ -72,6 +74,8 @@ class Value:
 
 Number = Value | float
 """What generated code computes with."""
+Values = NDArray[np.object_]
+"""A vector or a matrix of such numbers."""
 
 
 class Array:
@@ -86,12 +90,12 @@ class Array:
         text = f"load {kind}, ptr {self._pointer(index)}, align 8"
         return Value(self._code, self._code.write(text, self._block), self._block, self._depth)
 
-    def __setitem__(self, index: int, value: Any) -> None:
+    def __setitem__(self, index: int, value: Number) -> None:
         operand = self._code.operand(value, self._block)
         text = f"store {_type(self._block)} {operand}, ptr {self._pointer(index)}, align 8"
         self._code.write(text, self._block, named=False)
 
-    def load(self, count: int, start: int = 0) -> Any:
+    def load(self, count: int, start: int = 0) -> Values:
         return vector(self[start + index] for index in range(count))
 
     def store(self, values: Iterable[Any], start: int = 0) -> None:
@@ -128,7 +132,7 @@ class Code:
         """A block argument."""
         return Array(self, self._argument("ptr"), True, LANES, False)
 
-    def select(self, condition: Any, a: Any, b: Any, usually: bool = False) -> Any:
+    def select(self, condition: Number, a: Number, b: Number, usually: bool = False) -> Any:
         """a where the condition holds, else b. If it `usually` does, the processor need not wait to see."""
         if not isinstance(condition, Value):
             return a if condition else b
@@ -140,7 +144,7 @@ class Code:
             hint = ", !prof !0"
         return self.operation("select {B} {0}, {T} {1}, {T} {2}" + hint, condition, a, b, truths=1)
 
-    def clip(self, x: Any, low: Any = None, high: Any = None) -> Any:
+    def clip(self, x: Number, low: Number | None = None, high: Number | None = None) -> Any:
         """x held between limits, either of which may be None. NaN stays NaN."""
         x = x if low is None else self.select(x < low, low, x)
         return x if high is None else self.select(x > high, high, x)
@@ -170,11 +174,11 @@ class Code:
         result: Number = self.clip(x - turns * period, low, low + period)
         return result
 
-    def finite(self, *values: Any) -> Any:
+    def finite(self, *values: Number) -> Any:
         """Whether none of the values is NaN or infinite."""
         return abs(total(values)) < math.inf
 
-    def function(self, name: str, *arguments: Any) -> Any:
+    def function(self, name: str, *arguments: Number) -> Any:
         """A function of the C mathematics library."""
         wide = _any_vector(arguments)
         if name in _INTRINSICS:
@@ -185,7 +189,7 @@ class Code:
         listed = ", ".join(f"{{T}} {{{index}}}" for index in range(len(arguments)))
         return self.operation(f"call {{T}} @{name}({listed})", *arguments)
 
-    def callback(self, number: int, arguments: Sequence[Any], size: int) -> list[Any]:
+    def callback(self, number: int, arguments: Values, size: int) -> list[Any]:
         """The `size` results of a registered Python function."""
         wide = _any_vector(arguments)
         key: tuple[Any, ...] = (number, *(self.operand(argument, wide) for argument in arguments))
@@ -204,7 +208,7 @@ class Code:
                 self._written[key] = [Value(self, name, False, 1) for name in once(*key[1:])]
         return list(self._written[key])
 
-    def product(self, a: Any, b: Any) -> Any:
+    def product(self, a: Values, b: Values) -> Values:
         """The matrix product a @ b: unrolled without its zeros, or a loop where that would be too long."""
         (rows, inner), columns = a.shape, b.shape[1]
         work = int(nonzero(a).sum(axis=0) @ nonzero(b).sum(axis=1))
@@ -215,13 +219,13 @@ class Code:
             return result
         name = f"product.{rows}.{inner}.{columns}"
         self._declarations[_PRODUCT.format(name=name, rows=rows, inner=inner, columns=columns)] = None
-        left, right = (self._spill([self.operand(x, False) for x in m.flat], False) for m in (a, b))
+        left, right = (self._spill([self.operand(x, False) for x in m.ravel()], False) for m in (a, b))
         out = self.write(f"alloca double, i64 {result.size}", False)
         self.write(f"call void @{name}(ptr {left}, ptr {right}, ptr {out})", False, named=False)
         entries = vector(Value(self, name, False, 1) for name in self._fetch(out, result.size, False))
         return entries.reshape(rows, columns)
 
-    def compile(self, result: Any = 0.0, lanes: int = LANES) -> Native:
+    def compile(self, result: Number = 0.0, lanes: int = LANES) -> Native:
         """Finish the function and load it. It computes `lanes` samples of a block, rounded up to whole vectors."""
         lines = [*self._declarations, f"define double @entry({', '.join(self._arguments)}) nounwind {{"]
         answer = self.operand(result, False)
@@ -232,7 +236,7 @@ class Code:
             lines += ["br i1 %more, label %lanes, label %done", "done:"]
         return link("\n".join([*lines, f"ret double {answer}", "}"]))
 
-    def binary(self, name: str, a: Any, b: Any) -> Any:
+    def binary(self, name: str, a: Number, b: Number) -> Any:
         """An arithmetic, comparing or logical operation, of which at least one operand is a `Value`."""
         if name in ("and", "or"):
             for known, other in ((a, b), (b, a)):
@@ -255,7 +259,7 @@ class Code:
         word = f"{name} contract" if name.startswith("f") else f"fcmp {name}"
         return self.operation(f"{word} {{T}} {{0}}, {{1}}", a, b)
 
-    def operation(self, template: str, *operands: Any, truths: int = 0) -> Value:
+    def operation(self, template: str, *operands: Number, truths: int = 0) -> Value:
         """Write one instruction, whose first `truths` operands are truth values."""
         wide = _any_vector(operands)
         names = [self.operand(x, wide, "i1" if i < truths else "double") for i, x in enumerate(operands)]
@@ -263,7 +267,7 @@ class Code:
         deepest = max(map(depth, operands))
         return Value(self, name, wide, deepest and deepest + 1)
 
-    def operand(self, x: Any, wide: bool, kind: str = "double") -> str:
+    def operand(self, x: Number, wide: bool, kind: str = "double") -> str:
         """How `x` is spelt in an instruction, spread over a vector if `wide`."""
         if not isinstance(x, Value):
             text = str(bool(x)).lower() if kind == "i1" else "0x" + struct.pack(">d", x).hex()
@@ -301,7 +305,9 @@ class Code:
         self._declare(name, "double", len(arguments))
         return self.once(f"call double @{name}({', '.join(f'double {x}' for x in arguments)})", True)
 
-    def _by_lane(self, function: Any, arguments: Sequence[Any], size: int) -> list[Value]:
+    def _by_lane(
+        self, function: Callable[..., list[str]], arguments: Sequence[Number] | Values, size: int
+    ) -> list[Value]:
         full, results = _type(True), ["poison"] * size
         for lane in range(_WIDTH):
             taken = [
@@ -324,19 +330,19 @@ class Code:
         return [self.write(f"load double, ptr {place}", wide) for place in places]
 
 
-def vector(values: Iterable[Any]) -> Any:
+def vector(values: Iterable[Any]) -> Values:
     """A NumPy object array, on which arithmetic works entry by entry."""
     return np.fromiter(values, object)
 
 
-def aligned_zeros(*shape: int) -> Any:
+def aligned_zeros(*shape: int) -> Floats:
     """An array for blocks. It starts on a cache line, so that no vector load straddles two."""
     memory = np.zeros(math.prod(shape) + _WIDTH)
     start = -memory.ctypes.data // 8 % _WIDTH
     return memory[start : start + math.prod(shape)].reshape(shape)
 
 
-def depth(x: Any) -> int:
+def depth(x: Number) -> int:
     return x.depth if isinstance(x, Value) else 0
 
 
@@ -345,7 +351,7 @@ def total(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, sorted(terms, key=depth), 0.0)
 
 
-def nonzero(matrix: Any) -> Any:
+def nonzero(matrix: Values) -> Ints:
     """Which entries of an object array are not structural zeros."""
     return np.array([isinstance(x, Value) or x != 0 for x in matrix.flat], int).reshape(matrix.shape)
 

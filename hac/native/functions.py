@@ -13,7 +13,7 @@ class Where(sympy.Function):
     is_real = True
 
     @classmethod
-    def eval(cls, condition: Any, a: Any, b: Any) -> Any:
+    def eval(cls, condition: sympy.Basic, a: sympy.Expr, b: sympy.Expr) -> Any:
         if condition is sympy.true or a == b:
             return a
         return b if condition is sympy.false else None
@@ -21,14 +21,16 @@ class Where(sympy.Function):
     def _eval_is_commutative(self) -> bool:
         return True
 
-    def _eval_derivative(self, symbol: Any) -> Any:
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         condition, a, b = self.args
         return Where(condition, a.diff(symbol), b.diff(symbol))
 
     def _eval_evalf(self, precision: int) -> None:
         return None
 
-    def _eval_rewrite_as_Piecewise(self, condition: Any, a: Any, b: Any, **hints: Any) -> Any:
+    def _eval_rewrite_as_Piecewise(
+        self, condition: sympy.Basic, a: sympy.Expr, b: sympy.Expr, **hints: bool
+    ) -> sympy.Expr:
         return sympy.Piecewise((a, condition), (b, True))
 
 
@@ -37,7 +39,7 @@ class Floor(sympy.Function):
 
     is_real = True
 
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.S.Zero
 
 
@@ -103,7 +105,7 @@ class Quantise(sympy.Function):
 
     is_real = True
 
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.S.One if argindex == 1 else sympy.S.Zero
 
 
@@ -112,7 +114,7 @@ class External(sympy.Function):
 
     is_real = True
 
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return External(callbacks.derivative(int(self.args[0]), argindex - 4), *self.args[1:])
 
 
@@ -122,17 +124,17 @@ def external(function: callbacks.Callback, label: str, arguments: list[Any], siz
     return [External(number, size, index, *arguments) for index in range(size)]
 
 
-def less(a: Any, b: Any) -> Any:
+def less(a: sympy.Expr | float, b: sympy.Expr | float) -> Any:
     """a < b, without SymPy's search for a proof."""
     return sympy.StrictLessThan(a, b, evaluate=False)
 
 
-def maximum(a: Any, b: Any) -> Any:
+def maximum(a: sympy.Expr | float, b: sympy.Expr | float) -> sympy.Expr:
     """The larger; NaN in `a` stays NaN."""
     return Where(less(a, b), b, a)
 
 
-def minimum(a: Any, b: Any) -> Any:
+def minimum(a: sympy.Expr | float, b: sympy.Expr | float) -> sympy.Expr:
     """The smaller; NaN in `a` stays NaN."""
     return Where(less(b, a), b, a)
 
@@ -142,7 +144,7 @@ def wrapped(x: sympy.Expr, low: sympy.Expr | float, period: sympy.Expr | float) 
     return Wrap(x, period, Quotient(x - low, period))
 
 
-def clip(x: Any, low: Any, high: Any) -> Any:
+def clip(x: sympy.Expr | float, low: sympy.Expr | float | None, high: sympy.Expr | float | None) -> Any:
     """x held between limits, either of which may be None."""
     x = x if low is None else maximum(x, low)
     return x if high is None else minimum(x, high)

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from hac.errors import InputError
-from hac.native.code import Code, depth, vector
+from hac.native.code import Code, Number, Values, depth, vector
 from hac.native.functions import Numbers, OrZero, Where
 from hac.native.rules import LIBRARY, RULES
 from hac.native.special import Cbrt, Expm1, Hypot
@@ -27,17 +27,17 @@ class Scope:
         """A new scope in which these names have these values."""
         return Scope(self.code, self.values | dict(zip(names, values, strict=True)))
 
-    def all(self, expressions: Iterable[Any]) -> Any:
+    def all(self, expressions: Iterable[Any]) -> Values:
         return vector(map(self, expressions))
 
-    def jacobian(self, expressions: Sequence[Any], names: Sequence[str]) -> Any:
+    def jacobian(self, expressions: Sequence[Any], names: Sequence[str]) -> Values:
         """The derivatives of the expressions (rows) by the named symbols (columns)."""
         matrix = np.zeros((len(expressions), len(names)), object)
         for (i, j), entry in derivatives(tuple(expressions), tuple(names)).items():
             matrix[i, j] = self(_finite(entry))
         return matrix
 
-    def __call__(self, expression: Any) -> Any:
+    def __call__(self, expression: sympy.Basic | float) -> Any:
         if expression not in self._known:
             self._known[expression] = self._evaluate(sympy.sympify(expression, strict=True))
         return self._known[expression]
@@ -85,7 +85,7 @@ class Scope:
         top, bottom = (functools.reduce(operator.mul, sorted(x, key=depth), 1.0) for x in (above, below))
         return top / bottom if below else top
 
-    def _power(self, base: Any, exponent: Any) -> Any:
+    def _power(self, base: Number, exponent: Number) -> Any:
         if not isinstance(exponent, float) or 2 * exponent % 1 or abs(exponent) > 16:
             return self.code.function("pow", base, exponent)
         if exponent < 0:

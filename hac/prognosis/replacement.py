@@ -9,10 +9,13 @@ At age 0 this is the classical cost of replacing at a fixed age.
 
 import math
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from hac.aliases import Floats
 from hac.errors import InputError, about
 from hac.files import plain
 from hac.model.distributions import Distribution, to_number
@@ -75,7 +78,7 @@ class Replacement:
 
 
 def plan_replacement(
-    rul: Any, *, preventive: float, failure: float, age: float | None = None, weights: Any = None
+    rul: Any, *, preventive: float, failure: float, age: float | None = None, weights: ArrayLike | None = None
 ) -> Replacement:
     """The replacement time of least expected cost per unit of time.
 
@@ -121,14 +124,16 @@ def plan_replacement(
     return Replacement(age, wait, rate, risk, never, waits, rates, unit, tuple(notes))
 
 
-def _amount(name: str, value: Any) -> float:
+def _amount(name: str, value: float) -> float:
     with about(name):
         if to_number(value) < 0:
             raise InputError(f"{value!r} is negative")
     return float(value)
 
 
-def _from_samples(rul: Any, weights: Any, horizon: float) -> tuple[Any, Any, Any, float]:
+def _from_samples(
+    rul: ArrayLike, weights: ArrayLike | None, horizon: float
+) -> tuple[Floats, Floats, Floats, float]:
     """Waits l, with P(RUL ≤ l) and E[min(RUL, l)] at each, and the mean life, or NaN if it is censored.
 
     C falls between samples and jumps at each, so the waits are the samples and the instants before them.
@@ -153,7 +158,7 @@ def _from_samples(rul: Any, weights: Any, horizon: float) -> tuple[Any, Any, Any
     return waits, failed, served, math.nan if censored else float(share @ lives)
 
 
-def _checked(rul: Any, weights: Any) -> tuple[Any, Any]:
+def _checked(rul: ArrayLike, weights: ArrayLike | None) -> tuple[Floats, Floats]:
     try:
         lives = np.atleast_1d(np.asarray(rul, float))
         weights = np.ones(lives.shape) if weights is None else np.asarray(weights, float)
@@ -168,7 +173,7 @@ def _checked(rul: Any, weights: Any) -> tuple[Any, Any]:
     return lives, weights
 
 
-def _from_law(law: Any) -> tuple[Any, Any, Any, float]:
+def _from_law(law: Any) -> tuple[Floats, Floats, Floats, float]:
     """The same at quantiles that reach far into both tails, with E[min(RUL, l)] = ∫ P(RUL > t) dt."""
     from scipy import integrate, special, stats
 
@@ -188,7 +193,7 @@ def _from_law(law: Any) -> tuple[Any, Any, Any, float]:
     return waits, 1 - working, served, float(served[-1])
 
 
-def _frozen(law: Any, stats: Any) -> Any:
+def _frozen(law: Any, stats: ModuleType) -> Any:
     return {
         "Normal": lambda: stats.norm(law.mu, law.sigma),
         "Uniform": lambda: stats.uniform(law.low, law.high - law.low),

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +12,14 @@ from hac.files import to_csv, to_json, write_folder
 from hac.report import style
 from hac.report.page import Chart, Section, page
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 FILES = ("summary.json", "predictions.csv", "report.html")
 _MOST_LINES, _MOST_POINTS = 150, 400
 
 
-def plot_backtest(result: Backtest, what: str | None = None, ax: Any = None) -> Any:
+def plot_backtest(result: Backtest, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """Draw "predictions" (the default), "errors" or "readings"."""
     views = {"predictions": _predictions, "errors": _errors, "readings": _readings}
     if (what := what or "predictions") not in views:
@@ -26,7 +29,7 @@ def plot_backtest(result: Backtest, what: str | None = None, ax: Any = None) -> 
     return style.finish(ax)
 
 
-def _predictions(result: Backtest, ax: Any) -> None:
+def _predictions(result: Backtest, ax: "Axes") -> None:
     top = 1.6 * max(trial.true_rul for trial in result.trials)
     top = min(top, 1.05 * max(max(trial.true_rul, trial.p95) for trial in result.trials))
     ax.plot([0, top], [0, top], color=style.TRUTH, linewidth=0.8, label="exact")
@@ -46,7 +49,7 @@ def _predictions(result: Backtest, ax: Any) -> None:
     )
 
 
-def _errors(result: Backtest, ax: Any) -> None:
+def _errors(result: Backtest, ax: "Axes") -> None:
     ax.axhline(0, color=style.TRUTH, linewidth=0.8)
     for trials, shift, colour, name in (
         (result.trials, -3, style.ESTIMATE, "fitted law"),
@@ -59,7 +62,7 @@ def _errors(result: Backtest, ax: Any) -> None:
     ax.set(xlabel="life used when predicting (%)", ylabel="error of the remaining life (%)")
 
 
-def _readings(result: Backtest, ax: Any) -> None:
+def _readings(result: Backtest, ax: "Axes") -> None:
     named = set()
     for whole in result.histories[:: 1 + len(result.histories) // _MOST_LINES]:
         unit = whole.thinned(_MOST_POINTS)

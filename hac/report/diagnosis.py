@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,13 +15,16 @@ from hac.report.page import Chart, Section
 from hac.report.style import ALERT, ESTIMATE, FAINT, TRUTH, finish, label, time_axis
 from hac.simulation.result import Result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 ALPHA = 0.2
 """The half-width of the accuracy cone, as a share of the true remaining life."""
 
 _MOST_BOXES = 40
 
 
-def plot_residual(result: Result, name: str, ax: Any) -> Any:
+def plot_residual(result: Result, name: str, ax: "Axes") -> "Axes":
     """A residual between its adaptive thresholds."""
     data, size = result.trajectory, time_axis(ax, result.time, result.time_unit)
     time, residual, threshold = data["time"] / size, data[name], data[f"{name}_threshold"]
@@ -39,7 +42,7 @@ def plot_residual(result: Result, name: str, ax: Any) -> Any:
     return finish(ax)
 
 
-def plot_alpha_lambda(result: Result, ax: Any, alpha: float = ALPHA) -> Any:
+def plot_alpha_lambda(result: Result, ax: "Axes", alpha: float = ALPHA) -> "Axes":
     """Each predicted RUL as a box against the cone (1 ± alpha)·true RUL, after Saxena et al. (2010).
 
     A box holds half of the probability and its whiskers 90 %. It passes if half lies inside the cone.

@@ -1,9 +1,10 @@
 """Plots of one life."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError, unknown
 from hac.model.units import display_unit, format_time
 from hac.prognosis.prediction import Prediction
@@ -11,8 +12,11 @@ from hac.report.diagnosis import plot_alpha_lambda, plot_residual
 from hac.report.style import ALERT, ESTIMATE, FAINT, PLANNED, TRUTH, axes, finish, label, text, time_axis
 from hac.simulation.result import Result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def plot_result(result: Result, what: str | None = None, ax: Any = None) -> Any:
+
+def plot_result(result: Result, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """Draw "life", "distribution", "alpha-lambda", "reference", or a column of the trajectory by name."""
     what = what or (
         "life" if result.predictions else next(name for name in result.trajectory if name != "time")
@@ -32,7 +36,7 @@ def plot_result(result: Result, what: str | None = None, ax: Any = None) -> Any:
     return (plot_life if what == "life" else plot_distributions)(result, axes(ax))
 
 
-def plot_reference(result: Result, channel: str, ax: Any) -> Any:
+def plot_reference(result: Result, channel: str, ax: "Axes") -> "Axes":
     """What the mission asked for, what the planner allowed, and what the plant did."""
     data, size = result.trajectory, time_axis(ax, result.time, result.time_unit)
     time, demand, name = (
@@ -52,7 +56,7 @@ def plot_reference(result: Result, channel: str, ax: Any) -> Any:
     return finish(ax)
 
 
-def plot_signal(result: Any, name: str, ax: Any) -> Any:
+def plot_signal(result: Any, name: str, ax: "Axes") -> "Axes":
     """A quantity's true path, and its estimate with bounds."""
     data, size = result.trajectory, time_axis(ax, result.time, result.time_unit)
     time, shown = data["time"] / size, []
@@ -73,7 +77,7 @@ def plot_signal(result: Any, name: str, ax: Any) -> Any:
     return finish(ax)
 
 
-def plot_life(result: Result, ax: Any) -> Any:
+def plot_life(result: Result, ax: "Axes") -> "Axes":
     """The predicted end of life against the time of the prediction."""
     size = time_axis(ax, result.time, result.time_unit, "time of prediction")
     time = np.array([prediction.time for prediction in result.predictions]) / size
@@ -113,7 +117,7 @@ def telling_prediction(result: Result) -> int:
     return int(np.argmin([abs(prediction.time - wanted) for prediction in result.predictions]))
 
 
-def plot_distributions(result: Result, ax: Any) -> Any:
+def plot_distributions(result: Result, ax: "Axes") -> "Axes":
     """The end of life as one prediction saw it, with and without the planner."""
     chosen = telling_prediction(result)
     planned, unplanned = result.predictions[chosen], result.unplanned[chosen]
@@ -126,7 +130,7 @@ def plot_distributions(result: Result, ax: Any) -> Any:
     return finish(ax)
 
 
-def plot_prediction(prediction: Prediction, what: str | None = None, ax: Any = None) -> Any:
+def plot_prediction(prediction: Prediction, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """Draw the distribution of the end of life, or the recorded trajectories of the state named `what`."""
     ax = axes(ax)
     if what is None:
@@ -146,7 +150,7 @@ def plot_prediction(prediction: Prediction, what: str | None = None, ax: Any = N
     return finish(ax)
 
 
-def _histograms(predictions: dict[str, tuple[Prediction, str]], unit: str, ax: Any) -> float:
+def _histograms(predictions: dict[str, tuple[Prediction, str]], unit: str, ax: "Axes") -> float:
     lives = np.concatenate([prediction.end_of_life for prediction, _ in predictions.values()])
     lives, horizon = (
         lives[np.isfinite(lives)],
@@ -168,7 +172,7 @@ def _quantiles(predictions: tuple[Prediction, ...]) -> Any:
     return np.array([prediction.quantile([0.05, 0.5, 0.95]) for prediction in predictions]).T
 
 
-def frame(ax: Any, lines: Any, low: Any, high: Any) -> None:
+def frame(ax: "Axes", lines: Floats, low: Floats, high: Floats) -> None:
     """Fit the view to the lines and the usual width of the band, which a restart would dwarf."""
     lines, low, high = (values[np.isfinite(values)] for values in (lines, low, high))
     if len(lines) and len(low) and len(high):
@@ -177,7 +181,7 @@ def frame(ax: Any, lines: Any, low: Any, high: Any) -> None:
             ax.set_ylim(bottom - 0.08 * (top - bottom), top + 0.08 * (top - bottom))
 
 
-def mark_restarts(result: Any, ax: Any, size: float) -> None:
+def mark_restarts(result: Any, ax: "Axes", size: float) -> None:
     if result.restarts:
         times = np.array(result.restarts) / size
         ax.vlines(

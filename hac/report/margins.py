@@ -1,6 +1,6 @@
 """Stability margins over life."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,8 +8,11 @@ from hac.errors import unknown
 from hac.report import style
 from hac.simulation.margins import Margins
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def plot_margins(margins: Margins, what: str | None = None, ax: Any = None) -> Any:
+
+def plot_margins(margins: Margins, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """One margin against time: "phase" (the default), "gain", "delay", "modulus" or "crossover"."""
     unit = margins.time_unit
     views = {

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from hac.report.life_plots import frame, mark_restarts, plot_prediction, plot_si
 from hac.report.page import Chart, Section, page
 from hac.report.style import ESTIMATE, FAINT, PLANNED, TRUTH, axes, finish, label, time_axis
 from hac.scenarios.files import dumps
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FILES = ("summary.json", "trajectory.csv", "advice.csv", "scenario.toml", "report.html")
 _MOST_CHARTS = 16
@@ -29,7 +32,7 @@ def save_assessment(found: Assessment, folder: Path) -> None:
     write_folder(folder, dict(zip(FILES, contents, strict=True)))
 
 
-def plot_assessment(found: Assessment, what: str | None = None, ax: Any = None) -> Any:
+def plot_assessment(found: Assessment, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """Draw "life", "distribution", "reference", or a state or a column of the trajectory by name."""
     what = what or ("life" if found.prediction else next(iter(found.estimate)))
     if what in found.reference:
@@ -80,7 +83,7 @@ def report(found: Assessment) -> str:
     return page(title, sentences(found), sections, cautions=found.warnings)
 
 
-def _plot_life(found: Assessment, ax: Any) -> Any:
+def _plot_life(found: Assessment, ax: "Axes") -> "Axes":
     assert found.prediction and found.unplanned
     size = time_axis(ax, found.time, found.time_unit, "time of prediction")
     now = found.prediction
@@ -106,7 +109,7 @@ def _plot_life(found: Assessment, ax: Any) -> Any:
     return finish(ax)
 
 
-def _plot_reference(found: Assessment, channel: str, ax: Any) -> Any:
+def _plot_reference(found: Assessment, channel: str, ax: "Axes") -> "Axes":
     size = time_axis(ax, found.time, found.time_unit)
     time = np.append(found.advice["time"], found.time) / size
     if channel in found.trajectory:

@@ -1,7 +1,7 @@
 """The plot of a replacement plan."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,8 +9,11 @@ from hac.errors import unknown
 from hac.prognosis.replacement import Replacement
 from hac.report.style import ALERT, ESTIMATE, FAINT, axes, finish, text, time_axis
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def plot_replacement(plan: Replacement, what: str | None = None, ax: Any = None) -> Any:
+
+def plot_replacement(plan: Replacement, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """The expected cost per unit of time against the age at replacement, with the best age marked."""
     if what not in (None, "cost"):
         raise unknown("plot", what, ["cost"])

@@ -1,7 +1,7 @@
 """The plots of a study."""
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,11 +12,14 @@ from hac.report.style import ALERT, ESTIMATE, FAINT, PALETTE, TRUTH, axes, finis
 from hac.studies.result import Study
 from hac.studies.statistics import binomial_interval
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _DASHES = ("-", "--", ":", "-.")
 _MOST_STEPS, _MOST_BANDS, _MOST_LABELS = 500, 4, 12
 
 
-def plot_study(study: Study, what: str | None = None, ax: Any = None) -> Any:
+def plot_study(study: Study, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """`what` is "survival", "front", "risk", "life", or the name of a total for its front."""
     views = {"survival": plot_survival, "risk": plot_risk, "life": plot_lives}
     if (what or "survival") in views:
@@ -36,7 +39,7 @@ def short_name(values: dict[str, Any]) -> str:
     return ", ".join(word if len(word) <= 30 else f"{word[:12]}…{word[-17:]}" for word in words)
 
 
-def plot_survival(study: Study, ax: Any = None) -> Any:
+def plot_survival(study: Study, ax: "Axes | None" = None) -> "Axes":
     """The share of lives still working at each time."""
     ax, scale = _with_time(study, ax, "time")
     styles = itertools.cycle(itertools.product(_DASHES, PALETTE))
@@ -59,7 +62,7 @@ def plot_survival(study: Study, ax: Any = None) -> Any:
     return finish(ax)
 
 
-def plot_front(study: Study, total: str, ax: Any = None) -> Any:
+def plot_front(study: Study, total: str, ax: "Axes | None" = None) -> "Axes":
     """A total per unit of time in service, against the median life with its 5 to 95 % range."""
     ax, scale = _with_time(study, ax, "life: median, and 5 to 95 %")
     along, series = _series(study), dict[str, list[dict[str, Any]]]()
@@ -91,7 +94,7 @@ def plot_front(study: Study, total: str, ax: Any = None) -> Any:
     return finish(ax)
 
 
-def plot_risk(study: Study, ax: Any = None) -> Any:
+def plot_risk(study: Study, ax: "Axes | None" = None) -> "Axes":
     """The realised risk of each setting with its interval, and the risk that was allowed."""
     if not any(setting["risk"] for setting in study.settings):
         raise InputError("there is no risk to plot: the scenario has no planner.target_life")
@@ -107,7 +110,7 @@ def plot_risk(study: Study, ax: Any = None) -> Any:
     return finish(ax)
 
 
-def plot_lives(study: Study, ax: Any = None) -> Any:
+def plot_lives(study: Study, ax: "Axes | None" = None) -> "Axes":
     """The median life of each setting with its 5 to 95 % range, and its target."""
     ax, scale = _with_time(study, ax, "life")
     low, middle, high = np.array([_quantiles(setting) for setting in study.settings]).T / scale
@@ -128,7 +131,7 @@ def _falls_short(setting: dict[str, Any]) -> bool:
     return bool(risk and risk["low"] > (risk["allowed"] or Planner.model_fields["risk"].default))
 
 
-def _annotate(ax: Any, names: list[tuple[str, float, float]]) -> None:
+def _annotate(ax: "Axes", names: list[tuple[str, float, float]]) -> None:
     """Label the points, with one label for those that lie on top of each other."""
     near = 0.04 * np.array([np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())])
     labels: dict[tuple[float, float], list[str]] = {}
@@ -140,7 +143,7 @@ def _annotate(ax: Any, names: list[tuple[str, float, float]]) -> None:
         ax.annotate(words, point, (0, 6), textcoords="offset points", ha="center", size=8)
 
 
-def _with_time(study: Study, ax: Any, name: str) -> tuple[Any, float]:
+def _with_time(study: Study, ax: "Axes | None", name: str) -> "tuple[Axes, float]":
     ax = axes(ax)
     return ax, time_axis(ax, _span(study)[1], study.settings[0]["time_unit"], name)
 
@@ -161,7 +164,7 @@ def _quantiles(setting: dict[str, Any]) -> list[float]:
     return [beyond if (t := setting["life"][level]) is None else t for level in ("p05", "p50", "p95")]
 
 
-def _rows(study: Study, ax: Any) -> Any:
+def _rows(study: Study, ax: "Axes") -> Any:
     """Give each setting a row, named inside the axes, where a long name has room."""
     y = np.arange(len(study.settings))
     ax.set(ylim=(len(y) - 0.5, -0.8), yticks=[], ylabel="setting")
@@ -169,7 +172,7 @@ def _rows(study: Study, ax: Any) -> Any:
         ax.set_yticks(y[:: len(y) // _MOST_LABELS + 1])
         return y
     for row, setting in zip(y, study.settings, strict=True):
-        place = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+        place: dict[str, Any] = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
         ax.annotate(text(short_name(setting["values"])), (0, row), (3, 6), size=8, **place)
     return y
 

@@ -1,9 +1,12 @@
 """What all plots share: colours, axes, and labels with units."""
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hac.model.units import display_unit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 TRUTH, ESTIMATE, PLANNED, ALERT, FAINT = "#222222", "#0072b2", "#009e73", "#d55e00", "#9a9a9a"
 PALETTE = (ESTIMATE, ALERT, PLANNED, "#cc79a7", "#e69f00", "#56b4e9", TRUTH)
@@ -12,7 +15,7 @@ PALETTE = (ESTIMATE, ALERT, PLANNED, "#cc79a7", "#e69f00", "#56b4e9", TRUTH)
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
-def axes(ax: Any = None) -> Any:
+def axes(ax: "Axes | None" = None) -> "Axes":
     """The given axes, or those of a new figure."""
     if ax is not None:
         return ax
@@ -35,14 +38,14 @@ def label(name: str, unit: str = "") -> str:
     return text(f"{name} ({unit})" if unit else name)
 
 
-def time_axis(ax: Any, span: float, unit: str, name: str = "time") -> float:
+def time_axis(ax: "Axes", span: float, unit: str, name: str = "time") -> float:
     """Label the horizontal axis in the unit that suits `span`, and return what to divide times by."""
     size, shown = display_unit(span, unit)
     ax.set_xlabel(label(name, shown))
     return size
 
 
-def finish(ax: Any) -> Any:
+def finish(ax: "Axes") -> "Axes":
     """A light grid, and the legend in rows above the axes, where it hides no data."""
     ax.grid(alpha=0.25, linewidth=0.6)
     ax.spines[["top", "right"]].set_visible(False)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Bools, Floats
 from hac.errors import InputError, unknown
 from hac.model.distributions import to_number
 from hac.model.modes import modes_of
@@ -132,7 +133,7 @@ def lives(scenario: Scenario, runs: int, seed: int | None = None) -> Iterable[Li
         yield Life(scenario, int(drawn))
 
 
-def first_time(times: Any, holds: Any, consecutive: int = 1) -> float:
+def first_time(times: Floats, holds: Bools, consecutive: int = 1) -> float:
     """When a condition has first held at so many times in a row; infinite if it never does."""
     count = np.concatenate([[0], np.cumsum(holds)])
     ends = np.flatnonzero(count[consecutive:] - count[:-consecutive] == consecutive)
@@ -156,15 +157,15 @@ def _diagnosed(findings: Mapping[str, Any], mode: str | None) -> float:
     )
 
 
-def _is_true(event: Any, alarm: Any) -> Any:
+def _is_true(event: Floats, alarm: Floats) -> Bools:
     return np.isfinite(alarm) & (alarm >= event)
 
 
-def true_delays(event: Any, alarm: Any) -> Any:
+def true_delays(event: Floats, alarm: Floats) -> Floats:
     """The time from the event to the alarm, in the lives in which the alarm came after it."""
     true = _is_true(event, alarm)
     return alarm[true] - event[true]
 
 
-def _mean(values: Any) -> float:
+def _mean(values: Floats) -> float:
     return float(np.mean(values)) if len(values) else math.nan

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError
 from hac.estimators.base import BROKEN
 from hac.model.units import format_time
@@ -86,7 +87,7 @@ class Life:
             self.rig.memory,
         )
 
-    def demand(self, times: Any) -> Any:
+    def demand(self, times: Floats) -> Floats:
         """What the mission asked for from each of these times on, by channel."""
         return demand_at(self._missions, self._just_after(times))
 

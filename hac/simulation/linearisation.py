@@ -63,7 +63,12 @@ def linearise(
 
 
 def _operating_point(
-    plant: Any, at: Values, health: Values, inputs: Any, sensors: Any, every_sensor: bool = False
+    plant: Any,
+    at: Values,
+    health: Values,
+    inputs: str | Sequence[str] | None,
+    sensors: str | Sequence[str] | None,
+    every_sensor: bool = False,
 ) -> tuple[Rest, tuple[str, ...], tuple[str, ...]]:
     law, first = Law({}), {}
     if isinstance(plant, Scenario):
@@ -98,7 +103,7 @@ def _operating_point(
     return find_rest(eq, values | worn | fixed, targets, free, read, worn), driven, read
 
 
-def _numbers(given: Any, among: Sequence[str], what: str) -> dict[str, float]:
+def _numbers(given: Mapping[str, float], among: Sequence[str], what: str) -> dict[str, float]:
     if not isinstance(given, Mapping):
         raise InputError(f"expected values by name, such as {{{among[0]!r}: 1.0}}, but got {given!r}")
     for name in given:
@@ -107,7 +112,9 @@ def _numbers(given: Any, among: Sequence[str], what: str) -> dict[str, float]:
     return {name: to_number(value) for name, value in given.items()}
 
 
-def _chosen(what: str, given: Any, usual: tuple[str, ...], among: tuple[str, ...]) -> tuple[str, ...]:
+def _chosen(
+    what: str, given: str | Sequence[str] | None, usual: tuple[str, ...], among: tuple[str, ...]
+) -> tuple[str, ...]:
     return (
         (usual or among)
         if given is None

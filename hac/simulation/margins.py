@@ -1,7 +1,7 @@
 """How the stability margins of a controller change as its plant wears."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -130,7 +130,7 @@ def margins(result: Result, *, health: str | Sequence[str] = (), points: int = 5
     return Margins(times[rows], setup.unit, tuple(law.commands), stable, **columns, warnings=tuple(notes))
 
 
-def _moments(result: Result, setup: Setup, law: Law, rows: Any) -> Iterator[dict[str, float]]:
+def _moments(result: Result, setup: Setup, law: Law, rows: Iterable[int]) -> Iterator[dict[str, float]]:
     """The value of every symbol at rows of the trajectory. Draws and events are made again from the seed."""
     draws, controller, eq = Draws(result.scenario.seed), result.scenario.controller, setup.plant.equations
     events, values, control = timeline(setup, draws), values_of(draw_plant(setup.plant, draws)), setup.control

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pydantic_core
 
+from hac.aliases import Floats
 from hac.files import check_folder, to_csv, write_folder
 from hac.missions.base import Mission
 from hac.model.equations import names_in
@@ -37,7 +38,7 @@ class LogWriter:
         self._moved: list[int] = []
         self._width = 0
 
-    def write(self, setup: Setup, rows: Any, demand: Any) -> None:
+    def write(self, setup: Setup, rows: Floats, demand: Floats) -> None:
         """Add rows of the time and the signals, with what the mission asked for at each."""
         rows = np.hstack([rows, demand])
         if self._last is None:
@@ -69,7 +70,7 @@ class LogWriter:
         self._width = len(header)
         self._stream.write(to_csv(header, ()).encode())
 
-    def _put(self, rows: Any) -> None:
+    def _put(self, rows: Floats) -> None:
         if len(rows):
             # This gives the shortest digits that read back exactly, as repr does, but several times faster.
             listed = pydantic_core.to_json(rows[:, : self._width].ravel().tolist())

@@ -5,7 +5,6 @@ Nothing here is drawn yet, so a `Setup` is what an estimator or a planner may kn
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -66,18 +65,18 @@ class Setup:
         self.predict_every = self.interval("predictor.every", scenario.predictor.every, self.duration)
         self.check_planner(scenario.planner)
 
-    def time(self, key: str, value: Any) -> float:
+    def time(self, key: str, value: float | str) -> float:
         with about(key):
             return to_time(value, self.unit)
 
-    def samples(self, key: str, value: Any) -> int:
+    def samples(self, key: str, value: float | str | None) -> int:
         """A period as a whole number of the plant's steps."""
         ratio = 1.0 if value is None else self.time(key, value) / self.dt
         if not 0.5 < ratio <= MOST_STEPS or abs(ratio - round(ratio)) > 1e-6 * ratio:
             raise InputError(f"{key}: {value!r} must be a whole multiple of dt ({self.dt:g} {self.unit})")
         return round(ratio)
 
-    def interval(self, key: str, value: Any, span: float) -> float:
+    def interval(self, key: str, value: float | str | None, span: float) -> float:
         """The time between predictions or plans: as given, or a hundredth of the span."""
         interval = span / 100 if value is None else self.time(key, value)
         if (

@@ -9,7 +9,9 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from hac.aliases import Floats
 from hac.controllers.base import Law, reading, state_names
 from hac.controllers.closed_loop import limited_commands
 from hac.errors import InputError
@@ -64,7 +66,7 @@ def unstable_loop(plant: System, law: Law, period: int, values: dict[str, float]
     )
 
 
-def _spurious_growth(z: Any, order: int) -> float:
+def _spurious_growth(z: NDArray[np.inexact], order: int) -> float:
     """The most that the method's growth per step exceeds both the true one and none, as a logarithm."""
     with np.errstate(all="ignore"):
         factor = np.abs(sum(z**k / math.factorial(k) for k in range(order + 1)))
@@ -78,7 +80,7 @@ def _feedback(eq: Equations, law: Law) -> tuple[Any, ...]:
     return (*substitute(limited_commands(eq, law), heard).values(), *substitute(law.updates, heard).values())
 
 
-def _loop_growth(slopes: Any, gains: Any, period: float) -> float:
+def _loop_growth(slopes: Floats, gains: Floats, period: float) -> float:
     """The growth per period that sampling adds to a loop that is stable without it."""
     from scipy.linalg import expm
 

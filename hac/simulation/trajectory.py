@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.controllers.base import Law
 from hac.estimators.observer import Observer
 from hac.missions.schedule import Schedule
@@ -45,7 +46,7 @@ def columns(setup: Setup, rig: Rig, missions: Sequence[tuple[float, Schedule]]) 
     return data | estimates, units | their_units
 
 
-def demand_at(missions: Sequence[tuple[float, Schedule]], times: Any) -> Any:
+def demand_at(missions: Sequence[tuple[float, Schedule]], times: Floats) -> Floats:
     """What was asked for at each time, by channel."""
     demand = np.zeros((len(times), missions[0][1].values.shape[2]))
     for start, mission in missions:
@@ -53,7 +54,7 @@ def demand_at(missions: Sequence[tuple[float, Schedule]], times: Any) -> Any:
     return demand
 
 
-def estimate_columns(observer: Observer, summaries: Any) -> Columns:
+def estimate_columns(observer: Observer, summaries: Floats) -> Columns:
     """Each estimate with its Chebyshev bounds, from rows that the filter's `summarise` has filled."""
     system = observer.filter.system
     states = system.equations.states

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats, Ints
 from hac.planners.base import NoPlanner
 from hac.simulation.plant_code import total_names
 from hac.simulation.scenario import Scenario
@@ -39,7 +40,9 @@ def lives(ledger: Ledger, setting: int) -> Any:
     return np.sort(ends[~ledger.crashed[setting]])
 
 
-def binomial_interval(least: Any, most: Any, count: int) -> tuple[Any, Any]:
+def binomial_interval(
+    least: int | np.integer | Ints, most: int | np.integer | Ints, count: int
+) -> tuple[Any, Any]:
     """Clopper and Pearson's exact interval for a share, when the hits number from `least` to `most`."""
     from scipy.special import betaincinv
 
@@ -78,7 +81,7 @@ def _promise(scenario: Scenario) -> float | None:
     return None if moved or isinstance(scenario.planner, NoPlanner) else scenario.planner.risk
 
 
-def _life(ordered: Any) -> dict[str, float]:
+def _life(ordered: Floats) -> dict[str, float]:
     if not len(ordered):
         return dict.fromkeys(("p05", "p50", "p95", "mean"), math.nan)
     quantiles = np.quantile(ordered, [0.05, 0.5, 0.95], method="inverted_cdf").tolist()
@@ -101,7 +104,7 @@ def _total(ledger: Ledger, setting: int, name: str) -> dict[str, Any]:
     }
 
 
-def mean_interval(values: Any, per: Any = None) -> dict[str, Any] | None:
+def mean_interval(values: Floats, per: Floats | None = None) -> dict[str, Any] | None:
     """The mean, or the ratio of the sums of `values` and `per`, with Student's interval (delta method)."""
     from scipy.special import stdtrit
 
@@ -116,7 +119,7 @@ def mean_interval(values: Any, per: Any = None) -> dict[str, Any] | None:
     return {"mean": float(mean), "low": float(mean - half), "high": float(mean + half), "lives": count}
 
 
-def _common(values: Any) -> float | None:
+def _common(values: Floats) -> float | None:
     """The value that all lives share, if they do."""
     distinct = np.unique(values[~np.isnan(values)])
     return float(distinct[0]) if len(distinct) == 1 else None

@@ -17,7 +17,7 @@ from hac.estimators.gaussian import nearest
 from hac.model.equations import Equations, names_in, symbol
 from hac.model.integrate import bind
 from hac.model.system import System
-from hac.native.code import Code, Value, total
+from hac.native.code import Code, Number, Value, total
 from hac.native.functions import Floor, Where, maximum
 from hac.native.link import Native
 from hac.native.lower import Scope
@@ -42,7 +42,7 @@ class Channel(NamedTuple):
     drawn: tuple[str, ...]
 
 
-def is_linear(expressions: Iterable[Any], names: Iterable[str]) -> bool:
+def is_linear(expressions: Iterable[sympy.Expr], names: Iterable[str]) -> bool:
     """Whether the expressions are affine in the named symbols, with no jump that depends on them."""
     return _is_linear(tuple(expressions), frozenset(names))
 
@@ -125,13 +125,13 @@ class Frame:
         self._precision: Any = 1.0
         self._factors = 0
 
-    def expect(self, sensor: int, error: Any, variance: Any) -> None:
+    def expect(self, sensor: int, error: Number, variance: Number) -> None:
         """Add to the sums from which the sensor's innovation follows."""
         valid = self.code.finite(error * error, variance)
         for row, term in enumerate((1.0, error, error * error, variance), 4 * sensor):
             self._sums[row] += self.code.select(valid, self._weight * term, 0.0)
 
-    def weigh(self, sensor: int, fit: Any, precision: Any) -> None:
+    def weigh(self, sensor: int, fit: Number, precision: Number) -> None:
         """Multiply the likelihood by exp(fit) √precision, if the sensor's reading is used."""
         code, used = self.code, self.used[sensor] > 0.0
         if isinstance(precision, Value) and precision.vector:
@@ -179,17 +179,17 @@ def weighing(eq: Equations, treatments: tuple[Channel, ...]) -> Native:
     return frame.compile()
 
 
-def noise_variance(g: Any, noises: Sequence[str]) -> Any:
+def noise_variance(g: sympy.Expr, noises: Sequence[str]) -> sympy.Expr:
     """The variance that noises which enter linearly give to a sensor."""
     return sympy.Add(*(g.diff(symbol(v)) ** 2 * symbol(f"variance.{v}") for v in noises))
 
 
-def is_bisected(g: Any, channel: Channel) -> bool:
+def is_bisected(g: sympy.Expr, channel: Channel) -> bool:
     return not channel.pooled and not _solve(g, symbol(channel.main))
 
 
 @functools.lru_cache(maxsize=1024)
-def _solve(g: Any, v: Any, y: Any = _READING) -> tuple[Any, ...]:
+def _solve(g: sympy.Expr, v: sympy.Expr, y: sympy.Expr = _READING) -> tuple[sympy.Expr, ...]:
     """Each v for which g = y, found by undoing g from the outside in; none if that cannot be done."""
     if is_linear([g], [v.name]):
         return ((y - g.xreplace({v: sympy.S.Zero})) / g.diff(v),)
@@ -214,7 +214,9 @@ def _solve(g: Any, v: Any, y: Any = _READING) -> tuple[Any, ...]:
     return ()
 
 
-def _at_root(scope: Scope, root: Any, channel: Channel, a: Any, b: Any) -> tuple[Any, Any, Any]:
+def _at_root(
+    scope: Scope, root: sympy.Expr, channel: Channel, a: Number, b: Number
+) -> tuple[Number, Number, Number]:
     """The noise in standard deviations, positive for a high reading; ln p(v); and dv/dy."""
     code, v, mean = scope.code, scope(root), scope.values[f"mean.{channel.main}"]
     score = (v - mean) / code.function("sqrt", scope.values[f"variance.{channel.main}"])
@@ -226,7 +228,7 @@ def _at_root(scope: Scope, root: Any, channel: Channel, a: Any, b: Any) -> tuple
     )
 
 
-def _add_roots(code: Code, roots: Sequence[tuple[Any, Any, Any]]) -> tuple[Any, Any]:
+def _add_roots(code: Code, roots: Sequence[tuple[Number, Number, Number]]) -> tuple[Number, Number]:
     """The score of the likeliest root, and the log of the sum of their likelihoods."""
     best, top, fits = math.nan, -math.inf, []
     for score, fit, slope in roots:
@@ -236,7 +238,9 @@ def _add_roots(code: Code, roots: Sequence[tuple[Any, Any, Any]]) -> tuple[Any, 
     return best, top + code.function("log", total(code.function("exp", fit - top) for fit in fits))
 
 
-def _log_density(code: Code, law: int, v: Any, a: Any, b: Any, mean: Any, score: Any) -> Any:
+def _log_density(
+    code: Code, law: int, v: Number, a: Number, b: Number, mean: Number, score: Number
+) -> Number:
     """ln p(v), up to a constant. Outside the law's range it falls steeply, so the nearest particles win."""
     if law == NORMAL:
         return -0.5 * score * score
@@ -254,7 +258,7 @@ def _log_density(code: Code, law: int, v: Any, a: Any, b: Any, mean: Any, score:
     return code.select(v > 0.0, inside, impossible)
 
 
-def _from_score(code: Code, law: int, z: Any, a: Any, b: Any) -> Any:
+def _from_score(code: Code, law: int, z: Number, a: Number, b: Number) -> Number:
     """The value of a noise that is as rare as z is for a standard normal."""
     if law in (NORMAL, LOGNORMAL):
         return a + b * z if law == NORMAL else code.function("exp", a + b * z)
@@ -266,18 +270,18 @@ def _from_score(code: Code, law: int, z: Any, a: Any, b: Any) -> Any:
     return b * code.function("pow", -code.function("log", _tail(code, z)), 1.0 / a)
 
 
-def _tail(code: Code, z: Any) -> Any:
+def _tail(code: Code, z: Number) -> Number:
     return 0.5 * code.function("erfc", z * math.sqrt(0.5))
 
 
-def _bisect(scope: Scope, g: Any, channel: Channel, a: Any, b: Any) -> tuple[Any, Any]:
+def _bisect(scope: Scope, g: sympy.Expr, channel: Channel, a: Number, b: Number) -> tuple[Number, Number]:
     """The normal score of the noise and the log-likelihood, for a sensor that is monotonic in that noise.
 
     Where a whole range of the noise gives the reading, the likelihood is the probability of that range.
     """
     code, y = scope.code, scope.values[_READING.name]
 
-    def miss(z: Any) -> Any:
+    def miss(z: Number) -> Number:
         return scope.bind([channel.main], [_from_score(code, channel.law, z, a, b)])(g) - y
 
     sign = code.select(miss(_REACH) < miss(-_REACH), -1.0, 1.0)

@@ -12,13 +12,14 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy
 
 from hac.estimators.gaussian import nearest
 from hac.estimators.particles.likelihood import Channel, Frame, is_linear, noise_variance, shared_noises
 from hac.model.equations import Equations, names_in, symbol
 from hac.model.integrate import bind, step, within_limits
 from hac.model.system import System
-from hac.native.code import Array, Code, vector
+from hac.native.code import Array, Code, Values, vector
 from hac.native.functions import Where
 from hac.native.link import Native
 from hac.native.random import NORMAL
@@ -84,7 +85,7 @@ def is_worthwhile(system: System, split: Split) -> bool:
     return bool(slow) and len(split.states) <= _MOST_CARRIED and is_linear(sensors, split.states)
 
 
-def _unclipped(condition: Any, a: Any, b: Any) -> Any:
+def _unclipped(condition: sympy.Basic, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
     """Where(condition, a, b), unless it only holds a value to a fixed limit: then that value."""
     for limit, value in ((a, b), (b, a)):
         if limit.is_number and set(condition.args) == {a, b}:
@@ -168,5 +169,5 @@ def _load(block: Array, start: int, size: int) -> Any:
     return P
 
 
-def _store(block: Array, start: int, P: Any) -> None:
+def _store(block: Array, start: int, P: Values) -> None:
     block.store((P[entry] for entry in triangle(len(P))), start)
