@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hac.adapters.foreign import Foreign, Point, updated
+from hac.aliases import Floats
 from hac.errors import InputError, unknown
 from hac.model.distributions import Distribution, Normal, Uniform
 
@@ -83,11 +84,11 @@ def from_progpy(model: Any, inputs: Mapping[str, float], events: Sequence[str] |
 def _stepped(model: Any, p: Point, method: str) -> Sequence[Any]:
     """The state a step later. A function that limits it acts between steps, so rates alone will not do."""
 
-    def rates(x: Any) -> Any:
+    def rates(x: Floats) -> Floats:
         found = model.dx(model.StateContainer(x[:, None]), model.InputContainer(np.array(p.u)[:, None]))
         return np.array([found[name] for name in model.states])
 
-    def ahead(slopes: Any, share: float) -> Any:
+    def ahead(slopes: Floats, share: float) -> Floats:
         return np.array([value + slope * p.dt * share for value, slope in zip(p.x, slopes, strict=True)])
 
     k1 = rates(np.array(p.x))

@@ -48,7 +48,7 @@ def maximise(likelihood: Likelihood, point: Floats, fixed: int | None = None, ga
                 break
             step = step / 2
         else:
-            return Summit(point, value, information, promise < 0.05)
+            return Summit(point, value, information, bool(promise < 0.05))
         point, value = tried, reached
     return Summit(point, value, information, False)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hac.aliases import Bools, Floats
+from hac.aliases import Bools, Floats, Ints
 from hac.errors import InputError, unknown
 from hac.model.distributions import to_number
 from hac.model.modes import modes_of
@@ -133,7 +133,7 @@ def lives(scenario: Scenario, runs: int, seed: int | None = None) -> Iterable[Li
         yield Life(scenario, int(drawn))
 
 
-def first_time(times: Floats, holds: Bools, consecutive: int = 1) -> float:
+def first_time(times: Floats | Ints, holds: Bools, consecutive: int = 1) -> float:
     """When a condition has first held at so many times in a row; infinite if it never does."""
     count = np.concatenate([[0], np.cumsum(holds)])
     ends = np.flatnonzero(count[consecutive:] - count[:-consecutive] == consecutive)

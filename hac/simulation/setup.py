@@ -12,7 +12,6 @@ from hac.controllers.base import Control, Controller, reference_names
 from hac.errors import InputError, about
 from hac.estimators.base import NoEstimator
 from hac.missions.base import Mission, as_mission
-from hac.missions.schedule import Schedule
 from hac.model.system import System
 from hac.model.units import to_time
 from hac.model.vectors import entry_names
@@ -40,7 +39,7 @@ class Setup:
         self.plant = self._plant(declared)
         self.control_period = self.samples("controller.every", scenario.controller.every)
         self.control = self.control_from(scenario.controller)
-        self.mission, self.typical_mission = self._checked_mission(scenario.controller)
+        self.mission = self.mission_from(scenario.controller)
         eq = self.plant.equations
         self.signals = (eq.inputs, tuple(eq.sensors), tuple(reference_names(self.control.law)))
         """The names in a row of signals: inputs, sensors, and channels of the reference."""
@@ -98,10 +97,7 @@ class Setup:
             return controller._control(self.plant.equations, self.dt * self.control_period)
 
     def mission_from(self, controller: Controller) -> Mission:
-        return self._checked_mission(controller)[0]
-
-    def _checked_mission(self, controller: Controller) -> tuple[Mission, Schedule]:
-        """The controller's mission, and one course that it may take."""
+        """The controller's mission, checked on one course that it may take."""
         mission, wanted = as_mission(controller.reference), len(self.control.law.follows)
         with about("controller.reference"):
             typical = mission._realise(self.duration, self.unit, np.random.default_rng(0))
@@ -110,7 +106,7 @@ class Setup:
                 raise InputError("this key is required")
             if given != wanted:
                 raise InputError(f"the controller needs {wanted} value(s) here, but got {given}")
-        return mission, typical
+        return mission
 
     def target_of(self, planner: Planner) -> float | None:
         return None if planner.target_life is None else self.time("planner.target_life", planner.target_life)
