@@ -18,6 +18,7 @@ from hac.monitoring.logs import Clock, moment, places, read_log, sample_row
 from hac.monitoring.mission import mission_warnings
 from hac.monitoring.resume import new_rows, saving
 from hac.monitoring.tracker import Snapshot, Tracker
+from hac.monitoring.upgrade import take_over
 from hac.planners.base import Plan
 from hac.prognosis.prediction import Prediction
 from hac.settings import instant
@@ -69,6 +70,8 @@ class Monitor:
         self._tracker, self._unsaved = Tracker(setup), False
         self._doubt: tuple[Snapshot, Floats] | None = None
         """While the last row taken is one that had no line end: the tracker before it, and the row."""
+        self._plain_past, self._inherited = False, list[str]()
+        """Whether the state was begun by a release with only plain Kalman filters, and the warnings of that."""
         self._places = places(self._tracker.intake)
         if self._path:
             self._described = state_file.describe(setup)
@@ -107,7 +110,12 @@ class Monitor:
         doubts = (
             mission_warnings(self._setup, self._tracker.advisor, signals) if self._tracker.intake.rows else []
         )
-        return (*self._tracker.advisor.warnings(), *self._tracker.intake.warnings(), *doubts)
+        return (
+            *self._inherited,
+            *self._tracker.advisor.warnings(),
+            *self._tracker.intake.warnings(),
+            *doubts,
+        )
 
     def update(
         self, time: Any, values: Mapping[str, float | None] | None = None, **more: float | None
@@ -147,7 +155,7 @@ class Monitor:
         chunks = read_log(log, self._setup, self._tracker.intake, self._clock, columns, decimal)
         first = next(chunks)
         if self._doubt and first.values[0, 0] <= self._doubt[1][0, 0]:  # this log will say how the row ends
-            self._tracker, self._doubt = Tracker(Setup(self._setup.scenario), self._doubt[0]), None
+            self._go_on_from(Setup(self._setup.scenario), self._doubt[0])
         keeper = saving(self._save_changes) if self._path else contextlib.nullcontext(contextlib.nullcontext)
         repeats, source = 0, first.source
         with keeper as changing:
@@ -221,6 +229,7 @@ class Monitor:
         clock, snapshot = self._clock, self._doubt[0] if self._doubt else self._tracker.snapshot()
         header = {
             "scenario": self._described,
+            "plain_past": self._plain_past,
             "clock": {
                 "origin": clock.origin,
                 "dated": clock.dated,
@@ -244,9 +253,14 @@ class Monitor:
             self._clock.resume(**header["clock"])
             if row is not None and (row.shape, row.dtype) != ((1, 1 + 2 * self._tracker.intake.width), float):
                 raise ValueError
-        self._tracker = Tracker(self._setup, Snapshot(header, arrays))
+        self._plain_past = bool(header.get("plain_past", True))
+        self._go_on_from(self._setup, Snapshot(header, arrays))
         if row is not None:
             self._take(row, lambda _: "its last row", unended=True)
+
+    def _go_on_from(self, setup: Setup, snapshot: Snapshot) -> None:
+        self._tracker, self._doubt = Tracker(setup, snapshot), None
+        self._inherited = take_over(self._tracker.observer.filter) if self._plain_past else []
 
     def _take(
         self,
