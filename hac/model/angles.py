@@ -36,6 +36,12 @@ def reading_period(
     marks = {part: sympy.Dummy(real=True) for part in periods}
     outer = sensor.xreplace(marks)
     gains = {part: outer.diff(mark) for part, mark in marks.items() if outer.has(mark)}
+    # In `x - x % step`, the remainder only rounds x, and unwrapping it would leave nothing.
+    beside = [*gains, *outer.free_symbols]
+    for part in (part for part in gains if isinstance(part, Wrap)):
+        own = [s for s in part.free_symbols if s.name in states]
+        if any(other.has(*own) for other in beside if other != part):
+            return None
     jumps = [gain * periods[part] for part, gain in gains.items()]
     if not jumps or not all(jump.is_number and jump != 0 for jump in jumps):
         return None

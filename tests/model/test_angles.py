@@ -37,6 +37,9 @@ def test_a_state_stays_within_its_period(method):
         (lambda s: abs(s.angle), None),
         (lambda s: s.x + 0.01 * s.angle, None),
         (lambda s: s.x + s.time % 24, None),
+        (lambda s: s.angle - s.angle % (TURN / 64) + s.v, None),
+        (lambda s: s.x % 10 - s.x % 1 + s.v, None),
+        (lambda s: s.offset - s.offset % 0.1 + s.v, None),
     ],
 )
 def test_which_sensors_wrap(sensor, period):
