@@ -9,6 +9,7 @@ from hac.estimators.structure import seen_states
 from hac.model.distributions import Distribution, Normal, as_law
 from hac.model.equations import names_in, symbol
 from hac.model.system import System
+from hac.model.vocabulary import wrap
 
 _LEARNT = 0.1  # of the prior's spread: below this, the prior is all but flat where the estimate lies
 _GRID = np.linspace(-6, 6, 2401)
@@ -38,7 +39,8 @@ def reshaped(estimate: Filter, states: Floats, rng: np.random.Generator) -> Floa
     (mean, covariance), count, constants = estimate.moments(), states.shape[1], fixed_doubts(system)
     for name, prior in priors.items():
         if name not in constants and _only_adds_up(system, name):
-            states = _with_first_value(states, mean, covariance, names.index(name), prior, rng)
+            i = names.index(name)
+            states[i] += _reshaping(_departures(system, states, mean), covariance, i, prior, rng)
     for name, prior in priors.items():
         i = names.index(name)
         if name not in constants or covariance[i, i] <= (_LEARNT * prior.std) ** 2:
@@ -73,14 +75,22 @@ def _only_adds_up(system: System, name: str) -> bool:
     return name not in names_in(changes.values()) | seen_states(eq)
 
 
-def _with_first_value(
-    states: Floats, mean: Floats, covariance: Floats, i: int, prior: Distribution, rng: np.random.Generator
+def _departures(system: System, states: Floats, mean: Floats) -> Floats:
+    """How far each sample lies from the mean, and for an angle the short way round."""
+    eq, found = system.equations, states - mean[:, None]
+    for i, name in enumerate(eq.states):
+        if name in eq.wraps:
+            found[i] = wrap(found[i], eq.wraps[name][1])
+    return found
+
+
+def _reshaping(
+    departures: Floats, covariance: Floats, i: int, prior: Distribution, rng: np.random.Generator
 ) -> Floats:
-    """Draw the Gaussian first value that lies behind each sample of state i, and swap it for the prior's."""
+    """What each sample of state i gains if the Gaussian first value behind it is swapped for the prior's."""
     std = np.sqrt(covariance.diagonal()) + 1e-150
     slopes = np.linalg.pinv(covariance / std / std[:, None], 1e-12, hermitian=True)[i] * prior.std / std[i]
     unexplained = max(1 - slopes[i] * prior.std / std[i], 0.0)
-    scores = slopes @ ((states - mean[:, None]) / std[:, None])
-    scores = (scores + unexplained**0.5 * rng.normal(size=states.shape[1])).clip(-6, 6)
-    states[i] += at_scores(prior, scores) - prior.mean - prior.std * scores
-    return states
+    scores = slopes @ (departures / std[:, None])
+    scores = (scores + unexplained**0.5 * rng.normal(size=len(scores))).clip(-6, 6)
+    return at_scores(prior, scores) - prior.mean - prior.std * scores

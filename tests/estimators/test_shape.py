@@ -3,6 +3,8 @@ import pytest
 from scipy import stats
 
 import hac
+from hac.estimators.shape import reshaped
+from tests.estimators.filtering import started
 from tests.support import Brake, brake, wiener
 
 LEVELS = np.array([0.01, 0.2, 0.5, 0.95])
@@ -61,3 +63,19 @@ def test_an_unseen_first_value_keeps_the_shape_of_its_prior():
     result = hac.run(brake(duration="1 h", plant__initial__pad=prior, predictor=settings))
     exact = (3 + 5 * LEVELS) / (0.3e-6 * 30**2)
     np.testing.assert_allclose(result.predictions[1].quantile(LEVELS), exact, rtol=0.01)
+
+
+class Crank(hac.Model):
+    """Its unseen wear follows an angle that lies on the seam."""
+
+    wear, angle = hac.State(hac.Uniform(0, 1)), hac.State(hac.Normal(np.pi, 0.1), wrap=2 * np.pi)
+
+    def step(self):
+        return {"wear": self.wear + np.sin(self.angle)}
+
+
+def test_an_angle_at_its_seam_does_not_spoil_the_shape_of_a_first_value():
+    estimate, rng = started(Crank, 1, kind="ekf"), np.random.default_rng(0)
+    estimate.data.P[:] = [[1 / 12 + 0.01, -0.01], [-0.01, 0.01]]  # one step on
+    wear, angle = reshaped(estimate, estimate.sample(4000, rng), rng)
+    np.testing.assert_allclose(np.quantile(wear + angle % (2 * np.pi) - np.pi, LEVELS), LEVELS, atol=0.02)
