@@ -203,9 +203,7 @@ class _Dispatching:
             result = writable(getattr(ufunc, method)(*_numeric(operands), **options))
         elif ufunc.signature:  # a product of matrices or vectors
             result = boxed(ufunc(*plain, **options))
-        elif method == "__call__" and name in ("add", "subtract") and all(map(_are_conditions, operands)):
-            if name == "subtract":
-                raise InputError("NumPy does not subtract arrays of conditions. Multiply them by 1.0 first.")
+        elif method == "__call__" and name == "add" and all(map(_are_conditions, operands)):
             result = _apply("logical_or", *operands)
         elif method == "__call__":
             result = _apply(name, *operands)

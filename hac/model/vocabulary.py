@@ -32,7 +32,7 @@ def wrap(value: Quantity, period: Period) -> Quantity:
     """
     low, size = to_range(period)
     if not is_traced(value):
-        return value - (value - low) // size * size
+        return value - np.subtract(value, low) // size * size
     return elementwise(lambda x: Traced(wrapped(to_expression(x), low, size)), value)
 
 

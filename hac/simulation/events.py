@@ -10,6 +10,7 @@ from hac.model.distributions import Distribution, Uncertain, Uniform, split_tabl
 from hac.model.system import System
 from hac.model.units import format_time, to_time
 from hac.model.vectors import by_entry
+from hac.model.vocabulary import wrap
 from hac.native.random import stream
 from hac.simulation.setup import Setup
 
@@ -61,7 +62,7 @@ def _within_period(plant: System, name: str, value: float) -> float:
     if name not in plant.equations.wraps:
         return value
     low, period = plant.equations.wraps[name]
-    return value - (value - low) // period * period
+    return float(wrap(value, (low, low + period)))
 
 
 def timeline(setup: Setup, draw: Draws) -> list[Change]:

@@ -248,9 +248,11 @@ class Rig:
     def _note_turn(self) -> None:
         """Every change is followed by `aim`, before the plant goes on."""
         loop = self._loop
-        self.turns.append(
-            Turn(self.time, loop.setpoint.copy(), loop.constants.copy(), loop.modes.copy(), self._changes)
-        )
+        settings = loop.constants.copy(), loop.modes.copy()
+        for last in self.turns[-1:]:  # a mission can have a million pieces, which mostly share these
+            if all(map(np.array_equal, settings, (last.constants, last.modes))):
+                settings = last.constants, last.modes
+        self.turns.append(Turn(self.time, loop.setpoint.copy(), *settings, self._changes))
         self._changes = {}
 
     def _make_room(self, steps: int) -> None:
