@@ -47,6 +47,8 @@ class Draw:
     mission: Schedule
     basis: Basis | None = None
     """None for the samples to which the binomial test applies."""
+    sudden: bool = False
+    """Whether they are split samples that may miss a sudden failure."""
 
 
 @dataclass(frozen=True)
@@ -185,7 +187,7 @@ class Outlook:
             )
             states = tree.forecast.cloud.rows(self.origin.system.equations.states)
             basis = self._basis(tree.weights, tree.families, states, plain.states)
-            self._trees[name] = Draw(states, tree.forecast, tree.mission, basis)
+            self._trees[name] = Draw(states, tree.forecast, tree.mission, basis, tree.sudden)
         return self._trees[name]
 
     @functools.cached_property

@@ -4,8 +4,8 @@ A small risk is planned on split samples, which are grown for one plan and are p
 plan that comes out gets fresh samples grown for itself, and is made again on those unless they confirm it.
 
 Splitting needs a failure to draw near before it happens. One that strikes at once, as from a single gust, is as rare
-among split samples as among any others. So plain samples must bear the plan out too. If they do not, it is made
-again on plain samples alone, which is slower and works for any failure.
+among split samples as among any others. So plain samples must bear the plan out too. If they do not, or such a
+failure is seen to be near, the plan is made on plain samples alone, which is slower and works for any failure.
 """
 
 import math
@@ -66,11 +66,11 @@ def shown_plan(outlook: Outlook, previous: Plan, decide: Decide) -> Shown:
     if outlook.worth < math.inf:
         draw = 0 if shown.draw == _AUDIT else shown.draw
         prediction = shown.outlook.predict(shown.plan, draw, shown.samples)
-        if isinstance(prediction, Weighted) and prediction.cloud_errors(risk)[1] > 1 / _FEW_PARTICLES:
+        if isinstance(prediction, Weighted) and _rests_on_few(prediction, risk, outlook.aim):
             return shown.noted(
                 f"The particles are too few to show a risk of {risk:g}, which rests on states in the tail of the "
-                f"estimate, so it may not be kept. Raise estimator.particles to {10 / risk:,.0f} or more, or use "
-                "a Kalman filter"
+                f"estimate, so it may not be kept. Raise estimator.particles tenfold and to at least {10 / risk:,.0f}, "
+                "or use a Kalman filter"
             )
     return shown
 
@@ -87,6 +87,12 @@ def samples_for(outlook: Outlook, allowed: float, count: int) -> int:
     if outlook.small:
         return count
     return min(max(count, least_samples(allowed)), _GROWTH * count)
+
+
+def _rests_on_few(prediction: Weighted, risk: float, aim: float) -> bool:
+    """Whether few particles stand for the shortest lives, and a tail twice as long would reach the target."""
+    short, median = np.minimum(prediction.quantile(np.array([risk, 0.5])), prediction.horizon)
+    return bool(2 * short - median <= aim and prediction.cloud_errors(risk)[1] > 1 / _FEW_PARTICLES)
 
 
 def _is_certain(outlook: Outlook) -> bool:
@@ -128,7 +134,10 @@ def _by_splitting(outlook: Outlook, plan: Plan, decide: Decide, count: int) -> S
         estimate = fresh.risk(plan, 0, count)
         if not plan.feasible and estimate > 10 * outlook.planner.risk:
             return Shown(plan, fresh, 0, count)
-        if after < _PRECISE and plan.offsets.any():
+        if fresh.planning_draw(0, count).sudden:
+            if attempt > 1 or estimate <= allowed:
+                return None
+        elif after < _PRECISE and plan.offsets.any():
             if attempt > 2 or (attempt > 1 and after < 1):
                 return None
         elif before >= after / 2 and (estimate <= allowed or not plan.feasible):

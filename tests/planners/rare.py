@@ -27,6 +27,20 @@ class Shaken(hac.Model):
         return {"worn": self.wear >= 1}
 
 
+class WornInGusts(Gusts):
+    """Two ways to fail that are about equally likely, of which one gives no warning."""
+
+    wear = hac.State(0.0)
+    rate = hac.Parameter(hac.Normal(0.01, 0.001))
+    strength = hac.Parameter(3.3)
+
+    def step(self):
+        return super().step() | {"wear": self.wear + self.rate * self.load}
+
+    def failures(self):
+        return super().failures() | {"worn": self.wear >= 1}
+
+
 def _first_passage(drift, sigma=0.01, spread=0.0, dt=1.0):
     """For Wiener wear with a normal drift, seen every dt (Siegmund's correction), by the time 100."""
     limit, width = 1 + 0.5826 * sigma * dt**0.5, np.hypot(10 * sigma, 100 * spread)
@@ -60,6 +74,11 @@ PLANTS = {
     ),
     "squared noise": (Shaken, {}, lambda load: stats.chi2.sf(100 / load, 100)),
     "gusts": (Gusts, {}, lambda load: -np.expm1(100 * stats.norm.logcdf(1 / load))),
+    "wear and gusts": (
+        WornInGusts,
+        {},
+        lambda load: stats.norm.sf(0.01 / load, 0.01, 0.001) + 100 * stats.norm.sf(3.3 / load),
+    ),
     "two parts": (
         TwoUnseen,
         {

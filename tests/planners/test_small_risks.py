@@ -19,7 +19,7 @@ def test_a_small_risk_is_kept_and_not_wasted(name):
 
 
 def test_a_failure_that_strikes_at_once_is_planned_on_plain_samples():
-    assert 0.3 < first_plan("gusts", 1e-3)[0] < 1
+    assert 0.3 < first_plan("wear and gusts", 1e-3)[0] < 1
 
 
 def test_a_risk_that_no_affordable_samples_show_is_reported(monkeypatch):

@@ -21,6 +21,8 @@ from hac.native.lower import Scope
 from hac.prognosis.method import LAG, Cloud, Lives, Method, Trip
 
 _PROBES, _PROBES_A_STATE, _FEWEST = 256, 8, 16
+_NEAR = 7.0  # standard deviations of a margin, within which one of many independent tries may cross it
+_FORGETTING = 4  # recorded times, after which even a random walk is mostly its own past
 _FAR = 10.0  # standard deviations of a margin, beyond which its failure is left to the nearer ones
 
 
@@ -39,14 +41,23 @@ class Ranking:
         return np.asarray(self.slopes[:, : len(z)] @ z + self.slopes[:, len(z) :] @ z**2)
 
 
-def modes_in_reach(method: Method, cloud: Cloud, trip: Trip) -> list[int]:
-    """The failure modes that are worth samples."""
+def survey(method: Method, cloud: Cloud, trip: Trip) -> tuple[list[int], bool]:
+    """The failure modes that are worth samples, and whether one that is near may strike at once.
+
+    That is so if its margin forgets its value from one recorded time to the next, as with a gust.
+    """
     few = np.arange(min(_PROBES, len(cloud)))
-    lives, least = _approach(method, cloud.take(few), replace(trip, reference=trip.reference.futures(few)))
+    lives, margins = _approach(method, cloud.take(few), replace(trip, reference=trip.reference.futures(few)))
+    least, whole = _least(margins), margins[:, np.isfinite(margins).all(axis=(0, 2))]
     with np.errstate(all="ignore"):
         distance = np.nan_to_num(least.mean(axis=1) / least.std(axis=1), nan=math.inf, posinf=math.inf)
     distance[lives.mode[lives.mode >= 0]] = 0.0
-    return [mode for mode, far in enumerate(distance) if far <= max(_FAR, 2 * distance.min())]
+    modes = [mode for mode, far in enumerate(distance) if far <= max(_FAR, 2 * distance.min())]
+    if whole.shape[1] < _FEWEST or len(trip.at) <= _FORGETTING:
+        return modes, False
+    later, steps = whole[:, :, _FORGETTING:], np.diff(whole)[:, :, _FORGETTING - 1 :]
+    near = later.mean(axis=1) < _NEAR * later.std(axis=1)
+    return modes, bool((near & (steps.var(axis=1) > later.var(axis=1))).any())
 
 
 def rank(method: Method, cloud: Cloud, weights: Floats, trip: Trip, modes: Sequence[int]) -> Ranking:
@@ -62,7 +73,8 @@ def rank(method: Method, cloud: Cloud, weights: Floats, trip: Trip, modes: Seque
     features = np.vstack([(x - centre) / spread, ((x - centre) / spread) ** 2]).T
     if names:
         common = trip.reference.futures(np.zeros(1, int))
-        lives, least = _approach(method, probes, replace(trip, reference=common))
+        lives, margins = _approach(method, probes, replace(trip, reference=common))
+        least = _least(margins)
         for mode in modes:
             own = np.flatnonzero((lives.mode == mode) | (lives.mode < 0))
             own = own if len(own) >= _FEWEST else np.arange(count)
@@ -81,7 +93,7 @@ def _regressed(features: Floats, scores: Floats) -> Floats:
 
 
 def _approach(method: Method, cloud: Cloud, trip: Trip) -> tuple[Lives, Floats]:
-    """The lives, and by mode and sample the least margin at the recorded times; 0 if none was reached."""
+    """The lives, and the margins by mode, sample and recorded time, which are infinite once a sample has ended."""
     eq, lives = cloud.system.equations, method.run(cloud, trip)
     (function, names), shape = _margins(eq), (len(cloud), len(trip.at))
     values = {**cloud.known, **{name: row[:, None] for name, row in cloud.states.items()}, **lives.paths}
@@ -91,8 +103,12 @@ def _approach(method: Method, cloud: Cloud, trip: Trip) -> tuple[Lives, Floats]:
         blocks[:, row] = np.resize(np.broadcast_to(np.asarray(value, float), shape), blocks[:, row].shape)
     _measure(function.address, blocks)
     margins = np.hstack(list(blocks[:, len(names) :]))[:, : math.prod(shape)].reshape(-1, *shape)
-    least = np.where((trip.at < lives.end[:, None]) & np.isfinite(margins), margins, math.inf).min(axis=2)
-    return lives, np.where(least < math.inf, least, 0.0)
+    return lives, np.where((trip.at < lives.end[:, None]) & np.isfinite(margins), margins, math.inf)
+
+
+def _least(margins: Floats) -> Floats:
+    """Over the recorded times; 0 for a sample that reached none."""
+    return np.asarray(np.nan_to_num(margins.min(axis=2), posinf=0.0))
 
 
 @functools.cache

@@ -24,7 +24,7 @@ from hac.native.random import new_keys
 from hac.prognosis.cells import on_grid
 from hac.prognosis.forecast import Forecast
 from hac.prognosis.method import Cloud, Lives, Trip
-from hac.prognosis.rare.nearness import Ranking, modes_in_reach, rank
+from hac.prognosis.rare.nearness import Ranking, rank, survey
 from hac.prognosis.rare.staged import Staged, leg, unended
 
 _STAGES = 16
@@ -44,6 +44,8 @@ class Tree:
     weights: Floats
     families: Ints
     """Samples with the same number descend from the same first state. Only families are independent."""
+    sudden: bool
+    """Whether a failure is near that comes too suddenly to be drawn out."""
 
 
 def split(
@@ -63,7 +65,7 @@ def split(
     edges = _edges(cloud, mission, target)
     few = mission.futures(np.arange(min(256, len(cloud))))
     ahead = Trip(follow(few, target), target, target - cloud.time, _PROBE_STEPS, mission.times, edges[1:])
-    modes = modes_in_reach(method, cloud, ahead)
+    modes, sudden = survey(method, cloud, ahead)
 
     def ranked(cloud: Cloud, weights: Floats) -> Ranking:
         return rank(method, cloud, weights, replace(ahead, at=edges[edges > cloud.time]), modes)
@@ -93,7 +95,7 @@ def split(
             )
         cloud = replace(cloud, keys=new_keys(rng, len(cloud)))
         keys = np.vstack([keys, cloud.keys])
-    return Tree(Staged(method, first, steps, mission.times, edges, keys), mission, weights, families)
+    return Tree(Staged(method, first, steps, mission.times, edges, keys), mission, weights, families, sudden)
 
 
 def _edges(cloud: Cloud, mission: Schedule, target: float) -> Floats:
