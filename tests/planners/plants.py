@@ -30,6 +30,29 @@ class Wander(hac.Model):
         return {"worn": self.wear >= 1}
 
 
+class WanderInGusts(hac.Model):
+    """The same wear, and gusts that break it at once if the load is high: a risk that is beyond recall."""
+
+    wear = hac.State(0.0)
+    rate = hac.State(0.01)
+    stress = hac.State(0.0)
+    load = hac.Input(1.0)
+    shock = hac.Noise(std=0.015)
+    drift = hac.Noise(std=3e-4)
+    gust = hac.Noise(std=1.0)
+    error = hac.Noise(std=0.02)
+
+    def step(self):
+        wear = self.wear + self.rate * self.load + self.shock
+        return {"wear": wear, "rate": self.rate + self.drift, "stress": self.load * self.gust}
+
+    def sensors(self):
+        return {"wear": self.wear + self.error}
+
+    def failures(self):
+        return {"worn": self.wear >= 1, "broken": self.stress >= 1.75}
+
+
 class Wanderers(hac.Assembly):
     a = Wander
     b = Wander
