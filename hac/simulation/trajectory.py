@@ -7,6 +7,7 @@ import numpy as np
 
 from hac.aliases import Floats
 from hac.controllers.base import Law
+from hac.estimators.gaussian import within_ranges
 from hac.estimators.observer import Observer
 from hac.missions.schedule import Schedule
 from hac.simulation.rig import Rig
@@ -60,11 +61,7 @@ def estimate_columns(observer: Observer, summaries: Floats) -> Columns:
     states = system.equations.states
     mean, variance, extras = np.split(summaries, [len(states), 2 * len(states)], axis=1)
     (low, high), half = system.limits(states), observer.factor * np.sqrt(np.maximum(variance, 0.0))
-    wraps = system.equations.wraps
-    mean = np.array(mean)
-    for i in (i for i, name in enumerate(states) if name in wraps):
-        start, period = wraps[states[i]]
-        mean[:, i] -= (mean[:, i] - start) // period * period
+    mean = within_ranges(system, mean.T.copy()).T
     parts = {"hat": mean, "low": np.maximum(mean - half, low), "high": np.minimum(mean + half, high)}
     data = {f"{name}_{part}": values[:, i] for i, name in enumerate(states) for part, values in parts.items()}
     units = {f"{name}_{part}": system.units[name] for name in states for part in parts}
