@@ -18,6 +18,7 @@ import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator
 
 from hac.controllers.base import Control, Controller, Law, own, reading, reference, state_names
+from hac.controllers.bumpless import bumpless
 from hac.controllers.equations import Readings, as_reference, tracked
 from hac.controllers.wiring import Limits, Names, choose_all, limited
 from hac.errors import InputError, about, from_users_code
@@ -25,7 +26,6 @@ from hac.locate import find, place_of
 from hac.model.equations import Equations, symbol
 from hac.native import callbacks
 from hac.native.functions import External
-from hac.native.lower import evaluator
 from hac.settings import part
 
 _callers: weakref.WeakValueDictionary[int, "_Caller"] = weakref.WeakValueDictionary()
@@ -203,19 +203,11 @@ class _Called(Control):
         if self.stand_in is None:
             return super().known(memory, inputs)
         law = self.stand_in.law
-        known = self.stand_in.known([self.stand_in.values[name] for name in law.updates], inputs)
-        seen = {
-            name.removeprefix("seen."): value for name, value in zip(self.law.updates, memory, strict=True)
-        }
-        states = tuple(state_names(law))
-        gaps = (
-            *(e - symbol(name) for name, e in law.commands.items()),
-            *(e - own(name) for name, e in law.updates.items()),
-        )
-        for _ in range(4 if states else 0):
-            values = known | seen | dict(inputs) | {"time": 0.0}
-            slopes, gap = evaluator(gaps, states)(values), evaluator(gaps)(values)
-            if np.isfinite(slopes).all() and np.isfinite(gap).all():
-                change = np.linalg.lstsq(slopes, gap)[0]
-                known |= {name: known[name] - d for name, d in zip(states, change, strict=True)}
+        start = np.array([self.stand_in.values[name] for name in law.updates], float)
+        known = self.stand_in.known(start.tolist(), inputs)
+        if law.updates:
+            seen = zip((name.removeprefix("seen.") for name in self.law.updates), memory, strict=True)
+            values = known | dict(seen) | {"time": 0.0}
+            state = bumpless(law, start, inputs, values, values, 1.0)[1]
+            known |= dict(zip(state_names(law), state, strict=True))
         return known

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hac.missions.base import Constant
-from hac.monitoring.advisor import LogAdvisor
+from hac.monitoring.follower import Follower
 from hac.simulation.sensor_log import demand_names
 from hac.simulation.setup import Setup
 
@@ -13,22 +13,22 @@ _LAST_ROWS, _FEWEST_ROWS = 20, 5
 _OFF_COURSE = 0.05  # of the reference
 
 
-def mission_warnings(setup: Setup, advisor: LogAdvisor, signals: Any) -> list[str]:
+def mission_warnings(setup: Setup, follower: Follower, signals: Any) -> list[str]:
     """`signals` are the recorded rows, of which the last is the present."""
     found = [
         f"The event that sets {key} has a random time or value, so it was not applied."
-        for key in dict.fromkeys(advisor.unknowable)
+        for key in dict.fromkeys(follower.unknowable)
     ]
-    if not advisor.forecaster:
+    if not follower.advisor.forecaster:
         return found
     held, names = signals[-1], [*setup.signals[0], *setup.signals[1]]
-    if advisor.is_random and np.isnan(held[len(names) :]).all():
+    if follower.is_random and np.isnan(held[len(names) :]).all():
         found.append(
             "The mission is random, and the log has no demand or reference to say what it asks for now."
         )
-    if not isinstance(advisor.mission, Constant):
+    if not isinstance(follower.advisor.mission, Constant):
         return found
-    demand = advisor.demand(held)
+    demand = follower.demand(held)
     for channel, name in enumerate(setup.control.law.follows):
         # The logged reference tells best, then the sensor that follows it, then the input that takes it.
         places = [len(names) + channel, *(i for i in reversed(range(len(names))) if names[i] == name)]
@@ -36,8 +36,8 @@ def mission_warnings(setup: Setup, advisor: LogAdvisor, signals: Any) -> list[st
         actual = actual[np.isfinite(actual)]
         allowed = [
             demand[channel],
-            advisor.advised(demand)[channel],
-            *(row[1 + channel] for row in advisor.advice[-2:]),
+            follower.advised(demand)[channel],
+            *(row[1 + channel] for row in follower.advice[-2:]),
         ]
         margin = _OFF_COURSE * max(map(abs, allowed))
         astray = (actual < min(allowed) - margin).all() or (actual > max(allowed) + margin).all()

@@ -98,24 +98,17 @@ class Monitor:
     @property
     def reference(self) -> Any:
         """The reference to follow now: a number, an array if it has several channels, or None if none."""
-        advised = self._tracker.advisor.advised(
-            self._tracker.advisor.demand(self._tracker.intake.memory.held)
-        )
+        follower = self._tracker.follower
+        advised = follower.advised(follower.demand(self._tracker.intake.memory.held))
         return None if not len(advised) else float(advised[0]) if len(advised) == 1 else advised
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What to know before trusting the figures."""
-        signals = self._tracker.feed.record(self.time, self._tracker.intake.memory.held)[1]
-        doubts = (
-            mission_warnings(self._setup, self._tracker.advisor, signals) if self._tracker.intake.rows else []
-        )
-        return (
-            *self._inherited,
-            *self._tracker.advisor.warnings(),
-            *self._tracker.intake.warnings(),
-            *doubts,
-        )
+        follower, intake = self._tracker.follower, self._tracker.intake
+        signals = self._tracker.feed.record(self.time, intake.memory.held)[1]
+        doubts = mission_warnings(self._setup, follower, signals) if intake.rows else []
+        return (*self._inherited, *follower.warnings(), *intake.warnings(), *doubts)
 
     def update(
         self, time: Any, values: Mapping[str, float | None] | None = None, **more: float | None
@@ -176,21 +169,23 @@ class Monitor:
         if not self._tracker.observer.filter.ready:
             raise InputError("the estimator has no estimate to predict from yet")
         times = np.array([self._setup.time("at", instant(time)) for time in at])
-        return self._tracker.advisor.predict(
-            self._tracker.advisor.present(self._tracker.intake.memory.held), self._tracker.advisor.plan, times
+        follower = self._tracker.follower
+        return follower.predict(
+            follower.present(self._tracker.intake.memory.held), follower.advisor.plan, times
         )
 
     def result(self) -> Assessment:
         """All that is known now. Asking changes nothing."""
         self._tracker.require_whole()
         setup, advisor, observer = self._setup, self._tracker.advisor, self._tracker.observer
-        now, planned, unplanned = advisor.present(self._tracker.intake.memory.held), None, None
+        follower = self._tracker.follower
+        now, planned, unplanned = follower.present(self._tracker.intake.memory.held), None, None
         if advisor.forecaster and observer.filter.ready:
-            planned = advisor.predict(now, advisor.plan)
-            unplanned = advisor.predict(now, Plan()) if advisor.plan.offsets.any() else planned
+            planned = follower.predict(now, advisor.plan)
+            unplanned = follower.predict(now, Plan()) if advisor.plan.offsets.any() else planned
         trajectory, units = self._trajectory()
         states, summary = observer.filter.system.equations.states, self._tracker.feed.summary()
-        advice = np.array(advisor.advice).reshape(-1, len(advisor.advice_columns))
+        advice = np.array(follower.advice).reshape(-1, len(follower.advice_columns))
         return Assessment(
             scenario=setup.scenario,
             time=self.time,
@@ -206,13 +201,13 @@ class Monitor:
             },
             prediction=planned,
             unplanned=unplanned,
-            reference=dict(zip(setup.signals[2], advisor.advised(now.demand).tolist(), strict=True)),
+            reference=dict(zip(setup.signals[2], follower.advised(now.demand).tolist(), strict=True)),
             demand=dict(zip(setup.signals[2], now.demand.tolist(), strict=True)),
             plan=advisor.plan,
             target_life=advisor.target,
             detected_at=min([*advisor.alarms, *advisor.restarts], default=None),
             restarts=tuple(advisor.restarts),
-            advice=dict(zip(advisor.advice_columns, advice.T, strict=True)),
+            advice=dict(zip(follower.advice_columns, advice.T, strict=True)),
             trajectory=trajectory,
             units=units,
             innovations=observer.checks(),

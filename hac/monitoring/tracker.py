@@ -9,8 +9,8 @@ import numpy as np
 from hac.aliases import Floats
 from hac.errors import InputError
 from hac.monitoring import state as state_file
-from hac.monitoring.advisor import LogAdvisor
 from hac.monitoring.feed import Feed
+from hac.monitoring.follower import Follower
 from hac.monitoring.intake import Intake
 from hac.monitoring.steps import SETTLED, SIGNALS, TIME
 from hac.simulation.setup import Setup
@@ -27,7 +27,8 @@ class Tracker:
     """Passes rows through the intake to the filter, and lets the advisor look ahead when it is due."""
 
     def __init__(self, setup: Setup, snapshot: Snapshot | None = None) -> None:
-        self.setup, self.advisor = setup, LogAdvisor(setup)
+        self.setup, self.follower = setup, Follower(setup)
+        self.advisor = self.follower.advisor
         assert self.advisor.observer
         self.observer = self.advisor.observer
         self.intake = Intake(setup, self.observer, self.advisor.reach)
@@ -35,7 +36,7 @@ class Tracker:
         self.whole = True
         self._fresh = {name: state_file.digest(array) for name, array in self._arrays().items()}
         if snapshot is None:
-            self.advisor.move_to(0.0)
+            self.follower.move_to(0.0)
         else:
             with state_file.damage_refused():
                 self._restore(snapshot)
@@ -54,19 +55,19 @@ class Tracker:
     ) -> int:
         """Work through rows, and return how many were repeats. A refused row leaves those before it taken."""
         self.require_whole()
-        advisor, position, repeats = self.advisor, 0, 0
+        follower, position, repeats = self.follower, 0, 0
         while position < len(rows):
             self.whole = False
-            taken = self.intake.take(rows, position, advisor.next_change)
+            taken = self.intake.take(rows, position, follower.next_change)
             k = -1
             while k + 1 < len(taken.steps):
-                k, flags = self.feed.run(taken.steps, k + 1, advisor.next_due - 1e-6 * self.setup.dt)
+                k, flags = self.feed.run(taken.steps, k + 1, self.advisor.next_due - 1e-6 * self.setup.dt)
                 step = taken.steps[k]
-                advisor.heed(flags, float(step[TIME]))
+                follower.heed(flags, float(step[TIME]))
                 if step[SETTLED]:
-                    advisor.move_to(float(step[TIME]))
-                    if advisor.look_ahead(step[SIGNALS + self.intake.width :]) and on_advice:
-                        on_advice(dict(zip(advisor.advice_columns, advisor.latest, strict=True)))
+                    follower.move_to(float(step[TIME]))
+                    if follower.look_ahead(step[SIGNALS + self.intake.width :]) and on_advice:
+                        on_advice(dict(zip(follower.advice_columns, follower.latest, strict=True)))
             self.whole, position, repeats = True, taken.position, repeats + taken.repeats
             if taken.problem:
                 raise InputError(f"{where(position)}: {taken.problem}")
@@ -76,21 +77,21 @@ class Tracker:
         self.require_whole()
         arrays = self._arrays()
         return Snapshot(
-            {"events": self._events(), "advisor": copy.deepcopy(self.advisor.snapshot())},
+            {"events": self._events(), "advisor": copy.deepcopy(self.follower.snapshot())},
             {name: a.copy() for name, a in arrays.items() if state_file.digest(a) != self._fresh[name]},
         )
 
     def _restore(self, snapshot: Snapshot) -> None:
         arrays = self._arrays()
         initial = {name: array.copy() for name, array in arrays.items()}
-        self.advisor.restore(copy.deepcopy(snapshot.values["advisor"]))
+        self.follower.restore(copy.deepcopy(snapshot.values["advisor"]))
         state_file.check_same(
             {"the events so far": snapshot.values["events"]}, {"the events so far": self._events()}
         )
         state_file.put_back(initial | snapshot.arrays, arrays)
 
     def _events(self) -> list[object]:
-        return state_file.describe_changes(self.advisor.changes[: self.advisor.done])
+        return state_file.describe_changes(self.follower.changes[: self.follower.done])
 
     def _arrays(self) -> dict[str, np.ndarray]:
         parts = {"filter": self.observer.filter.data, "observer": self.observer.snapshot()}

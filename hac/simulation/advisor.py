@@ -5,15 +5,14 @@ simulation and a machine's log.
 """
 
 import copy
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 
 from hac.aliases import Floats
-from hac.errors import InputError, about, from_users_code
+from hac.errors import InputError, about
 from hac.estimators.base import ALARM, BROKEN
 from hac.estimators.observer import RESTART, Observer
 from hac.estimators.variance import controlled
@@ -23,22 +22,16 @@ from hac.model.distributions import Distribution, Normal, as_law
 from hac.model.units import format_time
 from hac.native.random import stream
 from hac.planners.base import NoPlanner, Plan, Planner
-from hac.planners.budget import make_plan
-from hac.planners.evidence import SMALL_RISK
-from hac.planners.outlook import Outlook, horizon_for, noise_steps
 from hac.prognosis.belief import Belief
-from hac.prognosis.choice import Demand, first_choice
-from hac.prognosis.forecast import Forecast
+from hac.prognosis.choice import first_choice
 from hac.prognosis.forecaster import Forecaster, Verdict, worst
-from hac.prognosis.method import Cloud, Trip
+from hac.prognosis.method import Cloud
 from hac.prognosis.prediction import Prediction
 from hac.simulation.events import changed_controller
+from hac.simulation.foresight import Foresight
 from hac.simulation.setup import Setup
 
 _KEPT_SAMPLES = 1000
-_FEWEST_AUDITED, _MOST_AUDITED = 256, 4096  # samples
-_PREDICTIONS_TRIFLE, _PLANS_TRIFLE = 5e8, 5e7  # plain steps; plans are made in each life of a study too
-_TRIES_A_PLAN = 8  # predictions that a search typically takes
 
 
 @dataclass(frozen=True)
@@ -46,10 +39,10 @@ class Present:
     """What is known for certain at one time."""
 
     time: float
-    demand: Any
+    demand: Floats
     """What the mission asks for, by channel."""
     inputs: dict[str, float]
-    memory: Any
+    memory: Floats
     """The controller's state."""
 
 
@@ -62,7 +55,10 @@ class Advisor:
         self.controller, self.control = scenario.controller, setup.control
         self.planner: Planner = scenario.planner
         self.plan, self.spent = Plan(), 0.0
-        self._followed: Schedule | None = None
+        self.followed: Schedule | None = None
+        """The reference in force."""
+        self.since = 0.0
+        """The time from which the horizon counts."""
         self._overruled = False
         """Whether an event has told the estimator of a state."""
         self.restarts: list[float] = []
@@ -75,8 +71,8 @@ class Advisor:
         self.observer: Observer | None = None
         self.forecaster: Forecaster | None = None
         """For the predictions on the timetable. None if there is no life to predict."""
-        self._planning, self._asked = Forecaster(), Forecaster()
-        """Plans have audits of their own, so that they are the same whether or not anyone predicts."""
+        self.planning, self.asked = Forecaster(), Forecaster()
+        """Plans have audits of their own, as have predictions off the timetable, so that none disturbs another."""
         if setup.model is None:
             return
         with about("estimator"):
@@ -88,13 +84,8 @@ class Advisor:
         if estimate.system.equations.failures:
             with about("predictor"):
                 memory = [self.control.values[name] for name in self.control.law.updates]
-                resting = dict(
-                    zip(
-                        setup.plant.equations.inputs,
-                        setup.plant.means(setup.plant.equations.inputs),
-                        strict=True,
-                    )
-                )
+                inputs = setup.plant.equations.inputs
+                resting = dict(zip(inputs, setup.plant.means(inputs), strict=True))
                 first_choice(
                     scenario.predictor.method, Cloud.of(estimate.system, self.control, 0.0, memory, resting)
                 )
@@ -110,6 +101,11 @@ class Advisor:
 
     @property
     def horizon(self) -> float:
+        return self.since + self.reach
+
+    @property
+    def reach(self) -> float:
+        """How far the scenario asks to look."""
         given = self._setup.scenario.predictor.horizon
         if given is not None:
             return self._setup.time("predictor.horizon", given)
@@ -177,32 +173,39 @@ class Advisor:
             if now.time + slack >= target:
                 self.next_plan = math.inf
             elif ready:
-                self._make_plan(now, target)
+                due = min(self._setup.on_grid(self.next_plan, self._setup.reading_period), target)
+                self.plan, self.spent = self._foresight(self.planning, now).plan(
+                    self.plan, self.spent, target, due
+                )
+                self.plans.append((now.time, self.plan))
         if now.time + slack >= self.next_prediction:
             start = self._setup.time("predictor.start", self._setup.scenario.predictor.start)
             self.next_prediction = _next(now.time + slack, start, self._setup.predict_every)
             if ready and self.forecaster and now.time < self.horizon:
-                planned = self._predict(self.forecaster, now, self.plan)._thinned(_KEPT_SAMPLES)
-                self.predictions.append(planned)
-                changed = self.plan.offsets.any()
-                self.unplanned.append(
-                    self._predict(self.forecaster, now, Plan())._thinned(_KEPT_SAMPLES)
-                    if changed
-                    else planned
-                )
+                foresight = self._foresight(self.forecaster, now)
+                plans = [self.plan, Plan()] if self.plan.offsets.any() else [self.plan]
+                lives = [foresight.predict(plan, self.horizon)._thinned(_KEPT_SAMPLES) for plan in plans]
+                self.predictions.append(lives[0])
+                self.unplanned.append(lives[-1])
 
     def reference(self, mission: Schedule, start: float, end: float) -> Schedule:
         """The reference to follow from `start` to `end`, under the plan in force."""
-        self._followed = self.planner._apply(self.plan, mission, start, end, self._standing(start))
-        return self._followed
+        self.followed = self.planner._apply(self.plan, mission, start, end, self.standing(start))
+        return self.followed
 
-    def predict(self, now: Present, plan: Plan, at: Any = ()) -> Prediction:
+    def standing(self, time: float) -> Floats | None:
+        """Where the reference stands, which a limit on its rate starts from."""
+        return None if self.followed is None or self.planner.rate is None else self.followed.at(time)
+
+    def predict(self, now: Present, plan: Plan, at: ArrayLike = ()) -> Prediction:
         """The life that a plan would give, from the present estimate."""
         if self.observer is None or self.forecaster is None:
             raise InputError("a prediction needs an estimator, and a model with failures()")
         if now.time >= self.horizon:
             raise InputError("predictor.horizon has passed: it counts from the start of the run")
-        return self._predict(self._asking(self.forecaster), now, plan, at)
+        if self.asked.choice is None and self.asked.worst is None:
+            self.asked = copy.copy(self.forecaster)
+        return self._foresight(self.asked, now).predict(plan, self.horizon, at)
 
     @property
     def verdict(self) -> Verdict | None:
@@ -229,115 +232,22 @@ class Advisor:
         else:
             self.control = self._setup.control_from(self.controller)
 
-    def _stream(self, purpose: str, now: Present, *more: object) -> np.random.Generator:
-        """Random numbers that depend on the time alone, not on how many predictions came before."""
-        return stream(self._seed, purpose, round(now.time / self._setup.dt), *more)
-
-    def _futures(self, now: Present, until: float, count: int, rng: np.random.Generator) -> Schedule:
-        return self.mission._forecast(now.time, until, now.demand, count, self._setup.unit, rng)
-
     def _forecasters(self) -> list[Forecaster]:
-        return [self._planning, self._asked, *filter(None, [self.forecaster])]
+        return [self.planning, self.asked, *filter(None, [self.forecaster])]
 
     def _outdate(self, changed_loop: bool) -> None:
         for forecaster in self._forecasters():
             forecaster.outdate(changed_loop)
 
-    def _asking(self, timetabled: Forecaster) -> Forecaster:
-        """The forecaster for a prediction off the timetable, which must not disturb those on it."""
-        if self._asked.choice is None and self._asked.worst is None:
-            self._asked = copy.copy(timetabled)
-        return self._asked
-
-    def _origin(self, now: Present) -> tuple[Cloud, Belief]:
-        """The loop as it is now, and what to draw its states from."""
+    def _foresight(self, forecaster: Forecaster, now: Present) -> Foresight:
         assert self.observer
         estimate = self.observer.filter
-        origin = Cloud.of(estimate.system, self.control, now.time, now.memory, now.inputs)
-        return origin, Belief(
+        origin = Cloud.of(estimate.system, self.control, now.time, now.memory.tolist(), now.inputs)
+        belief = Belief(
             estimate, {**origin.known, "time": now.time}, not self.restarts and not self._overruled
         )
-
-    def _reference(self, now: Present, plan: Plan, mission: Schedule, end: float) -> Schedule:
-        return self.planner._apply(plan, mission, now.time, end, self._standing(now.time))
-
-    def _audit(self, forecaster: Forecaster, now: Present, plan: Plan, end: float, steps: int) -> None:
-        """Choose a method for the lives under this plan, on samples that serve nothing else."""
-        setup, predictor, (origin, belief) = self._setup, self._setup.scenario.predictor, self._origin(now)
-        if forecaster is self._planning:
-            target = self.target or 0.0
-            left = (target - now.time) / setup.interval("planner.every", self.planner.every, target)
-            wanted = _TRIES_A_PLAN * max(left / 2, 1.0), _PLANS_TRIFLE, self.planner.risk
-        else:
-            left = (setup.duration - now.time) / setup.predict_every
-            wanted = (
-                max(left / (2 if isinstance(self.planner, NoPlanner) else 1), 1.0),
-                _PREDICTIONS_TRIFLE,
-                0.05,
-            )
-        rng, count = self._stream("audit", now), min(max(predictor.samples, _FEWEST_AUDITED), _MOST_AUDITED)
-        count = _MOST_AUDITED if wanted[2] < SMALL_RISK else count
-        cloud = origin.filled(belief.sample(count, rng), rng)
-        mission = self._futures(now, end, min(count, predictor.samples), rng)
-        trip = Trip(self._reference(now, plan, mission, end), end, end - now.time, steps, mission.times)
-        forecaster.audit(Demand(predictor.method, predictor.samples, *wanted), cloud, trip)
-
-    def _predict(self, forecaster: Forecaster, now: Present, plan: Plan, at: Any = ()) -> Prediction:
-        predictor, rng, end = self._setup.scenario.predictor, self._stream("predictor", now), self.horizon
-        (origin, belief), mission = self._origin(now), self._futures(now, end, predictor.samples, rng)
-        reference = self._reference(now, plan, mission, end)
-        if not forecaster.covers(origin, reference, end):
-            self._audit(forecaster, now, plan, end, predictor.steps)
-
-        def forecast(states: Floats) -> Forecast:
-            return Forecast(
-                forecaster.method(origin), origin.filled(states, rng), predictor.steps, mission.times
-            )
-
-        return predictor._predict(belief, forecast, reference, end, at, rng)
-
-    def _make_plan(self, now: Present, target: float) -> None:
-        """A plan that goes to a load not yet audited is made again, if the audit there changes anything."""
-        forecaster, predictor, (origin, belief) = (
-            self._planning,
-            self._setup.scenario.predictor,
-            self._origin(now),
-        )
-        samples = _MOST_AUDITED if self.planner.risk < SMALL_RISK else predictor.samples
-        steps = noise_steps(origin, predictor, samples, target)
-        if forecaster.choice is None:
-            self._audit(forecaster, now, self.plan, horizon_for(now.time, target, self._setup.dt), steps)
-        for _ in range(3):
-            outlook = Outlook(
-                planner=self.planner,
-                predictor=predictor,
-                estimate=belief,
-                origin=origin,
-                method=forecaster.method(origin),
-                allowance=forecaster.allowance(origin, target),
-                next_time=min(self._setup.on_grid(self.next_plan, self._setup.reading_period), target),
-                target=target,
-                dt=self._setup.dt,
-                reference=self._standing(now.time),
-                futures=functools.partial(self._futures, now),
-                stream=functools.partial(self._stream, "planner", now),
-            )
-            with from_users_code(f"the planner at {format_time(now.time, self._setup.unit)}"):
-                plan, spent = make_plan(outlook, self.plan, self.spent)
-            if forecaster.covers(origin, outlook.planned(plan), outlook.horizon):
-                break
-            self._audit(forecaster, now, plan, outlook.horizon, steps)
-            if (
-                forecaster.method(origin) is outlook.method
-                and forecaster.allowance(origin, target) <= outlook.allowance + outlook.guard / 2
-            ):
-                break
-        self.plan, self.spent = plan, spent
-        self.plans.append((now.time, plan))
-
-    def _standing(self, time: float) -> Any:
-        """Where the reference stands, which a limit on its rate starts from."""
-        return None if self._followed is None or self.planner.rate is None else self._followed.at(time)
+        course = self.mission, now.demand, self.planner, self.standing(now.time)
+        return Foresight(self._setup, self._seed, forecaster, origin, belief, *course)
 
 
 def _next(time: float, start: float, every: float) -> float:

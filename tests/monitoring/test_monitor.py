@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hac
-from hac.monitoring.control import recover
+from hac.controllers.bumpless import recover
 from hac.simulation.setup import Setup
 from tests.monitoring.logs import PLANNED, frame, inspections, joint_law, learning, simulated
 from tests.support import brake, changed, wiener
@@ -232,7 +232,7 @@ def test_it_predicts_past_the_duration_and_the_horizon():
 
 
 def test_memory_is_bounded_on_an_endless_log(monkeypatch):
-    monkeypatch.setattr("hac.monitoring.advisor._MOST_ADVICE", 16)
+    monkeypatch.setattr("hac.monitoring.follower._MOST_ADVICE", 16)
     found = read(inspections(np.arange(20_000) / 400), wiener(predictor__every=0.5, predictor__samples=1))
     assert 8 <= len(found.advice["time"]) <= 16 and found.advice["time"][-1] > 40
     assert 2048 <= len(found.to_pandas()) <= 4097

@@ -1,4 +1,4 @@
-"""The `Advisor` for a machine that may run for ever, and whose mission shows only in its log."""
+"""Keeping an `Advisor` in step with a machine that may run for ever, and whose mission shows only in its log."""
 
 import copy
 import math
@@ -6,16 +6,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from hac.aliases import Floats
+from hac.controllers.bumpless import recover
 from hac.errors import InputError
 from hac.estimators.base import BROKEN
 from hac.missions.base import Constant, Mission
 from hac.missions.schedule import Schedule
 from hac.model.distributions import Distribution
-from hac.monitoring.control import recover
 from hac.native.random import stream
 from hac.planners.base import NoPlanner, Plan
 from hac.prognosis.forecaster import Forecaster, worst
+from hac.prognosis.prediction import Prediction
 from hac.simulation.advisor import Advisor, Present
 from hac.simulation.events import Change, Draws, timeline
 from hac.simulation.scenario import Event
@@ -27,8 +30,8 @@ _MANY_RESTARTS = 6
 _ANNOUNCED = ("controller", "estimator", "planner")
 
 
-class LogAdvisor(Advisor):
-    """Looks ahead in bounded memory. It is told only of the events that an operator would know of."""
+class Follower:
+    """Tells an advisor what the log shows and an operator would know, and keeps its advice in bounded memory."""
 
     def __init__(self, setup: Setup) -> None:
         if setup.model is None:
@@ -43,18 +46,7 @@ class LogAdvisor(Advisor):
         self._course: dict[str, Any] | None = None
         """What the reference in force was made from; None when it must be made anew."""
         self._known: tuple[Mission, float, Schedule] | None = None
-        super().__init__(setup, setup.scenario.seed)
-
-    @property
-    def reach(self) -> float:
-        """The scenario's own horizon."""
-        return super().horizon
-
-    @property
-    def horizon(self) -> float:
-        """Past the scenario's duration or horizon, it looks as far ahead as it did at the start."""
-        within = self.time <= self._setup.on_grid(self._setup.duration) and self.time < self.reach
-        return self.reach if within else self.time + self.reach
+        self._setup, self.advisor = setup, Advisor(setup, setup.scenario.seed)
 
     @property
     def next_change(self) -> float:
@@ -71,17 +63,20 @@ class LogAdvisor(Advisor):
     @property
     def is_random(self) -> bool:
         """Whether the scenario cannot say what the mission asks for now."""
-        return type(self.mission)._forecast is not Mission._forecast
+        return type(self.advisor.mission)._forecast is not Mission._forecast
 
     def move_to(self, time: float) -> None:
         """Take in the changes that are due by this time."""
         self.time = time
         while self.next_change <= time + 1e-6 * self._setup.dt:
             change = self.changes[self.done]
-            self.announce(change.section, change.name, change.value, time)
+            self.advisor.announce(change.section, change.name, change.value, time)
             self.done, self._course = self.done + 1, None
+        # Past the scenario's duration or horizon, it looks as far ahead as it did at the start.
+        within = time <= self._setup.on_grid(self._setup.duration) and time < self.advisor.reach
+        self.advisor.since = 0.0 if within else time
 
-    def demand(self, held: Any) -> Any:
+    def demand(self, held: Floats) -> Floats:
         """What the mission asks for now, given the latest value of each signal."""
         channels = len(self._setup.signals[2])
         followed, logged = held[len(held) - 2 * channels :].reshape(2, channels)
@@ -89,66 +84,71 @@ class LogAdvisor(Advisor):
             self._stated().on([0.0 if self.is_random else self.time + 1e-6 * self._setup.dt]).values[0, 0]
         )
         if self.is_random:
-            stated = np.where(np.isnan(followed), stated, followed - self.plan.at(self.time))
-        elif not isinstance(self.mission, Constant):
+            stated = np.where(np.isnan(followed), stated, followed - self.advisor.plan.at(self.time))
+        elif not isinstance(self.advisor.mission, Constant):
             return stated
         return np.where(np.isnan(logged), stated, logged)
 
-    def advised(self, demand: Any) -> Any:
+    def advised(self, demand: Floats) -> Floats:
         """The reference to follow now."""
-        now = self.time + 1e-6 * self._setup.dt
-        asked = Schedule.constant(demand)
-        return self.planner._apply(
-            self.plan, asked, now, now + self._setup.dt, self._standing(self.time)
-        ).values[0, 0]
+        advisor, now, asked = self.advisor, self.time + 1e-6 * self._setup.dt, Schedule.constant(demand)
+        standing = advisor.standing(self.time)
+        return advisor.planner._apply(advisor.plan, asked, now, now + self._setup.dt, standing).values[0, 0]
 
     def _stated(self) -> Schedule:
         """The mission as far as the scenario tells it."""
-        if self._known is None or self._known[0] is not self.mission or self.horizon > self._known[1]:
-            until = self._setup.dt if self.is_random else self.horizon + (self.horizon - self.reach)
-            realised = self.mission._realise(until, self._setup.unit, stream(self._seed, "present demand"))
-            self._known = self.mission, math.inf if self.is_random else until, realised
+        advisor = self.advisor
+        if self._known is None or self._known[0] is not advisor.mission or advisor.horizon > self._known[1]:
+            until = self._setup.dt if self.is_random else advisor.horizon + (advisor.horizon - advisor.reach)
+            rng = stream(self._setup.scenario.seed, "present demand")
+            realised = advisor.mission._realise(until, self._setup.unit, rng)
+            self._known = advisor.mission, math.inf if self.is_random else until, realised
         return self._known[2]
 
-    def _set_course(self, start: float, end: float, standing: Any, demand: Any) -> None:
+    def _set_course(
+        self, start: float, end: float, standing: list[float] | None, demand: list[float]
+    ) -> None:
         """Keep the reference that is in force, from which a limit on its rate starts."""
+        advisor = self.advisor
         self._course = {"start": start, "end": end, "standing": standing, "demand": demand}
-        if not isinstance(self.planner, NoPlanner):
-            told = not (self.is_random or isinstance(self.mission, Constant))
-            self._followed = None if standing is None else Schedule.constant(standing)
-            self.reference(self._stated() if told else Schedule.constant(demand), start, end)
+        if not isinstance(advisor.planner, NoPlanner):
+            told = not (self.is_random or isinstance(advisor.mission, Constant))
+            advisor.followed = None if standing is None else Schedule.constant(standing)
+            advisor.reference(self._stated() if told else Schedule.constant(demand), start, end)
 
-    def present(self, held: Any) -> Present:
+    def present(self, held: Floats) -> Present:
         """What the log says of the machine now. A logged demand takes the place of a constant one."""
+        advisor = self.advisor
         inputs, sensors, channels = self._setup.signals
         demand = self.demand(held)
-        if isinstance(self.mission, Constant):
-            self.mission = Constant(value=tuple(demand.tolist()))
+        if isinstance(advisor.mission, Constant):
+            advisor.mission = Constant(value=tuple(demand.tolist()))
         acting, readings = (
             {name: value for name, value in zip(names, values.tolist(), strict=False) if math.isfinite(value)}
             for names, values in ((inputs, held), (sensors, held[len(inputs) :]))
         )
         followed = held[len(inputs) + len(sensors) :][: len(channels)]
         reference = np.where(np.isnan(followed), self.advised(demand), followed)
-        memory = np.zeros(len(self.control.law.updates))
-        if self.forecaster:
-            memory = recover(self.control, self.time, reference, readings, acting)
+        memory = np.zeros(len(advisor.control.law.updates))
+        if advisor.forecaster:
+            memory = recover(advisor.control, self.time, reference, readings, acting)
         return Present(self.time, demand, acting, memory)
 
-    def look_ahead(self, held: Any) -> bool:
+    def look_ahead(self, held: Floats) -> bool:
         """Plan and predict if either is due, and say whether there is new advice."""
-        if self._course and self.time + 1e-6 * self._setup.dt < self.next_due:
+        advisor = self.advisor
+        if self._course and self.time + 1e-6 * self._setup.dt < advisor.next_due:
             return False
-        now, plan, standing = self.present(held), self.plan, self._standing(self.time)
-        self.attend(now)
+        now, plan, standing = self.present(held), advisor.plan, advisor.standing(self.time)
+        advisor.attend(now)
         self._set_course(
-            self.time, self.horizon, None if standing is None else standing.tolist(), now.demand.tolist()
+            self.time, advisor.horizon, None if standing is None else standing.tolist(), now.demand.tolist()
         )
-        if not self.predictions and self.plan is plan:
+        if not advisor.predictions and advisor.plan is plan:
             return False
         lives = [math.nan] * 5
-        if self.predictions:
-            planned, unplanned = self.predictions.pop(), self.unplanned.pop()
+        if advisor.predictions:
+            planned, unplanned = advisor.predictions.pop(), advisor.unplanned.pop()
             lives = [planned.horizon, *planned.quantile([0.05, 0.5, 0.95]), unplanned.quantile(0.5)]
         self.latest = np.array([self.time, *self.advised(now.demand), *now.demand, *lives]).tolist()
         if self.advice_count % self.advice_stride == 0:
@@ -156,7 +156,7 @@ class LogAdvisor(Advisor):
         if len(self.advice) == _MOST_ADVICE:
             self.advice, self.advice_stride = self.advice[::2], 2 * self.advice_stride
         self.advice_count += 1
-        del self.plans[:-_MOST_KEPT]
+        del advisor.plans[:-_MOST_KEPT]
         return True
 
     def warnings(self) -> list[str]:
@@ -164,7 +164,7 @@ class LogAdvisor(Advisor):
             "The supervisor has restarted the filter again and again. The model or a logged input is wrong, "
             "and the predicted life may be too."
         )
-        return super().warnings() + [restless] * (len(self.restarts) >= _MANY_RESTARTS)
+        return self.advisor.warnings() + [restless] * (len(self.advisor.restarts) >= _MANY_RESTARTS)
 
     def heed(self, flags: int, time: float) -> None:
         if flags & BROKEN:
@@ -172,22 +172,31 @@ class LogAdvisor(Advisor):
                 f"the estimate stopped being a number at the time {time:.12g} {self._setup.unit}. Look for a wild "
                 "input in the rows just before. Or shorten estimator.dt, or give the model's states limits."
             )
-        super().heed(flags, time)
-        del self.alarms[1:-_MOST_KEPT], self.restarts[1:-_MOST_KEPT]
+        self.advisor.heed(flags, time)
+        del self.advisor.alarms[1:-_MOST_KEPT], self.advisor.restarts[1:-_MOST_KEPT]
 
-    def _asking(self, timetabled: Forecaster) -> Forecaster:
+    def predict(self, now: Present, plan: Plan, at: ArrayLike = ()) -> Prediction:
         """An answer depends on the log alone, not on what was asked before."""
-        asked, self._asked = self._asked, copy.copy(timetabled)
-        self._asked.worst = worst([timetabled.worst, asked.worst if self._asked_at == self.time else None])
-        self._asked_at = self.time
-        return self._asked
+        advisor = self.advisor
+        if advisor.forecaster:
+            before = advisor.asked.worst if self._asked_at == self.time else None
+            advisor.asked, self._asked_at = copy.copy(advisor.forecaster), self.time
+            advisor.asked.worst = worst([advisor.asked.worst, before])
+        return advisor.predict(now, plan, at)
+
+    def _plain(self) -> list[tuple[object, str]]:
+        """The attributes that are stored as they are, each with its owner."""
+        names = "spent", "restarts", "alarms", "next_plan", "next_prediction"
+        own = [(self, name) for name in ("time", "advice_count", "advice_stride")]
+        return [*own, *((self.advisor, name) for name in names)]
 
     def _audited(self) -> dict[str, Forecaster]:
-        return {"plans": self._planning} | ({"predictions": self.forecaster} if self.forecaster else {})
+        found = {"plans": self.advisor.planning, "predictions": self.advisor.forecaster}
+        return {name: forecaster for name, forecaster in found.items() if forecaster}
 
     def snapshot(self) -> dict[str, Any]:
         """All that changes, as plain values by name."""
-        return {name: getattr(self, name) for name in _PLAIN} | {
+        return {name: getattr(owner, name) for owner, name in self._plain()} | {
             "advice": [dict(zip(self.advice_columns, row, strict=True)) for row in self.advice],
             "latest": dict(zip(self.advice_columns, self.latest, strict=False)),
             "course": self._course,
@@ -195,40 +204,29 @@ class LogAdvisor(Advisor):
             "plans": [
                 {"time": time, "offsets": plan.offsets.tolist(), "times": plan.times.tolist()}
                 | {"feasible": bool(plan.feasible), "note": plan.note}
-                for time, plan in self.plans
+                for time, plan in self.advisor.plans
             ],
         }
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         """Go on from a snapshot. The filter's arrays must be put back afterwards, as events change them."""
+        advisor = self.advisor
         self.move_to(saved["time"])
-        for name in _PLAIN:
-            setattr(self, name, saved[name])
+        for owner, name in self._plain():
+            setattr(owner, name, saved[name])
         *self.advice, self.latest = (
             [row.get(name, math.nan) for name in self.advice_columns] if row else []
             for row in (*saved["advice"], saved["latest"])
         )
-        self.plans = [
+        advisor.plans = [
             (plan["time"], Plan(plan["offsets"], plan["times"], plan["feasible"], plan["note"]))
             for plan in saved["plans"]
         ]
-        self.plan = self.plans[-1][1] if self.plans else Plan()
+        advisor.plan = advisor.plans[-1][1] if advisor.plans else Plan()
         for name, forecaster in self._audited().items():
             forecaster.restore(saved.get("audits", {}).get(name, {}))
         if saved["course"]:
             self._set_course(*(saved["course"][key] for key in ("start", "end", "standing", "demand")))
-
-
-_PLAIN = (
-    "time",
-    "spent",
-    "restarts",
-    "alarms",
-    "next_plan",
-    "next_prediction",
-    "advice_count",
-    "advice_stride",
-)
 
 
 def announced(setup: Setup) -> tuple[list[Change], list[str]]:
