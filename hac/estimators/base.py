@@ -11,11 +11,11 @@ from pydantic import Field
 
 from hac.errors import InputError, about, unknown
 from hac.estimators.stages import Switchable
+from hac.model.catalogue import ModelSource, system_of
 from hac.model.distributions import Distribution, Normal, Uncertain, as_law
 from hac.model.system import System
 from hac.model.units import to_time
 from hac.native.kernel import kernel
-from hac.plants import ModelSource, system_of
 from hac.settings import (
     Factor,
     NoiseLaw,

@@ -10,9 +10,9 @@ from hac.controllers.base import Controller, OpenLoop
 from hac.errors import InputError
 from hac.estimators.base import Estimator, Method, NoEstimator
 from hac.estimators.supervisor import Supervisor
+from hac.model.catalogue import ModelSource
 from hac.model.distributions import split_table, to_table
 from hac.planners.base import NoPlanner, Planner
-from hac.plants import ModelSource
 from hac.prognosis.predictor import Predictor
 from hac.settings import (
     Factor,
