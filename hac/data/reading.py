@@ -1,6 +1,5 @@
 """Finding the readings of several units in a table: long or wide, dated or not, less its totals."""
 
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,16 +9,14 @@ import numpy as np
 from hac.aliases import Bools, Floats
 from hac.errors import InputError
 from hac.model.units import to_time
-from hac.tables import wide
-from hac.tables.cells import is_summary, is_total
+from hac.tables import dates, wide
+from hac.tables.cells import is_statistic, is_total
 from hac.tables.layout import MissingColumnError
 from hac.tables.source import Held, Source, is_stream
 from hac.tables.table import MAX_BYTES, Table, read_table, stream_table
 
 UNIT, SIGNAL = "unit", "reading"
 """What a wide table's units and readings are called, where the user has not named them."""
-
-_SPREAD = re.compile(r"(min|max)(imum)?|median|count|std?\.? ?(dev)?|sd", re.I)
 
 
 @dataclass(frozen=True)
@@ -76,9 +73,10 @@ def read_readings(data: Source, columns: Columns, decimal: str | None) -> Table:
         except MissingColumnError:
             continue
         except InputError as error:
-            reason = f" As a wide table, {error}."
+            reason = f" As a wide table, {str(error).removesuffix('.')}."
             break
-        found = listed(list(dict.fromkeys(table.labels(across))))
+        *taken, last = dict.fromkeys(table.texts(across))
+        found = f"{listed(taken)}, {'the last being ' * (len(taken) > 8)}{last}" if taken else last
         each = "unit" if key == columns.time else "time"
         warn(f"{table.source} was read as a wide table, with a column for each {each}: {found}")
         return table
@@ -97,6 +95,11 @@ def read_times(table: Table, columns: Columns, numeric_origin: bool) -> tuple[Fl
             f"and times are in {columns.time_unit or unit}"
         )
     time, dated = table.times(columns.time), table.is_dated(columns.time)
+    if not dated and may_be_dates and dates.HEADING.fullmatch(columns.time) and _are_short_dates(time):
+        warn(
+            f"{table.source}: column {columns.time!r} was read as plain numbers. If they are dates, "
+            "such as 240131 or 202401, the steps between them are wrong: write them as 2024-01-31."
+        )
     if columns.dated not in (None, dated):
         found, fitted = ("dates", "numbers") if dated else ("numbers", "dates")
         raise InputError(
@@ -113,6 +116,13 @@ def read_times(table: Table, columns: Columns, numeric_origin: bool) -> tuple[Fl
     return time, replace(columns, dated=dated)
 
 
+def _are_short_dates(time: Floats) -> bool:
+    """Whether all are whole numbers of five or six digits, with a month in the middle or at the end."""
+    known = time[~np.isnan(time)]
+    months = (np.isin(part % 100, range(1, 13)).all() for part in (known, known // 100))
+    return bool(len(known) and ((known >= 1e4) & (known < 1e6) & (known % 1 == 0)).all() and any(months))
+
+
 def totals(labels: Sequence[str], time: Floats, signal: Floats) -> Bools:
     """The rows that sum up others. A unit that is only called "Total" or "Max" has a history of its own."""
     names, found = np.array(labels, object), np.zeros(len(labels), bool)
@@ -120,8 +130,7 @@ def totals(labels: Sequence[str], time: Floats, signal: Floats) -> Bools:
     suspects = {
         name
         for name in known
-        if is_summary(name)
-        or _SPREAD.fullmatch(name)
+        if is_statistic(name)
         or any(is_total(a) and b in known for a, b in (name.rpartition(" ")[::-2], name.partition(" ")[::2]))
     }
     if not suspects or suspects >= known - {""}:

@@ -36,6 +36,7 @@ _TOTAL = (
 )
 _TOTALS = re.compile(rf"({_TOTAL}) ?:?", re.I)
 _SUMMARIES = re.compile(rf"({_TOTAL}|mean|average|avg|mittelwert|moyenne|promedio|среднее|平均) ?:?", re.I)
+_SPREADS = re.compile(r"(min|max)(imum)?|median|count|std?\.? ?(dev)?|sd", re.I)
 _STRAY = 10 * 365 * 86_400  # how far from a column's written dates a number may be, and still be a date
 _WHOLE = re.compile(r"-?\d{1,15}[.,]0+|-?\d\.\d+[eE]\+\d\d")
 
@@ -139,11 +140,13 @@ def _guess_mark(cells: Sequence[str], habits: Habits, where: Where) -> str:
     """The decimal mark of a column whose only marks, if any, are as in 1,234 or 1.234."""
     shown = set(habits.marks.values())
     commas = shown == {","} or (habits.semicolons and not shown)
-    found = None
+    # No format that pads 1.500 with zeros would leave 500 without them.
+    found, hundreds = None, "." not in shown and any(len(cell) == 3 and cell.isdigit() for cell in cells)
     for i, cell in enumerate(cells):
         if ("," in cell or "." in cell) and _EITHER.fullmatch(cell := _tidy(cell)):
             mark = cell[-4]
-            if (not commas if mark == "," else shown == {","}) or found not in (None, mark):
+            doubt = not commas if mark == "," else shown == {","}
+            if doubt or found not in (None, mark) or (hundreds and mark == "." and cell.endswith("0")):
                 raise InputError(
                     f"{where(i)}: {cell!r} could be {cell.replace(',', '.')} or {cell.replace(mark, '')}. "
                     "Say which mark is the decimal one: --decimal ',' or --decimal '.'"
@@ -188,6 +191,11 @@ def is_summary(cell: str) -> bool:
     return bool(_SUMMARIES.fullmatch(cell.strip()))
 
 
+def is_statistic(cell: str) -> bool:
+    """Whether a cell is a word for a sum, a mean, or another figure that is worked out from readings."""
+    return is_summary(cell) or bool(_SPREADS.fullmatch(cell.strip()))
+
+
 def is_dated(column: str, cells: Sequence[str], habits: Habits) -> bool:
     """Whether a column holds dates or h:mm:ss times, going by its first entry that is not a serial date."""
     if isinstance(cells, Numbers):
@@ -206,19 +214,21 @@ def is_dated(column: str, cells: Sequence[str], habits: Habits) -> bool:
 def take_as_dates(column: str, cells: Sequence[str], habits: Habits, serials: bool) -> datetime | None:
     """If a column's numbers all stand for dates, have them read as such, and give the first.
 
-    Excel's 45322 could be any count, so it is a date only with `serials` or under a heading such as "date".
-    Three numbers such as 20240131 show it by themselves.
+    Excel's 45322 could be any count, so it is a date only with `serials` or under a heading such as "date",
+    where a day that is far ahead gives a count away. Three numbers such as 20240131 show it by themselves.
     """
     if not habits.calendar.from_number(_tidy(next((c for c in cells if not is_blank(c)), ""))):
         return None
     filled = list(dict.fromkeys(cell for cell in map(_tidy, cells) if cell.casefold() not in MISSING))
-    if not all(map(habits.calendar.from_number, filled)):
+    moments = list(filter(None, map(habits.calendar.from_number, filled)))
+    if len(moments) < len(filled):
         return None
-    serials = serials or bool(dates.HEADING.fullmatch(column))
+    if dates.HEADING.fullmatch(column):
+        serials = serials or not dates.is_far_ahead(max(moments).date())
     if not serials and (len(filled) < 3 or not all(cell[:8].isdigit() and len(cell) > 7 for cell in filled)):
         return None
     habits.dated[column] = True
-    return habits.calendar.from_number(filled[0])
+    return moments[0]
 
 
 def _is_number(cell: str) -> bool:

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
@@ -64,6 +64,11 @@ def split(cell: str) -> Written | None:
     else:
         return None
     return Written(parts, (*orders, "ymd") if len(parts[0]) == len(parts[2]) == 2 else orders, rest)
+
+
+def is_far_ahead(day: date) -> bool:
+    """Whether a day is over a year away, and so an unlikely one for a reading."""
+    return day > datetime.now(UTC).date() + timedelta(366)
 
 
 @dataclass
@@ -162,6 +167,7 @@ def _likeliest(readings: dict[str, list[date]], *, named: bool) -> tuple[str | N
 
     The flag says whether that is beyond doubt. 24/03/10, 24/03/11, 24/03/12 is three days or three years, and is
     left undecided. Its mirror image, 10/03/24, 11/03/24, 12/03/24, is how most of the world writes three days.
+    30/06/19, 30/06/20 is two years, with a doubt, for as long as 2030 is far ahead.
     """
     if len(readings) == 1:
         return next(iter(readings)), True
@@ -170,11 +176,12 @@ def _likeliest(readings: dict[str, list[date]], *, named: bool) -> tuple[str | N
     turns = {order: _turns(days) for order, days in readings.items()}
     span = {order: (max(days) - min(days)).days for order, days in readings.items()}
     usual, *more = (order for order in readings if order != "ymd")
+    unlikely = is_far_ahead(max(readings["ymd"])) and not is_far_ahead(max(readings[usual]))
     if all(2 * turns["ymd"] < turns[order] and span["ymd"] < span[order] for order in (usual, *more)):
         return "ymd", False
     shorter = span[usual] <= 1.02 * span["ymd"] + 1 and turns[usual] <= 2 * turns["ymd"]
     signs = named + shorter + (2 * turns[usual] < turns["ymd"])
-    return usual if signs and not more else None, signs > 1
+    return usual if (signs or unlikely) and not more else None, signs > 1
 
 
 def _turns(days: Sequence[date]) -> int:

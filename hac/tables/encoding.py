@@ -18,6 +18,7 @@ _LATIN = (WESTERN, "cp1250", "cp1254", "cp1257")
 _OTHERS = ("cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950")
 _WORD = re.compile(rb"[@-~\x80-\xff]+")  # the second byte of an East Asian character can be any from @ on
 _NOT_LATIN = re.compile(rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])|[\x81\x83\x88\x90\x98]")
+_ACCENTED = re.compile(rb"[a-z][\xdf-\xff][a-z]")
 _DOUBT = 0.02  # differences in the detector's confidence below this are chance
 
 
@@ -45,8 +46,7 @@ def code_page(raw: bytes, expected: Sequence[str] = ()) -> str:
     sample = b" ".join(strays[:2000])[:50_000] + b"\n"
     hits = {page: _hits(raw, page, expected) for page in (*_LATIN, *_OTHERS)}
     pages = [page for page in hits if hits[page] == max(hits.values())]
-    # Accents come alone or in pairs among plain letters, and a few of them are too little to go on.
-    latin = pages[0] in _LATIN and not _NOT_LATIN.search(sample)
+    latin = pages[0] in _LATIN and _seems_latin(strays[:2000])
     if latin and pages[0] == WESTERN and len(found) >= 2 * len(strays):
         return WESTERN
     pages = [page for page in pages if page in _LATIN or not latin]
@@ -72,6 +72,12 @@ def decode_legacy(raw: bytes, page: str) -> str:
         lambda stray: stray[0].encode("utf-8", "surrogateescape").decode(WESTERN, "backslashreplace"),
         raw.decode("utf-8", "surrogateescape"),
     )
+
+
+def _seems_latin(words: Sequence[bytes]) -> bool:
+    """Accents come alone or in pairs among plain letters, and outvote an odd word such as the first of «à côté»."""
+    plain = [word for word in words if not _NOT_LATIN.search(word)]
+    return len(words) - len(plain) <= sum(bool(_ACCENTED.search(word)) for word in plain)
 
 
 def _hits(raw: bytes, page: str, words: Sequence[str]) -> int:

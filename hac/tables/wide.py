@@ -1,12 +1,15 @@
 """Wide tables, which hold a column or a row for each unit, as tables with a row for each reading."""
 
+import re
 from collections.abc import Sequence
 from difflib import get_close_matches
 
 from hac.errors import InputError
-from hac.tables.cells import is_blank, is_summary, is_value
+from hac.tables.cells import is_blank, is_statistic, is_value
 from hac.tables.layout import MissingColumnError, fold
 from hac.tables.table import Table
+
+_LEVEL = re.compile(r"(failure[ _]?)?(threshold|limit)", re.I)
 
 
 def stack(table: Table, unit: str, time: str, signal: str, shared: Sequence[str], least: int) -> Table:
@@ -40,6 +43,12 @@ def check(
     for name in (across, signal):
         if get_close_matches(fold(name), [fold(other) for other in others], 1, 0.9):
             raise MissingColumnError(f"{table.source} is not wide, since it has a column like {name!r}")
+    for name in others:
+        if re.fullmatch(rf"{re.escape(fold(key))}\.\d+", fold(name)):  # as pandas renames a repeat
+            raise InputError(
+                f"{table.source} has {key!r} again in column {name!r}. Give it a row for each reading, "
+                f"or one column of {key!r} for all"
+            )
     keys = [label for label in table.labels(key) if label]
     if len(set(keys)) < len(keys):
         raise InputError(f"{table.source} repeats values of {key!r}, so it has no column for each {across}")
@@ -48,4 +57,5 @@ def check(
 
 def _is_unit(table: Table, name: str) -> bool:
     values = (cell for cell in table.texts(name) if not is_blank(cell))
-    return not is_summary(name) and any(map(is_value, values)) and not table.is_dated(name)
+    derived = is_statistic(name) or _LEVEL.fullmatch(name)
+    return not derived and any(map(is_value, values)) and not table.is_dated(name)

@@ -146,3 +146,45 @@ def test_a_unit_that_only_has_such_a_name_stays_in(name):
     data = pd.concat([data, LONG[LONG.unit == "A"].assign(unit="D", x=lambda rows: 2 * rows.x)])
     assert len(found(data.to_csv(index=False))[name][0]) == 12
     assert len(found(LONG.replace({"B": name}).to_csv(index=False))[name][0]) == 12
+
+
+def test_a_wide_tables_statistics_and_threshold_are_no_units():
+    extras = {
+        "SD": WIDE.std(axis=1),
+        "Min": WIDE.min(axis=1),
+        "Median": WIDE.median(axis=1),
+        "Threshold": 1.0,
+    }
+    assert found(WIDE.assign(**extras).to_csv()) == RIGHT
+
+
+def test_the_last_of_many_columns_is_named_since_a_stray_one_stands_there():
+    with pytest.warns(UserWarning, match="and 4 more, the last being ambient"):
+        found(pd.DataFrame({**{f"U{i}": WIDE.A + i for i in range(12)}, "ambient": 20 + WIDE.B}))
+
+
+def test_a_column_of_times_for_each_unit_is_refused():
+    pairs = "t,A,t,B\n0,1,0,2\n5,2,7,3\n"
+    for data, message in ((pairs, "both called 't'"), (pd.read_csv(io.StringIO(pairs)), "'t' again")):
+        with pytest.raises(hac.InputError, match=message):
+            found(data)
+
+
+@pytest.mark.parametrize("data", ["unit;t;x\nA;0;1\nA;500;2\nA;1.000;3\n", "unit;0;500;1.000\nA;1;2;3\n"])
+def test_a_dot_that_may_group_thousands_is_asked_about(data):
+    with pytest.raises(hac.InputError, match=r"could be 1\.000 or 1000"):
+        found(data)
+    assert found(data, decimal=",") == {"A": ([0, 500, 1000], [1, 2, 3])}
+
+
+def test_seconds_of_the_day_under_timestamp_stay_numbers():
+    seconds = LONG.assign(timestamp=28_800 + 4000 * LONG.t)
+    units, columns = read_histories(seconds, Columns("unit", "timestamp", "x"))
+    assert not columns.dated and units[0].time[0] == 28_800
+
+
+@pytest.mark.parametrize("form", ["%y%m%d", "%Y%m"])
+def test_dates_of_six_digits_get_a_warning(form):
+    days = pd.Timestamp("2024-06-15") + pd.to_timedelta(31 * LONG.t, "D")
+    with pytest.warns(UserWarning, match="read as plain numbers"):
+        found(LONG.assign(date=days.dt.strftime(form)), Columns("unit", "date", "x"))

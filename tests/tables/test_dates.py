@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from hac.errors import InputError
+from hac.tables import dates
 from hac.tables.table import read_table, stream_table
 from tests.tables.test_table import Trickle
 
@@ -66,6 +67,21 @@ def test_an_order_that_the_series_suggests_is_taken_with_a_warning(form, count, 
     for moments in (series(count), series(count)[::-1]):
         with pytest.warns(UserWarning, match=f"read {order} first"):
             assert times(moments, form) == seconds(moments)
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%y", "%d.%m.%y", "%d-%m-%y %H:%M"])
+def test_yearly_readings_are_not_days_of_a_year_to_come(form, monkeypatch):
+    monkeypatch.setattr(dates, "is_far_ahead", lambda day: day.year > 2027)
+    moments = [datetime(year, 12, 31, tzinfo=UTC) for year in range(2019, 2025)]
+    with pytest.warns(UserWarning, match="read day first.*2031-12-19"):
+        assert times(moments, form) == seconds(moments)
+    with pytest.raises(InputError, match="ambiguous"):
+        times([moment.replace(day=15) for moment in moments], form)
+
+
+def test_far_ahead_is_more_than_a_year():
+    today = datetime.now(UTC).date()
+    assert [dates.is_far_ahead(today + timedelta(days)) for days in (-400, 360, 370)] == [False, False, True]
 
 
 @pytest.mark.filterwarnings("error")

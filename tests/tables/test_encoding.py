@@ -24,6 +24,7 @@ NAMED = [
     ("cp1252", "Pompe à eau"),
     ("cp1252", "Ø12 Größe"),
     ("cp1252", "Conceição"),
+    ("cp1252", "Pompe «à côté»"),
 ]
 
 
