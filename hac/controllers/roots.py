@@ -4,6 +4,7 @@ Roots, as in flow through an orifice, make both hard: beside one the slope is in
 formula is undefined or flat.
 """
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -75,6 +76,19 @@ def _attempts(f: _Gaps) -> Iterator[Floats]:
             yield (x := _least_squares(f, x))
     for x in (ones * stairs, ones * stairs[::-1], stairs, stairs[::-1]):
         yield _newton(f, x)
+    for x in _awakened(f, ones):
+        yield _newton(f, x)
+
+
+def _awakened(f: _Gaps, start: Floats) -> Iterator[Floats]:
+    """Starts beyond a flat stretch, such as a dead band, a level below a weir or the edge of a table."""
+    flat = ~f.slopes(start).any(axis=0)
+    for sign, way in itertools.product((1, -1), (1, -1)) if flat.any() else ():
+        x = start
+        for factor in sign * 2.0 ** (way * np.arange(40)):
+            x = np.where(flat & ~f.slopes(x).any(axis=0), start * factor, x)
+        if f.slopes(x).any(axis=0).all():
+            yield x
 
 
 def _least_squares(f: _Gaps, start: Floats) -> Floats:

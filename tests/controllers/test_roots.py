@@ -73,3 +73,19 @@ def test_a_slope_that_is_truly_zero_stays_so(outflow):
 def test_a_jump_is_pointed_out():
     with pytest.warns(UserWarning, match="jump in the rate of level at level = 0"):
         assert hac.linearise(tank(lambda h: h + np.sign(h)), at={"inflow": 0}).A[0, 0] == -0.5
+
+
+@pytest.mark.parametrize(
+    ("outflow", "start", "inflow", "level"),
+    [
+        (lambda h: np.sqrt(np.maximum(h - 3, 0)), 1.0, 0.01, 3.0004),
+        (lambda h: np.maximum(h - 2500, 0) ** 1.5, 0.0, 4.0, 2504),
+        (lambda h: h - np.clip(h, -5, 5), 0.0, -1.0, -7),
+        (lambda h: np.interp(h, [0.01, 0.03], [0, 4]), 0.0, 1.0, 0.02),
+    ],
+    ids=["orifice", "weir", "dead band", "table"],
+)
+def test_trim_from_a_start_where_nothing_flows(outflow, start, inflow, level):
+    assert hac.trim(tank(outflow, start, None), at={"inflow": inflow})["level"] == pytest.approx(
+        level, rel=1e-8
+    )
