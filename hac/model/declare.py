@@ -137,6 +137,8 @@ class Delay(Declaration):
     """
 
     def __init__(self, time: Uncertain, *, initial: float = 0.0, cells: int = 20, unit: str = "") -> None:
+        if shape_of(time) or shape_of(initial):
+            raise InputError("a Delay holds one signal, not an array. Declare one for each entry.")
         self.time, self.initial, self.unit = to_uncertain(time), to_number(initial), unit
         if as_law(self.time).mean <= 0:
             raise InputError("a dead time must be above 0")

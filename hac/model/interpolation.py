@@ -44,6 +44,7 @@ def interp(
     """`np.interp`. Where NumPy gives nonsense for an axis that falls, the table is read from its other end."""
     if len(xs) != len(ys) or not xs:
         raise InputError(f"np.interp needs as many values as points, but has {len(ys)} for {len(xs)}")
+    _check_filled(ys)
     if period is not None:
         if not _fixed([*xs, period]) or period == 0:
             raise InputError("with a period, np.interp needs fixed points, and a fixed period other than 0")
@@ -52,6 +53,11 @@ def interp(
         points = [(points[-1][0] - size, points[-1][1]), *points, (points[0][0] + size, points[0][1])]
         knots, values = zip(*((sympy.Float(a), y) for a, y in points), strict=True)
         return _rising(wrapped(x, 0, size), knots, values, None, None)
+    # A piece of infinite length is flat, and leaves nothing beyond it.
+    if len(xs) > 1 and xs[0] == -sympy.oo:
+        return interp(x, xs[1:], ys[1:], None, right)
+    if len(xs) > 1 and xs[-1] == sympy.oo:
+        return interp(x, xs[:-1], ys[:-1], left, None)
     falls = _falls(xs)
     if falls is None:
         either = (_rising(x, xs[::way], ys[::way], left, right) for way in (-1, 1))
@@ -77,6 +83,7 @@ def _rising(x: Expr, xs: Column, ys: Column, left: Expr | None, right: Expr | No
 @functools.lru_cache(maxsize=256)
 def multilinear(point: Column, axes: tuple[Column, ...], values: Column) -> Expr:
     """A table of any dimension, held at its edges. `values` lists it with the last axis running fastest."""
+    _check_filled(values)
     table = np.array(values, object).reshape([len(axis) for axis in axes])
     falls = [_falls(axis) for axis in axes]
     if len(values) <= _SHORT or not _fixed(itertools.chain(values, *axes)) or 1 in table.shape:
@@ -111,6 +118,11 @@ def _falls(axis: Column) -> bool | None:
     if not np.isfinite(known).all() or ((steps > 0).any() and (steps < 0).any()):
         raise InputError("the points of a table's axis must be finite and in order. Sort the table by them.")
     return bool((steps < 0).any()) if steps.any() or len(known) == len(axis) else None
+
+
+def _check_filled(values: Column) -> None:
+    if sympy.nan in values:
+        raise InputError("a table has a blank entry (NaN). Fill it in, or leave out its row.")
 
 
 def _fixed(entries: Iterable[Expr]) -> bool:

@@ -108,6 +108,7 @@ def test_a_filter_learns_the_dead_time():
         (lambda: rows(type("Odd", (Pipe,), {"rates": lambda s: {}}), 9, 1), "must return the signal"),
         (lambda: symbolic_instance(type("Law", (hac.ControlLaw,), {"late": hac.Delay(1)})), "only a plant"),
         (lambda: hac.Delay(0), "above 0"),
+        (lambda: hac.Delay([1, 2]), "one for each entry"),
         (lambda: hac.Delay(1, cells=2.5), "whole number"),
     ],
 )

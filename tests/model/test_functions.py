@@ -209,11 +209,22 @@ def test_a_table_of_several_dimensions_against_scipy(shape):
     np.testing.assert_allclose(slopes(function, x, y), differences(function, x, y), atol=1e-6)
 
 
+@pytest.mark.parametrize("axis", [[-np.inf, 0, 1, np.inf], [-1, 0, 1, np.inf], [-np.inf, 0, 1, 2]])
+def test_a_table_with_an_infinite_end(axis):
+    def function(x, y):
+        return np.interp(x, axis, [4, 1, 2, 7], left=-3, right=9)
+
+    x = np.linspace(-3, 3, 13)
+    np.testing.assert_allclose(traced(function, x, x), function(x, x))
+
+
 @pytest.mark.parametrize(
     ("function", "words"),
     [
         (lambda x, y: np.interp(x, [0, 2, 1], [1, 2, 3]), "in order"),
         (lambda x, y: np.interp(x, [0, 2], [1, 2, 3]), "as many values"),
+        (lambda x, y: np.interp(x, [0, 2], [1, np.nan]), "blank entry"),
+        (lambda x, y: hac.lookup((x, y), ([0, 1], [0, 1]), [[1, 2], [np.nan, 4]]), "blank entry"),
         (lambda x, y: hac.lookup((x, y), ([0, 1], [0, 1, 2]), np.ones((3, 2))), r"shape \(2, 3\)"),
         (lambda x, y: hac.lookup(x, [0, 1], [0, 1]), "one coordinate for each axis"),
         (lambda x, y: np.sort([x, y]), "cannot decide"),
