@@ -179,7 +179,7 @@ def _function(
     return Function(f"the {what} of {foreign.name}", (*states, *inputs, *parameters, *clock), size, make)
 
 
-def _shock(foreign: Foreign, state: str, noise: Any) -> Any:
+def _shock(foreign: Foreign, state: str, noise: sympy.Expr) -> sympy.Expr:
     """What a state's noise adds to its rate or its next value."""
     if state not in foreign.process_noise:
         return noise
@@ -190,6 +190,6 @@ def _shock(foreign: Foreign, state: str, noise: Any) -> Any:
     return mean + sympy.sqrt(symbol("dt")) * (noise - mean)
 
 
-def _condition(flag: Any) -> Any:
+def _condition(flag: sympy.Expr) -> sympy.Basic:
     """The condition that a formula of 0 or 1 stands for. A comparison lets long steps find the crossing."""
     return flag.args[0] if isinstance(flag, Where) and flag.args[1:] == (1, 0) else less(0.5, flag)

@@ -310,7 +310,7 @@ def _invert(law: sp.Expr) -> sp.Expr | None:
     return (X - law.subs(X, 0)) / slope
 
 
-def _number(value: Any, what: str) -> float:
+def _number(value: float | sp.Expr, what: str) -> float:
     if not (isinstance(value, numbers.Real) or getattr(value, "is_real", False)) or not math.isfinite(value):
         raise InputError(f"{what} must be a finite number, not {value!r}")
     return float(value)

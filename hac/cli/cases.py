@@ -1,7 +1,7 @@
 """`hac reproduce`."""
 
 from dataclasses import asdict
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -47,5 +47,5 @@ def reproduce(
         console.print(table)
 
 
-def _figure(value: Any) -> str:
+def _figure(value: float | str | None) -> str:
     return "–" if value is None else value if isinstance(value, str) else f"{value:.4g}"

@@ -69,7 +69,7 @@ def calibrate(
     model = replace(setup.model, process_variance=dict.fromkeys(setup.model.process_variance, 0.0))
     observer = Observer(ExtendedFilter(setup.model), settings, Supervisor(), setup.signals, setup.duration)
     sources, readings, notes = (
-        list(logs) if isinstance(logs, list | tuple) else [logs],
+        list[Any](logs if isinstance(logs, list | tuple) else [logs]),
         list[Readings](),
         list[str](),
     )

@@ -17,11 +17,14 @@ import uuid
 import warnings
 from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hac.errors import InputError
 from hac.studies.parcel import versions
 from hac.studies.worker import Record, Task, Worker
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _CONNECT = 10  # seconds
 _QUEUED = 4  # tasks kept with the scheduler for each thread of the cluster
@@ -34,7 +37,9 @@ _idle: dict[str, list[tuple[float, Worker]]] = {}
 """On a Dask worker: the processes of each study that wait for a life, each with the time of its last."""
 
 
-def on_cluster(packed: bytes, tasks: Iterator[Task], scheduler: Any) -> Generator[Record, None, None]:
+def on_cluster(
+    packed: bytes, tasks: Iterator[Task], scheduler: "str | Client"
+) -> Generator[Record, None, None]:
     """The record of each task, as they finish. `scheduler` is an address or a `distributed.Client`."""
     study = uuid.uuid4().hex
     with _connected(scheduler) as client:
@@ -54,7 +59,7 @@ def on_cluster(packed: bytes, tasks: Iterator[Task], scheduler: Any) -> Generato
                     client.run(_release, study, on_error="ignore", callback_timeout=0.4)
 
 
-def _gather(client: Any, study: str, packed: bytes, tasks: Iterator[Task]) -> Iterator[Record]:
+def _gather(client: "Client", study: str, packed: bytes, tasks: Iterator[Task]) -> Iterator[Record]:
     from distributed import KilledWorker
 
     # A task, unlike scattered data, is computed again if the workers that hold it are lost.
@@ -101,14 +106,14 @@ def _gather(client: Any, study: str, packed: bytes, tasks: Iterator[Task]) -> It
             future.release()
 
 
-def _threads(client: Any) -> int:
+def _threads(client: "Client") -> int:
     if client.status != "running":
         raise CancelledError
     return int(sum(client.nthreads().values()))
 
 
 @contextlib.contextmanager
-def _connected(scheduler: Any) -> Iterator[Any]:
+def _connected(scheduler: "str | Client") -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
@@ -127,7 +132,7 @@ def _connected(scheduler: Any) -> Iterator[Any]:
             client.close(timeout=0.4)
 
 
-def _client(address: Any) -> Any:
+def _client(address: str) -> Any:
     from distributed import Client
     from distributed.comm import get_address_host_port
 

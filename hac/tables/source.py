@@ -6,24 +6,33 @@ import io
 import os
 import sys
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO, Protocol, TypeGuard
 
 from hac.errors import InputError
 
-Source = Any
-"""A path, "-" for standard input, an open binary file, a DataFrame, or a dict of columns."""
+
+class Tabular(Protocol):
+    """A DataFrame, or a dict of columns."""
+
+    def keys(self) -> Iterable[Hashable]: ...
+
+
+File = str | os.PathLike[str] | BinaryIO
+"""A path, "-" for standard input, or an open binary file."""
+Source = File | Tabular
 
 MAX_UNPACKED = 200_000_000
 _GZIP = b"\x1f\x8b"
+_PATHS = (str, os.PathLike)
 
 
 class Held(io.BytesIO):
     """All that a pipe gave, so that it can be read again."""
 
-    def __init__(self, source: Source, limit: int) -> None:
+    def __init__(self, source: File, limit: int) -> None:
         self.title = name_of(source)
         with open_bytes(source, limit) as pieces:
             super().__init__(b"".join(pieces))
@@ -31,14 +40,14 @@ class Held(io.BytesIO):
 
 def name_of(source: Source) -> str:
     """What to call a source in a message."""
-    if isinstance(source, str | os.PathLike):
+    if isinstance(source, _PATHS):
         return "standard input" if str(source) == "-" else str(source)
     return source.title if isinstance(source, Held) else "the table"
 
 
-def is_stream(source: Source) -> bool:
+def is_stream(source: Source) -> TypeGuard[File]:
     """Whether a source can be read only once."""
-    if isinstance(source, str | os.PathLike):
+    if isinstance(source, _PATHS):
         return str(source) == "-" or not os.path.isfile(source)  # noqa: PTH113  # takes any text
     return hasattr(source, "read")
 
@@ -53,11 +62,11 @@ def is_within(path: str | os.PathLike[str], limit: int) -> bool:
 
 
 @contextlib.contextmanager
-def open_bytes(source: Source, limit: int | None, size: int = 1 << 18) -> Iterator[Iterator[bytes]]:
+def open_bytes(source: File, limit: int | None, size: int = 1 << 18) -> Iterator[Iterator[bytes]]:
     """Pieces of up to `size` bytes as they arrive. The first has four or more, which tell a file's kind."""
     name, is_file = name_of(source), not is_stream(source)
     try:
-        if is_file and limit and Path(source).stat().st_size > limit:
+        if isinstance(source, _PATHS) and is_file and limit and Path(source).stat().st_size > limit:
             raise too_large(name, limit)
         with _open(source) as stream:
             pieces = capped(_pieces(stream, size), name, limit)
@@ -91,10 +100,10 @@ def too_large(name: str, limit: int) -> InputError:
     return InputError(f"{name} is larger than the limit of {limit / 1e6:g} MB. Thin it or split it.")
 
 
-def _open(source: Source) -> contextlib.AbstractContextManager[BinaryIO]:
+def _open(source: File) -> contextlib.AbstractContextManager[BinaryIO]:
     if isinstance(source, Held):
         source.seek(0)
-    if hasattr(source, "read"):
+    if not isinstance(source, _PATHS):
         return contextlib.nullcontext(source)
     return contextlib.nullcontext(sys.stdin.buffer) if str(source) == "-" else Path(source).open("rb")
 

@@ -23,7 +23,7 @@ import numpy as np
 from hac.errors import InputError, unknown
 from hac.tables import cells, dates
 from hac.tables.layout import Block, CleanCells, Wanted, split_text
-from hac.tables.source import Source, capped, name_of, open_bytes
+from hac.tables.source import File, Source, capped, is_stream, name_of, open_bytes
 from hac.tables.text import Unended, decode_lines
 from hac.tables.workbook import split_workbook
 
@@ -186,7 +186,7 @@ def _chunks(
 ) -> Iterator[Table]:
     name, any_rows = name_of(source), False
     notes: list[str] = []
-    if isinstance(source, str | os.PathLike) or hasattr(source, "read"):
+    if isinstance(source, str | os.PathLike) or is_stream(source):
         blocks = _file_blocks(source, name, wanted, habits, notes, limit, unended)
     else:
         blocks = _frame_blocks(source, name, wanted, MAX_CELLS if limit else _FRAME_ROWS)
@@ -200,7 +200,7 @@ def _chunks(
 
 
 def _file_blocks(
-    source: Source,
+    source: File,
     name: str,
     wanted: Wanted,
     habits: cells.Habits,
