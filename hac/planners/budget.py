@@ -12,7 +12,8 @@ The expectation of V_(k+1), counting 1 for a plant that has failed, is at most Q
     P(early failure) ≤ V_0 + E Σ (Q_k - V_k).
 
 The right side is what is `spent`. A plan may take V_k plus what is left, so the sum stays within the risk
-on every path, and the refuge, which costs nothing, is always allowed.
+on every path, and the refuge, which costs nothing, is always allowed. That is so but for the error of
+sampling: the charges are estimates, and an empty account still grants a plan the least risk that samples can show.
 """
 
 import functools

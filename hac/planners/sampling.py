@@ -146,14 +146,20 @@ def _by_splitting(outlook: Outlook, plan: Plan, decide: Decide, count: int) -> S
         return None
     if not plan.feasible:
         return Shown(plan, fresh, 0, count)
-    if after >= _PRECISE:
-        return (
-            None
-            if _is_contradicted(outlook, plan, max(estimate, allowed / 2))
-            else Shown(plan, fresh, 0, count)
-        )
     failed, tried = _plain_failures(outlook, plan)
-    return Shown(plan, fresh, 0, count) if failed <= max(allowed_failures(tried, allowed), 0) else None
+    if after >= _PRECISE:
+        borne_out = not _is_surprising(failed, tried, max(estimate, allowed / 2))
+    else:
+        borne_out = failed <= max(allowed_failures(tried, allowed), 0)
+    if not borne_out:
+        return None
+    shown, draw, risk = Shown(plan, fresh, 0, count), fresh.planning_draw(0, count), outlook.planner.risk
+    if tried >= least_samples(risk) or not (draw.forecast.noisy or len(draw.mission.values) > 1):
+        return shown
+    return shown.noted(
+        f"A sudden failure, as from one rare shock, could not be ruled out at a risk of {risk:g}, since plain samples "
+        f"take long. If the plant can fail so, set predictor.samples to {_CHECKED / risk:,.0f} or more, and wait"
+    )
 
 
 def _precision(outlook: Outlook, plan: Plan, count: int) -> float:
@@ -161,20 +167,17 @@ def _precision(outlook: Outlook, plan: Plan, count: int) -> float:
     return prediction.count_within(outlook.planner.risk) if isinstance(prediction, Weighted) else 0.0
 
 
-def _is_contradicted(outlook: Outlook, plan: Plan, risk: float) -> bool:
+def _is_surprising(failed: int, tried: int, risk: float) -> bool:
     from scipy.special import bdtrc
 
-    failed, tried = _plain_failures(outlook, plan)
     return bool(failed and bdtrc(failed - 1, tried, risk) < _SURPRISE)
 
 
 def _particles_fail(outlook: Outlook, plan: Plan) -> bool:
     """Whether more of the cloud itself fails than its smooth tails can explain, as a second peak would."""
-    from scipy.special import bdtrc
-
     count = max(min(math.ceil(outlook.worth), _room(outlook), _affordable(outlook)), 1)
     failed = round(outlook.risk(plan, "particles", count) * count)
-    return bool(failed and bdtrc(failed - 1, count, outlook.planner.risk) < _SURPRISE)
+    return _is_surprising(failed, count, outlook.planner.risk)
 
 
 def _plain_failures(outlook: Outlook, plan: Plan) -> tuple[int, int]:

@@ -31,6 +31,8 @@ class Prediction:
         Each state at the recorded times, one row a sample, and NaN once that sample has failed.
     time_unit, units
         The unit of all times, and of each state.
+    warning
+        Why not to trust it, if its method was not shown to agree with the simulator.
     """
 
     time: float
@@ -42,6 +44,7 @@ class Prediction:
     trajectories: dict[str, Any] = field(default_factory=dict)
     time_unit: str = ""
     units: dict[str, str] = field(default_factory=dict)
+    warning: str = ""
 
     @property
     def rul(self) -> Any:
@@ -99,4 +102,5 @@ class Prediction:
             for time in self.quantile([0.05, 0.5, 0.95])
         )
         spread = f" (5 to 95 %: {low} to {high})" if low != high else ""
-        return f"The end of life predicted at {when(self.time)} was {middle}{spread}."
+        warning = f"\nWarning: {self.warning}" if self.warning else ""
+        return f"The end of life predicted at {when(self.time)} was {middle}{spread}.{warning}"

@@ -101,6 +101,7 @@ def plan_replacement(
         raise InputError("the costs of a replacement and of a failure must be above zero")
     horizon, unit, now = math.inf, "", 0.0
     if isinstance(rul, Prediction):
+        weights = getattr(rul, "weights", None) if weights is None else weights  # a planner's may have them
         rul, horizon, unit, now = rul.rul, rul.horizon - rul.time, rul.time_unit, rul.time
     age = now if age is None else _amount("age", age)
     sampled = not isinstance(rul, Distribution) and not hasattr(rul, "isf")

@@ -22,9 +22,10 @@ def test_a_failure_that_strikes_at_once_is_planned_on_plain_samples():
     assert 0.3 < first_plan("wear and gusts", 1e-3)[0] < 1
 
 
-def test_a_risk_that_no_affordable_samples_show_is_reported(monkeypatch):
+@pytest.mark.parametrize("name", ["gusts", "noise"])
+def test_a_risk_that_no_affordable_samples_show_is_reported(name, monkeypatch):
     monkeypatch.setattr(sampling, "_MOST_WORK", 1e5)
-    assert "Set predictor.samples to 100,000" in first_plan("gusts", 1e-4)[1].warnings()[0]
+    assert "predictor.samples to 100,000" in first_plan(name, 1e-4)[1].warnings()[0]
 
 
 @pytest.mark.parametrize(("kind", "changes"), [("mpc", {"planner__defer": False}), ("randomised", {})])
@@ -48,6 +49,9 @@ def test_split_samples_give_the_probability_under_other_plans_too():
     for prediction, load in zip(found[-1], (0.8, 0.7, 0.6), strict=True):
         assert prediction.probability_before(100.5) == pytest.approx(PLANTS["noise"][2](load), rel=0.35)
     assert prediction.weights @ prediction.trajectories["wear"][:, 0] == pytest.approx(0.3, rel=0.2)
+    costs = {"preventive": 1, "failure": 1000}
+    given = hac.plan_replacement(prediction, **costs, weights=prediction.weights)
+    assert hac.plan_replacement(prediction, **costs).wait == given.wait
 
 
 @pytest.mark.parametrize(("particles", "warned"), [(500, True), (50_000, False)])
