@@ -10,7 +10,7 @@ import inspect
 import itertools
 import math
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
@@ -198,7 +198,7 @@ class _Called(Control):
     caller: _Caller
     stand_in: Control | None
 
-    def known(self, memory: Any, inputs: Mapping[str, float]) -> dict[str, float]:
+    def known(self, memory: Sequence[float], inputs: Mapping[str, float]) -> dict[str, float]:
         """The stand-in takes over without a bump: from the state that rests and gives the present inputs."""
         if self.stand_in is None:
             return super().known(memory, inputs)

@@ -1,9 +1,8 @@
 """Predictions rest on the scenario's mission, so a monitor says where its log shows another."""
 
-from typing import Any
-
 import numpy as np
 
+from hac.aliases import Floats
 from hac.missions.base import Constant
 from hac.monitoring.follower import Follower
 from hac.simulation.sensor_log import demand_names
@@ -13,7 +12,7 @@ _LAST_ROWS, _FEWEST_ROWS = 20, 5
 _OFF_COURSE = 0.05  # of the reference
 
 
-def mission_warnings(setup: Setup, follower: Follower, signals: Any) -> list[str]:
+def mission_warnings(setup: Setup, follower: Follower, signals: Floats) -> list[str]:
     """`signals` are the recorded rows, of which the last is the present."""
     found = [
         f"The event that sets {key} has a random time or value, so it was not applied."

@@ -1,6 +1,6 @@
 """A scenario's events, checked, with their times and values drawn for one life."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -124,7 +124,7 @@ def changed_controller(controller: Controller, name: str, value: Any) -> Control
     return controller._with(**({name: value} if name == "reference" else value))
 
 
-def _moment(at: Any, unit: str) -> Uncertain:
+def _moment(at: float | str | Mapping[str, Sequence[float | str]], unit: str) -> Uncertain:
     if not isinstance(at, Mapping):
         return to_time(at, unit)
     name, arguments = split_table(at)

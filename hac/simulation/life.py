@@ -130,7 +130,7 @@ class Life:
             ),
         )
 
-    def _just_after(self, time: Any) -> Any:
+    def _just_after(self, time: Floats | float) -> Any:
         return time + 1e-6 * self.setup.dt
 
     def _reachable(self, time: float) -> float:
