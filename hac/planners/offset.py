@@ -6,7 +6,6 @@ These are equations 50 to 52 of Rodriguez Obando, Martinez and Bérenguer (2021)
 random numbers, so the assured life is a continuous function of θ, and its crossing of the target is a root.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -45,12 +44,15 @@ def smallest_change(
     small, grain = situation._outlook.small, situation._outlook.grain
     tolerance = _FINE if small else max(_TOLERANCE, grain / remaining)
     tried: dict[float, float] = {}
+    risks: dict[float, float] = {}
 
     def slack(theta: float) -> float:
         """The logarithm of the assured RUL over the needed one, which is nearly linear in θ."""
         if theta not in tried:
             prediction = situation.predict(plan_for(theta), draw=draw)
             life = assured_life(prediction, situation.risk)
+            # Where far more than a small risk fail, their share tells plans apart better than the shortest lives.
+            risks[theta] = prediction.probability_before(situation.target) if small else 0.0
             if small and grain and life < math.inf:
                 life = _within_step(prediction, life, situation, grain)
             life = min(life, prediction.horizon)
@@ -64,7 +66,7 @@ def smallest_change(
     found = [theta for end in reach if end and (theta := _search(slack, end, guess, tolerance)) is not None]
     if found:
         return plan_for(min(found, key=abs))
-    best = plan_for(max(tried, key=functools.partial(_preference, tried)))
+    best = plan_for(max(tried, key=lambda theta: (-risks[theta], tried[theta], -abs(theta))))
     return Plan(best.offsets, best.times, feasible=False)
 
 
@@ -78,10 +80,6 @@ def _within_step(prediction: Prediction, life: float, situation: Situation, step
     place = (rank + 0.5) / np.count_nonzero(ends == life)
     smooth = float(life + target - step * (math.ceil(target / step) - place))
     return max(smooth, target) if life >= target else min(smooth, target - 1e-3 * step * (1 - place))
-
-
-def _preference(tried: dict[float, float], theta: float) -> tuple[float, float]:
-    return tried[theta], -abs(theta)
 
 
 def _search(slack: Callable[[float], float], end: float, guess: float, tolerance: float) -> float | None:

@@ -33,6 +33,12 @@ def test_other_planners_keep_a_small_risk(kind, changes):
     assert 0.05 < first_plan("normal rate", 1e-3, kind=kind, **changes)[0] < 1
 
 
+def test_a_small_risk_out_of_reach_gets_the_safest_plan():
+    for seed in range(2):
+        plan = first_plan("noise", 1e-4, seed, planner__low=0.9)[1].plan
+        assert (plan.offsets.item(), plan.feasible) == (pytest.approx(-0.1), False)
+
+
 def test_a_small_risk_holds_over_a_life_of_plans():
     assert 3e-4 < unseen("offset", 1e-3, 0, planner__every=20) < 1e-3
 
