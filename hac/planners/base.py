@@ -2,12 +2,14 @@
 
 import functools
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from hac.aliases import Floats
 from hac.errors import InputError
 from hac.missions.schedule import Schedule
 from hac.planners.evidence import assured_life
@@ -53,7 +55,7 @@ class Plan:
         object.__setattr__(self, "times", times)
         object.__setattr__(self, "offsets", offsets.reshape(len(times), -1))
 
-    def at(self, time: Any) -> Any:
+    def at(self, time: ArrayLike) -> Floats:
         """The offsets in force at each time."""
         return self.offsets[np.maximum(np.searchsorted(self.times, time, side="right") - 1, 0)]
 
@@ -120,7 +122,9 @@ class Situation:
     _outlook: Any = field(repr=False)
     """The `Outlook` that runs the predictions."""
 
-    def predict(self, plan: Plan, *, draw: int = 0, samples: int | None = None, at: Any = ()) -> Prediction:
+    def predict(
+        self, plan: Plan, *, draw: int = 0, samples: int | None = None, at: Sequence[float] = ()
+    ) -> Prediction:
         """The life that a plan would give, to a horizon a little past the target.
 
         Calls with the same `draw` use the same random numbers, so that plans can be compared; another
@@ -191,14 +195,14 @@ class Planner(Part):
         if self.low is not None and self.high is not None and self.low > self.high:
             raise InputError(f"low ({self.low:g}) is above high ({self.high:g})")
 
-    def _limits(self, demand: Any) -> tuple[Any, Any]:
+    def _limits(self, demand: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest reference allowed where the mission asks for `demand`."""
         low, high = self.low or 0.0, self.high or 0.0
         if low < 0 or high > 0:
             demand = np.clip(demand, low if low < 0 else None, high if high > 0 else None)
         return np.minimum(demand, low), np.maximum(demand, high)
 
-    def _limited(self, demand: Any, offsets: Any) -> Any:
+    def _limited(self, demand: Floats, offsets: Floats) -> Floats:
         """The reference for a demand and its offsets, whose last axis is the channel."""
         low, high = self._limits(demand)
         return np.minimum(np.maximum(demand + offsets, low), high)
@@ -208,7 +212,7 @@ class Planner(Part):
         return [Plan(end) for end in sorted(situation.reach, key=abs, reverse=True) if end] or [Plan()]
 
     def _apply(
-        self, plan: Plan, mission: Schedule, start: float, end: float, present: Any = None
+        self, plan: Plan, mission: Schedule, start: float, end: float, present: Floats | None = None
     ) -> Schedule:
         """The reference from `start` to `end` under a plan. `present` is where it stands at `start`."""
         demand = mission.between(start, end, plan.times)
@@ -237,6 +241,6 @@ class NoPlanner(Planner):
         pass
 
     def _apply(
-        self, plan: Plan, mission: Schedule, start: float, end: float, present: Any = None
+        self, plan: Plan, mission: Schedule, start: float, end: float, present: Floats | None = None
     ) -> Schedule:
         return mission.between(start, end)

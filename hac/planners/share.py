@@ -8,10 +8,10 @@ running together, so parts that act on each other are safe too.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError
 from hac.planners.base import Plan, Planner, Situation, blend
 from hac.planners.evidence import require_samples
@@ -63,11 +63,11 @@ class SharePlanner(Planner):
         if (self.low or 0.0) < 0:
             raise InputError("the share planner needs a `low` that is not negative")
 
-    def _limits(self, demand: Any) -> tuple[Any, Any]:
+    def _limits(self, demand: Floats) -> tuple[Floats, Floats]:
         low, high = super()._limits(demand)
         return low, np.full_like(high, np.inf) if self.high is None else high
 
-    def _limited(self, demand: Any, offsets: Any) -> Any:
+    def _limited(self, demand: Floats, offsets: Floats) -> Floats:
         """What a limit cuts from one channel goes to the others, in proportion to the room that they have."""
         (low, high), reference = self._limits(demand), super()._limited(demand, offsets)
         total = np.maximum((demand + offsets).sum(axis=-1, keepdims=True), 0.0)
@@ -80,7 +80,7 @@ class SharePlanner(Planner):
         return [Plan(situation.reach[0])]
 
 
-def _levelled(capacities: Any) -> Any:
+def _levelled(capacities: Floats) -> Floats:
     """The offsets min(capacity, ν) that add up to 0; if there are none, all overstep by the same amount."""
     if capacities.sum() <= 0:
         return capacities - capacities.mean()

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Bools, Floats, Ints
 from hac.planners.base import Plan, Planner, Situation
 
 _RAMP_CUTS = 12  # cells for a ramp over the whole range of the demand
@@ -49,7 +50,7 @@ class Stretches:
         low, high = planner._limits(demand)
         return cls(mission.times, lengths, demand, weights * lengths, low - demand, high - demand, group)
 
-    def plan(self, offsets: Any) -> Plan:
+    def plan(self, offsets: Floats) -> Plan:
         """The plan with one row of offsets a cell."""
         changes = np.append(True, np.diff(offsets, axis=0).any(axis=1))
         return Plan(offsets[changes], self.times[changes])
@@ -58,24 +59,24 @@ class Stretches:
         """What a plan adds in each cell, within the limits."""
         return np.clip(plan.at(self.times + self.lengths / 2), self.low, self.high)
 
-    def cost(self, offsets: Any) -> Any:
+    def cost(self, offsets: Floats) -> Any:
         """The tracking cost of offsets by cell, or of each of several sets of them."""
         return np.square(np.clip(offsets, self.low, self.high)).sum(axis=-1) @ self.weights
 
-    def by_group(self, operation: Any, values: Any) -> Any:
+    def by_group(self, operation: np.ufunc, values: Floats) -> Floats:
         """The sum, the least or the greatest of the values of each group's cells."""
         order = np.argsort(self.group, kind="stable")
         return operation.reduceat(values[order], np.unique(self.group[order], return_index=True)[1])
 
-    def group_means(self, values: Any) -> Any:
+    def group_means(self, values: Floats) -> Floats:
         lengths = self.lengths[:, None]
         return self.by_group(np.add, values * lengths) / self.by_group(np.add, lengths)
 
 
-def _split(features: Any, lengths: Any, count: int) -> Any:
+def _split(features: Floats, lengths: Floats, count: int) -> Ints:
     """The group of each cell, from halving again and again the group that varies most."""
 
-    def measure(cells: Any) -> tuple[float, Any, Any]:
+    def measure(cells: Ints) -> tuple[float, Ints, Bools]:
         centred = features[cells] - lengths[cells] @ features[cells] / lengths[cells].sum()
         spread = lengths[cells] @ centred**2
         above = centred[:, spread.argmax()] > 0
