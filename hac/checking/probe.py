@@ -9,13 +9,15 @@ import numpy as np
 from hac.model.equations import margin
 from hac.native.lower import evaluator
 from hac.native.random import stream
+from hac.prognosis.audit.finding import tolerance
+from hac.prognosis.method import Cloud
 from hac.prognosis.prediction import Prediction
 from hac.simulation.life import Life
 
 OUTSIDE = 0.05
 """The share of the filter's spread that lies outside its interval."""
 SLACK = 0.01
-"""Of the remaining life. A prediction that is nearer than this counts as exact."""
+"""Of the remaining life. A prediction that is nearer counts as exact. A shortcut has its audit's tolerance."""
 _DRAWS = 2000
 
 
@@ -41,12 +43,22 @@ def probe(life: Life, times: Sequence[float]) -> Notes:
         estimates.append(_estimates(life))
         ready = advisor.forecaster and advisor.observer and advisor.observer.filter.ready
         ready = ready and rig.time < advisor.horizon
-        predictions.append(advisor.predict(life.present(), advisor.plan) if ready else None)
+        predictions.append(_predict(life) if ready else None)
     life.advance()
     with np.errstate(all="ignore"):
         used = 1.0 if life.failure else np.fmax.reduce(1 - margins(rig.values()) / new, initial=1e-6)
-    ranks = [_ranks(p, rig.time, bool(life.failure), life.setup.dt) if p else [] for p in predictions]
+    ranks = [_ranks(*p, rig.time, bool(life.failure), life.setup.dt) if p else [] for p in predictions]
     return Notes(estimates=estimates, ranks=ranks, life=rig.time / min(float(used), 1.0))
+
+
+def _predict(life: Life) -> tuple[Prediction, Cloud | None]:
+    """The prediction and, if it may rest on a shortcut, the loop from which that started."""
+    advisor, now = life.advisor, life.present()
+    prediction = advisor.predict(now, advisor.plan)
+    if not (advisor.observer and advisor.verdict) or advisor.verdict.method == "full":
+        return prediction, None
+    system = advisor.observer.filter.system
+    return prediction, Cloud.of(system, advisor.control, now.time, now.memory, now.inputs)
 
 
 def _estimates(life: Life) -> dict[str, list[float]]:
@@ -66,9 +78,13 @@ def _estimates(life: Life) -> dict[str, list[float]]:
     return found
 
 
-def _ranks(prediction: Prediction, end: float, failed: bool, dt: float) -> list[float]:
+def _ranks(
+    prediction: Prediction, shortcut: Cloud | None, end: float, failed: bool, dt: float
+) -> list[float]:
     """Bounds that allow for the slack, for the finite samples, and for a life or samples that were cut short."""
     lives, slack = prediction.end_of_life, SLACK * (end - prediction.time) + dt
+    if shortcut is not None:
+        slack = float(tolerance(shortcut, np.array(end)))
     latest = end + slack if failed and end + slack < prediction.horizon else math.inf
     return [
         float(count) / (len(lives) + 1)

@@ -94,6 +94,28 @@ def test_a_forced_method_that_is_wrong_is_named():
     assert 'predictor.method = "implicit"' in found["prediction"].message
 
 
+class Hasty(Crack):
+    """Its slow() ends each life 2.5 % early, which the predictor's audit accepts."""
+
+    method = "rk4"
+    load, error = hac.Input(), hac.Noise(std=0.1)
+
+    def rates(self):
+        return {"length": 0.01 * self.load}
+
+    def sensors(self):
+        return {"load": self.load + self.error}
+
+    def slow(self, load):
+        return {"length": 0.01025 * load}
+
+
+def test_a_shortcut_that_agrees_is_no_failure():
+    parts = {"controller": {"kind": "none", "reference": 1}, "predictor": {"method": "slow", "samples": 100}}
+    scenario = hac.Scenario(duration=150, dt=0.1, plant={"model": Hasty}, estimator=hac.EKF(), **parts)
+    assert findings(scenario, 20)[1]["prediction"].holds
+
+
 def judged(rng, fault):
     """Whether each test holds on 100 lives whose error is just the tolerated one, times `fault`."""
     setup, count = Setup(wiener()), 100
