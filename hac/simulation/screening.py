@@ -28,7 +28,7 @@ from hac.simulation.short_steps import (
 )
 from hac.simulation.snapshots import TIME, WEIGHT, WINDOW, Z, kept
 
-_SUSPECT = 0.015
+SUSPECT = 0.015
 _AROUND = 3  # steps in the window around a mark
 _MOST_MARKS = 4096
 _ALLOWANCE = 1e6
@@ -78,7 +78,7 @@ def screen(rig: Rig) -> Suspicion | None:
     timed = _around_marks(rig, bench, short, rows)
     if calls_back(eq):
         most = 3 + int(_SHARE_IN_PYTHON * rig.sample / (WINDOW * (PARTS + 1)))
-        timed, rows = _thinned(timed, 4 * most), _thinned(rows, most)
+        timed, rows = thinned(timed, 4 * most), thinned(rows, most)
     rows = np.vstack([timed, rows])
     is_timed = np.arange(len(rows)) < len(timed)
     left = np.ceil((rig.time - rows[:, TIME]) / bench.dt - 1e-6)
@@ -100,7 +100,7 @@ def screen(rig: Rig) -> Suspicion | None:
         shares = errors / (rows[:, WEIGHT] @ np.nan_to_num(moves) + 1e-300)
     worst = int(np.argmax(np.minimum(shares, 1e9).sum(axis=0)))
     shares = np.minimum(shares[:, worst], 1e9)
-    if not shares.sum() > _SUSPECT:
+    if not shares.sum() > SUSPECT:
         return None
     by_marks = bool(shares[is_timed].sum() > shares[~is_timed].sum() / 3)
     shares *= is_timed == by_marks
@@ -154,7 +154,7 @@ def _around_marks(rig: Rig, bench: Bench, short: ShortSteps, rows: Floats) -> Fl
     return found[: _find_marks(bench, short, windows, rig.time, found, seen)]
 
 
-def _thinned(rows: Floats, most: int) -> Floats:
+def thinned(rows: Floats, most: int) -> Floats:
     """So many rows, spread evenly by their weights, and the last two."""
     if len(rows) <= most + 2:
         return rows

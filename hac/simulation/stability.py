@@ -37,7 +37,7 @@ def unstable_step(plant: System, values: dict[str, float], steps: float) -> str 
     poles = np.linalg.eigvals(slopes) if np.isfinite(slopes).all() else np.zeros(1)
 
     def sound(h: float) -> bool:
-        return not _spurious_growth(poles * h, _ORDER[plant.method]) > h / dt / steps
+        return not _spurious_growth(poles * h, plant.method) > h / dt / steps
 
     if sound(dt):
         return None
@@ -66,10 +66,17 @@ def unstable_loop(plant: System, law: Law, period: int, values: dict[str, float]
     )
 
 
-def _spurious_growth(z: NDArray[np.inexact], order: int) -> float:
+def amplification(z: NDArray[np.inexact], method: str) -> NDArray[np.inexact]:
+    """The factor by which one step of a method multiplies a motion exp(λt), where z = λ dt."""
+    if method not in _ORDER:
+        return np.asarray((1 - z + z**3 / 6) / (1 - z / 2) ** 4)  # RODAS3
+    return np.asarray(sum(z**k / math.factorial(k) for k in range(_ORDER[method] + 1)))
+
+
+def _spurious_growth(z: NDArray[np.inexact], method: str) -> float:
     """The most that the method's growth per step exceeds both the true one and none, as a logarithm."""
     with np.errstate(all="ignore"):
-        factor = np.abs(sum(z**k / math.factorial(k) for k in range(order + 1)))
+        factor = np.abs(amplification(z, method))
         return float(np.max(np.log(factor + 1e-300) - np.maximum(z.real, 0.0)))
 
 

@@ -15,6 +15,7 @@ from hac.simulation.replay import Replay
 from hac.simulation.rig import Rig
 from hac.simulation.screening import screen
 from hac.simulation.short_steps import PARTS, calls_back
+from hac.simulation.slight_errors import resonance, smoothed_noise
 from hac.simulation.step_causes import cause
 
 DECIDES = "decides this result"
@@ -27,21 +28,28 @@ _AFFORDABLE = 4_000_000  # parts in a life, beyond the fewest
 @np.errstate(all="ignore")
 def step_warnings(rig: Rig) -> list[str]:
     """A warning with the cause and the cure, if shorter steps would have given another result."""
+    if not rig.sample:
+        return []
     try:
-        suspicion = screen(rig)
-        if suspicion is None:
-            return []
-        why = cause(rig, suspicion)
-        affordable = 0 if calls_back(rig.plant.equations) else _AFFORDABLE // max(rig.sample, 1)
-        parts = max(min(why.parts, affordable), PARTS)
-        change = _change(rig, short := Replay(rig, parts))
-        gross = why.parts > PARTS and _added_up(rig, short, _GROSS, states=True)
-        if not change or (_feels_noise(rig) and not gross and not _changes_without_noise(rig, parts)):
-            return []
+        found = _in_shorter_steps(rig) or smoothed_noise(rig)
     except InputError:
         return []  # an opaque function refused a value that the life itself never gave it
-    step = f"dt = {rig.plant.dt:g} {rig.plant.time_unit}"
-    return [f"The step {step} {DECIDES}: in steps {parts} times shorter, {change}. {why.words}"]
+    return [f"The step dt = {rig.plant.dt:g} {rig.plant.time_unit} {DECIDES}: {found}"] if found else []
+
+
+def _in_shorter_steps(rig: Rig) -> str | None:
+    suspicion, ringing = screen(rig), resonance(rig)
+    why = cause(rig, suspicion) if suspicion else ringing
+    if why is None:
+        return None
+    affordable = 0 if calls_back(rig.plant.equations) else _AFFORDABLE // rig.sample
+    parts = max(min(why.parts, affordable), PARTS)
+    change = _change(rig, short := Replay(rig, parts))
+    # Noise may be all that drives a resonance, so a life without it would show nothing.
+    sure = ringing or (why.parts > PARTS and _added_up(rig, short, _GROSS, states=True))
+    if not change or (_feels_noise(rig) and not sure and not _changes_without_noise(rig, parts)):
+        return None
+    return f"in steps {parts} times shorter, {change}. {why.words}"
 
 
 def _feels_noise(rig: Rig) -> bool:

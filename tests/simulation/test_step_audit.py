@@ -42,7 +42,18 @@ def contact(s):
     return {"x": np.where(s.wear > 0.5, push, 0), "wear": 1e-3 + 0.1 * np.where(s.wear > 0.5, push, 0) ** 2}
 
 
+def ringing(method, damping=0.0, x=1.0, **members):
+    """It swings with a period of 2π, and wears with the square of the swing."""
+
+    def rates(s):
+        return {"x": s.v, "v": getattr(s, "w", 0) - s.x - damping * s.v, "wear": 1e-3 * s.x**2}
+
+    return plant(rates, 1.0, method, x=x, v=0.0, **members)
+
+
 WRONG = {
+    "a damped resonance": (ringing("rk4"), 9000, 0.4, 2000, "resonance with a period of 6.28"),
+    "the same, implicit": (ringing("implicit"), 9000, 0.2, 2000, "resonance with a period of 6.28"),
     "dry friction": (block(), 3000, 0.01, 1000, "v chatters"),
     "dry friction, implicit": (block(method="implicit"), 3000, 0.01, 1000, "v chatters"),
     "dry friction, Euler": (block(method="euler"), 3000, 0.01, 1000, "v chatters"),
@@ -93,6 +104,7 @@ def thermostat(s):
 
 
 RIGHT = {
+    "a resonance in short steps": (ringing("rk4"), 9000, 0.2, 2000),
     "a thermostat that slides": (plant(thermostat, T=20.0), 3000, 0.1, 1000),
     "the same by Euler": (plant(thermostat, method="euler", T=20.0), 3000, 0.5, 1000),
     "harmless chatter": (plant(lambda s: {"v": -np.sign(s.v), "wear": 1e-3}, v=3.0), 3000, 0.07, 1000),
@@ -125,6 +137,19 @@ def test_a_plant_that_cannot_fail_is_judged_by_what_adds_up():
 def test_noise_alone_brings_no_warning():
     growth = plant(lambda s: {"wear": s.wear * (0.04 + s.w)}, 50, "euler", wear=1.0, w=hac.Noise(std=0.15))
     assert not any(run(growth, 500, 1, seed).warnings for seed in range(20))
+
+
+def test_a_resonance_that_only_noise_drives():
+    tower = ringing("rk4", 0.005, x=0.0, w=hac.Noise(std=0.01))
+    assert [len(run(tower, 1e6, dt).warnings) for dt in (0.2, 0.7)] == [0, 1]
+
+
+@pytest.mark.parametrize(("dt", "wrong"), [(0.05, False), (0.5, True)])
+def test_wear_from_noise_that_the_step_smooths(dt, wrong):
+    rates = lambda s: {"x": s.w - s.x, "wear": 2e-5 * s.x**2}  # noqa: E731
+    result = run(plant(rates, x=0.0, w=hac.Noise(std=2**0.5)), 1e5, dt)
+    assert (result.end_of_life != pytest.approx(5e4, rel=0.05)) == wrong
+    assert ["smooths the noise" in text for text in result.warnings] == [True] * wrong
 
 
 def test_chatter_is_seen_through_noise():
