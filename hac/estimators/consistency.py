@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from hac.aliases import Floats
 from hac.native.kernel import kernel
 
-COUNT, SUM, SQUARES, PRODUCTS, LAST = range(5)
+COUNT, SUM, SQUARES, PRODUCTS, LAST, FOURTHS = range(6)
 _SIGNIFICANT = 3.3  # standard errors: a consistent filter fails each check once in a thousand runs
+_NOTICEABLE = 1.5  # times the predicted variance
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,23 @@ def tally_innovation(tally: Any, sensor: int, innovation: float) -> None:
     tally[sensor, SQUARES] += innovation * innovation
     tally[sensor, PRODUCTS] += innovation * tally[sensor, LAST]
     tally[sensor, LAST] = innovation
+    tally[sensor, FOURTHS] += (innovation * innovation) ** 2
+
+
+def is_too_large(tally: Floats, gaussian: bool) -> bool:
+    """Whether a sensor's innovations are clearly larger than predicted.
+
+    Where the noise is not Gaussian, a few shocks can raise the mean square by chance. Its standard error is
+    then that for the kurtosis which was seen.
+    """
+    count, squares, fourths = tally[[COUNT, SQUARES, FOURTHS]].tolist()
+    if squares <= _NOTICEABLE * count:
+        return False
+    kurtosis = 3.0 if gaussian else max(count * fourths / squares**2, 3.0)
+    return bool(squares / count - 1 > _SIGNIFICANT * math.sqrt((kurtosis - 1) / count))
 
 
 def check(tally: Any) -> InnovationCheck:
     """The checks from one sensor's row of the tally, which must have counted something."""
-    count, total, squares, products, _ = tally.tolist()
+    count, total, squares, products = tally[:LAST].tolist()
     return InnovationCheck(int(count), squares / count, total / count, products / squares if squares else 0.0)

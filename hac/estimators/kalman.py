@@ -14,6 +14,7 @@ from hac.estimators.base import Estimator
 from hac.estimators.gaussian import GaussianFilter
 from hac.estimators.quadrature.filter import QuadratureFilter
 from hac.estimators.quadrature.groups import rough_groups
+from hac.estimators.sensing import misread_doubts
 from hac.estimators.shape import fixed_doubts
 from hac.estimators.structure import bends, downstream, failing_states, is_affine, seen_states, upstream
 from hac.model.distributions import as_law
@@ -29,7 +30,8 @@ def kalman_filter(
     system: System, settings: Estimator, plain: Callable[[bool], GaussianFilter], every_bend: bool
 ) -> GaussianFilter:
     """`plain(variances)` makes the filter that serves if no noise is rough; `every_bend` is for the UKF."""
-    split = () if settings.variance_control else _bent_doubts(system)[:MOST_SPLIT]
+    doubts = () if settings.variance_control else (*_bent_doubts(system), *misread_doubts(system))
+    split = tuple(dict.fromkeys(doubts))[:MOST_SPLIT]
     groups = rough_groups(system, every_bend)
     inner = plain(bool(split)) if groups is None else QuadratureFilter(system, groups)
     return BankFilter(inner, split) if split else inner

@@ -14,6 +14,7 @@ from hac.estimators.audit import audit
 from hac.estimators.base import Estimator, Filter, chebyshev_factor
 from hac.estimators.consistency import tally_innovation
 from hac.estimators.gaussian import GaussianFilter
+from hac.estimators.structure import hears_gaussian_noise
 from hac.estimators.supervisor import Cusum, Supervisor, close_block, count_innovation
 from hac.model.equations import names_in
 from hac.model.units import format_time
@@ -26,7 +27,7 @@ RESTART = 4
 _PATIENCE = 3  # wild readings in a row, after which it is the estimate that must be wrong
 _SCREEN = ("previous", "repeats", "streak", "wild", "frozen", "frozen_at", "doubted", "all_repeats")
 _PREVIOUS, _REPEATS, _STREAK, _WILD, _FROZEN, _FROZEN_AT, _DOUBTED, _ALL_REPEATS = range(len(_SCREEN))
-_TALLY = ("count", "sum", "squares", "products", "last")
+_TALLY = ("count", "sum", "squares", "products", "last", "fourths")
 _DUE, _NOTES, _FIRST, _INTERVAL, _NOW = range(5)
 _MOST_NOTES = 32
 _UNLIKELY = 1e-4
@@ -269,7 +270,8 @@ class Observer:
                     "it has frozen, the estimate and the predicted life are wrong."
                 )
         for name, check in self.checks().items():
-            if check.size > 1.5 and not check.size_ok:
+            row = self.watch.tally[self.filter.sensors.index(name)]
+            if consistency.is_too_large(row, hears_gaussian_noise(self.filter.system, name)):
                 found.append(
                     f"The innovations of sensor {name} have {check.size:.1f} times their predicted variance, so "
                     "the bounds are too narrow. Raise its noise or estimator.process_variance."

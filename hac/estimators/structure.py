@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 import sympy
 
+from hac.model.distributions import Normal
 from hac.model.equations import Equations, names_in
 from hac.model.system import System
 from hac.native.functions import Where
@@ -81,6 +82,17 @@ def active_noises(system: System) -> set[str]:
         for name in (*eq.process_noises, *eq.sensor_noises)
         if system.noises[name].std * (1.0 if name in eq.sensor_noises else system.noise_scale)
     }
+
+
+def hears_gaussian_noise(system: System, sensor: str) -> bool:
+    """Whether every noise that reaches a sensor is normal or a rounding, and enters linearly."""
+    eq = system.equations
+    read = [eq.sensors[sensor]] if sensor in eq.sensors else []
+    causes = upstream(eq, names_in(read))
+    noises = {name for name in causes & active_noises(system) if not name.startswith("rounding.")}
+    formulas = [*read, *(change for name, change in eq.dynamics.items() if name in causes)]
+    normal = all(isinstance(system.noises[name], Normal) for name in noises)
+    return normal and all(is_affine(formula, noises) for formula in formulas)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -105,7 +105,10 @@ class Bowl(hac.Model):
         return {"y": self.step()["total"] + self.a + self.v}
 
 
-def test_a_negative_weight_never_leaves_a_negative_variance():
+def test_a_negative_weight_never_leaves_a_negative_variance(monkeypatch):
+    monkeypatch.setattr(
+        "hac.estimators.kalman.misread_doubts", lambda system: []
+    )  # one Gaussian, and no bank
     estimate = started(Bowl, 1, kind="ukf", points="symmetric")
     feed(estimate, [np.nan], 1, 1)
     assert_same(estimate, [0, 0, 0, 0, 0, 5], np.diag([1, 1, 1, 1, 1, 15]), 1e-12)
