@@ -58,7 +58,7 @@ def _predict(life: Life) -> tuple[Prediction, Cloud | None]:
     if not (advisor.observer and advisor.verdict) or advisor.verdict.method == "full":
         return prediction, None
     system = advisor.observer.filter.system
-    return prediction, Cloud.of(system, advisor.control, now.time, now.memory, now.inputs)
+    return prediction, Cloud.of(system, advisor.control, now.time, list(now.memory), now.inputs)
 
 
 def _estimates(life: Life) -> dict[str, list[float]]:

@@ -85,5 +85,6 @@ def _moments(rig: Rig, most: int) -> tuple[Floats, list[dict[str, float]]]:
     rows = thinned(kept(rig.snapshots), most)
     setpoints, constants, _ = rig.settings_at(rows[:, TIME])
     settings = zip(rows, rig.without_ito(constants), setpoints, strict=True)
-    moments = [rig.named(row[TIME], *np.split(row[Z:], [rig.sizes[0]]), c, s) for row, c, s in settings]
+    signals = Z + rig.sizes[0]
+    moments = [rig.named(row[TIME], row[Z:signals], row[signals:], c, s) for row, c, s in settings]
     return rows[:, WEIGHT] * rig.time / rows[:, WEIGHT].sum(), moments
