@@ -31,6 +31,15 @@ _BRISK, _BRISK_PIECE = (
 _FEW_STEPS = 2000  # so few that taking them all costs no more than long steps would
 _ONE_PREDICTION, _WHOLE_RUN = 4e9, 6e10  # the most work that is affordable
 _TABLE = 3e9
+_NO_SENSOR = "the estimator's model lacks a sensor that the controller reads"
+_NO_STAND_IN = "the controller is a Python object with no stand_in"
+_OFF_BEAT = "estimator.dt does not divide the controller's period"
+CURES = {
+    _NO_SENSOR: "Add that sensor to the model.",
+    _NO_STAND_IN: "Give the controller a stand_in.",
+    _OFF_BEAT: "Choose one that does.",
+}
+"""For each reason why the simulator's own loop cannot be run ahead."""
 
 
 @dataclass(frozen=True)
@@ -95,8 +104,8 @@ def choose(demand: Demand, cloud: Cloud, trip: Trip, before: Chosen | None) -> C
     if demand.method == "full":
         return Choice("full", Finding(True, 0.0), cloud.time, math.inf), exact_for(cloud)
     if why := _unmeasurable(cloud):
-        name = first_choice(demand.method, cloud)
-        choice = Choice(name, Finding(False, reason=why), cloud.time, 2 * trip.end - cloud.time)
+        name, found = first_choice(demand.method, cloud), Finding(False, reason=why)
+        choice = Choice(name, found, cloud.time, 2 * trip.end - cloud.time)
         return choice, build(choice, cloud)
     return _Search(demand, cloud, trip, before).best()
 
@@ -135,10 +144,7 @@ class _Search:
         if self._named and not self._tried:
             raise InputError(f'method = "{demand.method}" cannot be used, since {why}')
         if self._named or (self._tried and not self._can_run_all):
-            return min(
-                self._tried,
-                key=lambda pair: (pair[0].name != "averaged", pair[0].finding.discrepancy or math.inf),
-            )
+            return min(self._tried, key=_badness)
         if (self._trip.end - self._cloud.time) / self._cloud.dt > MOST_STEPS:
             raise InputError(
                 f"the horizon is too far off to run every sample, and averaging will not do: {why}"
@@ -211,12 +217,12 @@ class _Search:
     def _passes(self, name: MethodName, method: Method, brisk: bool) -> bool:
         averaged = method if isinstance(method, Averaged) else None
         try:
-            if not averaged and not all(signal.traceable for signal in self._trial.signals):
-                raise Unaffordable(
-                    "the equations have cycles or pulses in time that long steps may pass over"
-                )
             pieces = len(self._trip.reference.times) + len(knots_of(self._trial.signals))
-            found = self._trial.audit(method, _BRISK + _BRISK_PIECE * pieces if brisk else math.inf)
+            found = Finding(
+                False, reason="the equations have cycles or pulses in time that long steps may pass over"
+            )
+            if averaged or all(signal.traceable for signal in self._trial.signals):
+                found = self._trial.audit(method, _BRISK + _BRISK_PIECE * pieces if brisk else math.inf)
         except Unaffordable as cause:
             if averaged or not self._named:
                 raise
@@ -231,6 +237,15 @@ class _Search:
         return found.agrees
 
 
+def _badness(chosen: Chosen) -> tuple[bool, float]:
+    """Of methods that are not shown to agree, the averaged one leaves out least."""
+    choice = chosen[0]
+    return (
+        choice.name != "averaged",
+        math.inf if choice.finding.discrepancy is None else choice.finding.discrepancy,
+    )
+
+
 def _has_slow(cloud: Cloud, sure: bool) -> bool:
     model, law = cloud.system.equations, cloud.control.law
     fits = model.tracked in (law.follows, ("reference",) * len(law.follows))
@@ -243,10 +258,10 @@ def _unmeasurable(cloud: Cloud) -> str | None:
         law = exact_for(cloud).law
     except InputError:
         if cloud.control.law.pure:
-            return "the estimator's model lacks a sensor that the controller reads"
-        return "the controller is a Python object with no stand_in"
+            return _NO_SENSOR
+        return _NO_STAND_IN
     if not (law.open_loop or math.isclose(cloud.period * cloud.dt, cloud.control.period, rel_tol=1e-6)):
-        return "estimator.dt does not divide the controller's period"
+        return _OFF_BEAT
     return None
 
 

@@ -13,7 +13,7 @@ from hac.missions.schedule import Schedule
 from hac.model.units import format_time
 from hac.prognosis.audit.finding import Finding
 from hac.prognosis.averaging.averaged import Averaged, Grid
-from hac.prognosis.choice import Choice, Demand, build, choose
+from hac.prognosis.choice import CURES, Choice, Demand, build, choose
 from hac.prognosis.method import Cloud, Method, Trip
 from hac.prognosis.timescales import Timescales
 
@@ -30,6 +30,7 @@ class Cover:
     """The levels of each channel of the reference, and of each input that nothing drives."""
     lateness: float
     doubt: float
+    warning: str
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,11 @@ class Forecaster:
         self._cover: Cover | None = None
         self._method: Method | None = None
 
+    @property
+    def warning(self) -> str:
+        """Why not to trust the present method, if it is not shown to agree."""
+        return self._cover.warning if self._cover else ""
+
     def outdate(self, changed_loop: bool) -> None:
         """Have the next prediction audited. After a change to the loop itself, every method is tried anew."""
         self._cover = None
@@ -103,14 +109,16 @@ class Forecaster:
         found, old = choice.finding, self._cover
         life = min(found.life, trip.end) - cloud.time
         until = math.inf if choice.end == math.inf else cloud.time + max(life / 2, cloud.time / 2, cloud.dt)
-        cover = Cover(
-            until, [_thinned(x) for x in _loads(cloud, trip.reference, trip.end)], found.lateness, found.doubt
+        loads, warning = (
+            [_thinned(x) for x in _loads(cloud, trip.reference, trip.end)],
+            _warning(demand, choice, cloud),
         )
+        cover = Cover(until, loads, found.lateness, found.doubt, warning)
         if old and before and before[0].name == choice.name and cloud.time < old.until:
-            loads = [_thinned(np.append(a, b)) for a, b in zip(old.loads, cover.loads, strict=True)]
-            cover = Cover(until, loads, max(old.lateness, found.lateness), max(old.doubt, found.doubt))
+            loads = [_thinned(np.append(a, b)) for a, b in zip(old.loads, loads, strict=True)]
+            lateness, doubt = max(old.lateness, found.lateness), max(old.doubt, found.doubt)
+            cover = Cover(until, loads, lateness, doubt, old.warning or warning)
         self.choice, self._method, self._cover = choice, method, cover
-        warning = _warning(demand, choice, cloud)
         verdict = Verdict(choice.name, found.discrepancy, warning, choice.slow_off, found.by_chance)
         self.worst = worst([self.worst, verdict])
 
@@ -168,8 +176,8 @@ def _warning(demand: Demand, choice: Choice, cloud: Cloud) -> str:
     when = format_time(cloud.time, cloud.system.time_unit)
     problem = f"At {when} the predictor's method {choice.name} was not shown to agree with the simulator: "
     problem += ", and ".join(facts) + "."
-    if "stand_in" in found.reason:
-        return f"{problem} Give the controller a stand_in."
+    if found.reason in CURES:
+        return f"{problem} {CURES[found.reason]}"
     if demand.method != "auto":
         return f'{problem} Set predictor.method = "auto" or "full".'
     return (

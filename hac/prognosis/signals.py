@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
@@ -40,13 +40,8 @@ class Signal:
     high: float
     shared: bool
     """Whether it depends on time and constants alone, and so is the same for every sample."""
-    turns: bool
-    """Whether it both rises and falls."""
-
-    @property
-    def traceable(self) -> bool:
-        """Whether steps that end at its knots miss nothing, for any sample."""
-        return self.complete and (self.shared or not self.turns)
+    traceable: bool
+    """Whether steps that end at its knots miss nothing, for any sample."""
 
 
 def as_number(formula: Expr) -> Expr:
@@ -66,11 +61,15 @@ def scan(cloud: Cloud, law: Law, end: float) -> tuple[Signal, ...]:
     values = {name: cloud.known[name] for name in fixed - {"time"}}
     values |= dict(zip(model.states, cloud.system.means(model.states), strict=True))
     values |= {name: noise.mean for name, noise in cloud.system.noises.items()}
+    drifting = [e for e in found if not names_in([e]) <= fixed and any(map(_is_bare, e.args))]
     signals = []
     for formula in found:
         names = sorted(names_in([formula]) - {"time"})
         given = tuple((name, values.get(name, 1.0)) for name in names)
-        signals.append(_scanned(formula, given, first, last, cloud.dt, fixed.issuperset(names)))
+        signal, turns = _scanned(formula, given, first, last, cloud.dt, fixed.issuperset(names))
+        # Each sample has its own knots for those. One lasting change shows in the next step, but a pulse need not.
+        missable = formula in drifting and (turns or len(drifting) > 1)
+        signals.append(replace(signal, traceable=False) if missable else signal)
     return tuple(signals)
 
 
@@ -89,7 +88,7 @@ def _candidates(model: Equations, law: Law) -> tuple[list[Expr], frozenset[str]]
 
 
 def _parts(e: Expr, fixed: frozenset[str]) -> Iterator[Expr]:
-    """The largest functions of time alone, and the smallest that mix time itself with something else."""
+    """The largest functions of time alone, and the smallest that mix those, or time itself, with something else."""
     if not e.has(symbol("time")) or e.is_Symbol:
         return
     if e.is_Add or e.is_Mul:
@@ -99,8 +98,10 @@ def _parts(e: Expr, fixed: frozenset[str]) -> Iterator[Expr]:
     elif names_in([e]) <= fixed or (any(map(_is_bare, e.args)) and not isinstance(e, Where)):
         yield e
         return
-    for part in e.args:
-        yield from _parts(part, fixed)
+    inner = [part for argument in e.args for part in _parts(argument, fixed)]
+    yield from inner
+    if not (e.is_Add or e.is_Mul or isinstance(e, Where)) and inner and names_in(inner) <= fixed:
+        yield e
 
 
 def _is_bare(e: Expr) -> bool:
@@ -111,7 +112,8 @@ def _is_bare(e: Expr) -> bool:
 @functools.lru_cache(maxsize=32)
 def _scanned(
     formula: Expr, given: tuple[tuple[str, float], ...], start: float, end: float, dt: float, shared: bool
-) -> Signal:
+) -> tuple[Signal, bool]:
+    """The signal, and whether it both rises and falls."""
     function, values = _compiled(formula, tuple(dict(given))), np.array([*dict(given).values()], float)
     most = _WORK / (1 + formula_cost([formula]))
     stride, knots, found = math.ceil((end - start) / dt / most), np.zeros(_MOST_KNOTS), np.zeros(5)
@@ -133,7 +135,7 @@ def _scanned(
         count = sweep(1, tolerance)
     spacing = (found[_SCANNED] - start) / max(count, 1)
     turns = bool(min(found[_RISE], found[_FALL]) > tolerance)
-    return Signal(formula, knots[:count].copy(), complete, spacing, low, high, shared, turns)
+    return Signal(formula, knots[:count].copy(), complete, spacing, low, high, shared, complete), turns
 
 
 @functools.cache

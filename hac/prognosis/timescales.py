@@ -40,6 +40,8 @@ class Timescales:
     """The quickest rate at which the slow states relax or grow, per unit of time."""
     settled: dict[str, float]
     """The fast states after that stretch."""
+    nudges: dict[str, float]
+    """How far to stir each of them at the start of a burst, lest it sit on a rest that has become unstable."""
     drift: dict[str, float]
     """How far each slow state moved, per unit of time."""
     cycles: bool
@@ -97,9 +99,15 @@ def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) 
         int(windows[-1]),
         float(min(growth.max(initial=0.0), 3.0) / (marks[quarter] * cloud.dt)),
         {name: float(np.nan_to_num(paths[name][n, last])) for name in others},
+        {name: _stir(paths[name][n, : last + 1]) for name in others if name in names},
         {name: float(rate) for name, rate in zip(names, moved, strict=True) if name in slow_names},
         bool((abs(np.diagonal(memory).T[~slow & ~angles][:, marks > windows[-1] / 2]) > 0.5).any()),
     )
+
+
+def _stir(path: Floats) -> float:
+    """A hundredth of how far a state has moved, unless it keeps to whole numbers."""
+    return 0.0 if (path == path.round()).all() else float(np.nan_to_num(np.ptp(path)) / 100)
 
 
 def _heaviest(reference: Schedule, start: float, end: float) -> Schedule:

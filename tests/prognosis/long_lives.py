@@ -171,3 +171,18 @@ def gamma_wear_for_years():
     times = np.linspace(1e7, 4e8, 10_000)
     failed = stats.gamma(1e-6 * 0.3 * times, scale=0.02).sf(1)
     return scenario(Pitted, 3e8, 1, periodic([1, 0], 3e5, times=[0, 9e4])), np.interp(LEVELS, failed, times)
+
+
+@long_life
+def one_machine_in_eight_chatters():
+    """With negative damping the mean of x² settles at mu / 8."""
+
+    class Chattering(Worn):
+        x, v = hac.State(0.01), hac.State(0.0)
+        mu = hac.Parameter(hac.Uniform(-0.7, 0.1))
+
+        def rates(self):
+            push = -4 * self.x + (self.mu - self.v**2 - 4 * self.x**2) * self.v
+            return {"x": self.v, "v": push, "wear": 1e-7 * (1 + 80 * self.x**2)}
+
+    return scenario(Chattering, 1e7, 0.05), np.array([1e7 / 1.6, 1e7, 1e7])

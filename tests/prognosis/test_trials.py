@@ -90,7 +90,7 @@ def test_a_slow_model_that_ignores_reversed_damping_is_caught():
 
 
 def test_a_shock_too_rare_for_bursts_is_not_taken_for_none():
-    class Struck(Worn):
+    class Knocked(Worn):
         chance = hac.Noise(hac.Uniform(0, 1))
 
         def step(self):
@@ -99,7 +99,7 @@ def test_a_shock_too_rare_for_bursts_is_not_taken_for_none():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("hac.prognosis.audit.spots._WORK", 1e7)
         patch.setattr("hac.prognosis.averaging.design._WORK", 1e7)
-        _, result = predicted(scenario(Struck, 1e11, 1))
+        _, result = predicted(scenario(Knocked, 1e11, 1))
     assert "too rare to see" in result.warnings[0] and "longer dt" in result.warnings[0]
 
 
@@ -187,3 +187,40 @@ def test_long_work_says_so_and_then_shows_progress(monkeypatch, caplog):
         "Do less."
     )
     assert len(caplog.messages) > 2 and all("% done" in message for message in caplog.messages[1:])
+
+
+class Struck(Worn):
+    """One pulse does half of the damage."""
+
+    onset = hac.Parameter(hac.Normal(3e6, 2e5))
+    width = hac.Parameter(hac.Normal(50, 1e-3))
+
+    def rates(self):
+        return {"wear": 1e-7 + np.where(self.pulse(), 5e-3, 0)}
+
+    def pulse(self):
+        return abs(self.time - 3.1e6) < self.width
+
+
+def test_a_pulse_of_uncertain_width_is_followed_and_one_at_an_uncertain_time_is_warned_of():
+    class Roving(Struck):
+        def pulse(self):
+            return (self.time > self.onset) & (self.time < self.onset + 100)
+
+    prediction, result = predicted(scenario(Struck, 5e6, 1), predictor__every=1e4)
+    assert prediction.quantile(0.5) == pytest.approx(5e6, rel=0.01) and not result.warnings
+    assert "pulses in time" in predicted(scenario(Roving, 5e6, 1), predictor__every=1e4)[1].warnings[0]
+
+
+def test_a_slow_model_in_the_wrong_unit_is_caught_without_running_the_true_life():
+    class Hasty(Worn):
+        def rates(self):
+            return {"wear": 1e-12 * self.load}
+
+        def slow(self, load):
+            return {"wear": 1e-3 * load}
+
+    prediction, result = predicted(scenario(Hasty, 1e12, 10))
+    assert (
+        prediction.quantile(0.5) == pytest.approx(1e12, rel=1e-3) and result.predictor["method"] == "implicit"
+    )

@@ -35,6 +35,9 @@ def compare(
         true, quick_ends = np.minimum(true, trip.end), np.minimum(quick_ends, trip.end)
         # A quantile with few lives below it is so uncertain that allowing for it would waste most of a small risk.
         levels = np.array([min(max(risk, (5 if risk >= 0.01 else 200) / count), 0.5), 0.05, 0.5, 0.95])
+        # If few lives end within the trip, it is those few that must be compared.
+        ended = 0.7 * max(np.mean(true < trip.end), np.mean(quick_ends < trip.end))
+        levels = np.append(levels, [ended] * bool(_STRAYS / count < ended < 0.05))
         ends, draws = _quantiles(true[None], levels)[0], rng.integers(count, size=(_RESAMPLES, count))
         late = _quantiles(quick_ends.reshape(1, -1), levels)[0] - ends
         again = _quantiles(np.hstack(list(quick_ends[:, draws])), levels) - _quantiles(true[draws], levels)

@@ -1,7 +1,7 @@
 """The audit by bursts, for lives that are too long to run.
 
-A short-lived, a typical and a long-lived sample are taken to failure by the shortcut. From points on their paths
-the real loop runs until it has settled, and then for one window, as does the shortcut from the same state. What
+The shortcut takes a short-lived, a typical, a long-lived and some unusual samples to failure. From points on their
+paths the real loop runs until it has settled, and then for one window, as does the shortcut from the same state. What
 the slow states gain over the shortcut is scaled up to the stretch that the point stands for, and added to the
 path as a kick. The end of life then moves by the shortcut's error, to first order.
 
@@ -14,19 +14,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hac.aliases import Bools, Floats
+from hac.aliases import Bools, Floats, Ints
 from hac.prognosis.audit.finding import Finding, judged, tolerance
 from hac.prognosis.audit.points import Points, choose
 from hac.prognosis.audit.windows import GROUPS, PARTS, Seen, Windows
 from hac.prognosis.method import Cloud, Kicks, Lives, Method, Trip
 from hac.prognosis.stepping import EverySample
-from hac.prognosis.structure import fed_back, margins
+from hac.prognosis.structure import fed_back, formulas, margins, sources
 from hac.prognosis.timescales import Timescales
 
 _SHORTEST_LIFE = 8  # windows
 _CHEAP_WINDOW = 4096  # plain steps; shorter ones save little, and cut cycles unevenly
 _WORK, _MOST_RUNS = 1.2e9, 2048  # for the last and largest round: plain steps, and runs from each point
-_SEEDS, _CUTS = 16, 500
+_SEEDS, _CUTS, _MOST_CONSTANTS = 16, 500, 4
 _GUMBEL = math.sqrt(6) / math.pi  # standard deviations by which an extreme moves for each e-fold of the time
 _FAR_OFF = 0.3
 _AT_LAST = 5 / 3  # of the tolerance: what may be left in doubt when no more bursts are affordable
@@ -55,6 +55,7 @@ class Spots:
         """`lives` are the shortcut's ends for the first samples of the cloud."""
         order = np.argsort(lives, kind="stable")
         which = order[[0, len(order) // 2, len(order) - 1 - len(order) // 16]]
+        which = np.append(which, _unusual(exact, cloud.take(np.arange(len(lives))), scales))
         self._method, self._exact, self._scales, self._knots = method, exact, scales, knots
         self._cloud, self._trip = cloud.take(which), replace(trip, reference=trip.reference.futures(which))
         self._ends, self._spread = np.minimum(lives[which], trip.end), np.minimum(lives, trip.end).std()
@@ -62,6 +63,7 @@ class Spots:
             Windows(method, exact, self._cloud, scales),
             np.random.default_rng(cloud.keys[0]),
         )
+        self.paths = self._cloud, self._trip
         self._averages, self._noisy = method.name == "averaged", bool(self._windows.noises)
 
     def audit(self, settling: int) -> tuple[Finding | None, bool]:
@@ -222,3 +224,19 @@ class Spots:
                     -(end - self._cloud.time) * min(low[-1] / max(low.max() - low[-1], 1e-300), 1.0)
                 )
         return float(max(shifts, default=0.0))
+
+
+def _unusual(exact: EverySample, cloud: Cloud, scales: Timescales) -> Ints:
+    """The samples near both ends of each uncertain constant that acts on the fast states.
+
+    A shortcut may see nothing in a value that sets the loop ringing, so its own lives cannot point to them.
+    """
+    model, given = exact.model, formulas(exact.model, exact.law)
+    acting = sources(model, exact.law, (given[name] for name in scales.nudges), scales.slow)
+    rows = [
+        row
+        for name, row in cloud.states.items()
+        if name in acting and model.is_constant(name) and np.ptp(row)
+    ]
+    ends = [len(cloud) // 32, -1 - len(cloud) // 32]  # the very last ones lie on a table's knots
+    return np.unique([row.argsort()[ends] for row in rows[:_MOST_CONSTANTS]]).astype(int)

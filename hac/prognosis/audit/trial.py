@@ -38,7 +38,7 @@ class Trial:
         scales: timescales.Timescales | None,
     ) -> None:
         self.exact, self.cloud, self.trip, self.signals, self.scales = exact, cloud, trip, signals, scales
-        self._risk, self._true = risk, NO_TIMES
+        self._risk, self._true, self._true_until = risk, NO_TIMES, cloud.time
         self._first = np.arange(min(LANES, len(cloud)))
 
     def scales_for(self, life: float) -> timescales.Timescales:
@@ -77,27 +77,35 @@ class Trial:
         return float(min(4 * spread**2 * (ndtri(self._risk) ** 2 - ndtri(_SEEN_RISK) ** 2) / 6, 1.0))
 
     def _measured(self, method: Method, trip: Trip, ends: Floats) -> Finding:
-        cloud = self.cloud
-        life = float(np.minimum(np.nan_to_num(ends, nan=cloud.time), trip.end).mean() - cloud.time)
-        each = max(life / cloud.dt, 1.0) * self.exact.cost(cloud)
+        cloud, cost = self.cloud, self.exact.cost(self.cloud)
+        lives = np.minimum(np.nan_to_num(ends, nan=cloud.time), trip.end) - cloud.time
+        each = max(lives.mean() / cloud.dt, 1.0) * cost
         random = bool(self.exact.noises(cloud)) or len(trip.reference.values) > 1
         least = min(max(4 * LANES, math.ceil(10 / self._risk)) if random else LANES, len(cloud))
         counts = sorted({least, *(n for n in (4 * least, len(cloud)) if n <= len(cloud))})
+        # If the shortcut is far too early, the true lives need not be run to their ends to show that.
+        reach = max(3 * lives.max(), _CHEAP / LANES / cost * cloud.dt)
+        near = replace(trip, end=min(trip.end, cloud.time + reach))
+
+        def by_lives(counts: list[int]) -> Finding | None:
+            affordable = [n for n in counts if max(n, LANES) * each <= _DEAR]
+            return compare(method, cloud, near, functools.partial(self._truth, near), affordable, self._risk)
+
         usual = _DEAR / 2 if isinstance(method, Averaged) else _CHEAP
-        if max(least, LANES) * each <= usual or np.isnan(ends).any():
-            affordable = [least, *(n for n in counts[1:] if n * each <= _DEAR)]
-            if found := compare(method, cloud, trip, self._truth, affordable, self._risk):
-                return found
-        found, clear = self._by_bursts(method, trip, ends, life)
-        if not clear and LANES * each <= _DEAR:
-            affordable = [n for n in sorted({min(LANES, least), *counts}) if max(n, LANES) * each <= _DEAR]
-            found = compare(method, cloud, trip, self._truth, affordable, self._risk) or found
+        if max(least, LANES) * each <= usual and (found := by_lives(counts)):
+            return found
+        if np.isnan(ends).any():
+            return Finding(False, reason="a state stops being a number")
+        found, clear = self._by_bursts(method, trip, ends, float(lives.mean()))
+        found = found if clear else by_lives(sorted({min(LANES, least), *counts})) or found
         return found or Finding(False, reason="the fast states take too long to settle")
 
-    def _truth(self, count: int) -> Floats:
+    def _truth(self, trip: Trip, count: int) -> Floats:
+        if trip.end > self._true_until and np.isinf(self._true).any():
+            self._true = NO_TIMES
         if count > len(self._true):
-            which = np.arange(len(self._true), count)
-            trip = replace(self.trip, reference=self.trip.reference.futures(which))
+            which, self._true_until = np.arange(len(self._true), count), trip.end
+            trip = replace(trip, reference=trip.reference.futures(which))
             self._true = np.append(self._true, self.exact.run(self.cloud.take(which), trip).end)
         return self._true[:count]
 
@@ -117,7 +125,7 @@ class Trial:
             found = self._with_tails(averaged, trip, found)
         elif method.name == "implicit" and scales.cycles:
             found = replace(found, agrees=False, reason="the loop has a cycle that long steps may pass over")
-        elif self._starts_to_vibrate(method, trip, life):
+        elif self._starts_to_vibrate(method, *spots.paths, life):
             found = replace(found, agrees=False, reason="the loop becomes unstable, which long steps damp")
         elif direct and (method.name == "slow" or scales.pace * trip.scale > _HELD * trip.steps):
             found = self._with_fine_noise(method, trip, found, scales)
@@ -157,26 +165,22 @@ class Trial:
         reason = "" if agrees else "bursts cannot tell closely enough how often a limit is crossed"
         return _worse(found, Finding(agrees, share, 0.0, float(doubt), reason))
 
-    def _starts_to_vibrate(self, method: Method, trip: Trip, life: float) -> bool:
-        """Whether an oscillation grows along the path. With no noise to start it, a burst would not show that."""
-        cloud, loop = self.cloud, self._smooth.loop
-        at = cloud.time + life * np.linspace(0, 1, 17)[1:-1]
-        paths = method.run(
-            cloud.take(np.zeros(1, int)),
-            replace(trip, reference=trip.reference.futures(np.zeros(1, int)), at=at),
-        ).paths
+    def _starts_to_vibrate(self, method: Method, cloud: Cloud, trip: Trip, life: float) -> bool:
+        """Whether an oscillation grows along any of these paths, too slowly for a burst to show."""
+        loop, channels = self._smooth.loop, references(self.exact.law)
+        at = cloud.time + life * (np.arange(8) + 0.5) / 8
+        paths, loads = method.run(cloud, replace(trip, at=at)).paths, trip.reference.on(at).values
         values = cloud.typical() | {name: law.mean for name, law in cloud.system.noises.items()}
-        values |= self.scales.settled if self.scales else {}
-        slopes, growth = evaluator(tuple(loop.dynamics.values()), loop.states), 0.0
-        for k, (time, load) in enumerate(zip(at, trip.reference.at(at), strict=True)):
-            here = {name: path[0, k] for name, path in paths.items()} | dict(
-                zip(references(self.exact.law), load, strict=True)
-            )
-            J = slopes(values | here | {"time": time})
-            if np.isfinite(J).all():
-                poles = np.linalg.eigvals(J)
-                growth += poles.real[abs(poles.imag) * life > 100].max(initial=0.0) * life / len(at)
-        return growth > _E_FOLDS
+        settled = self.scales.settled if self.scales else {}
+        slopes, J = evaluator(tuple(loop.dynamics.values()), loop.states), []
+        for sample, k in np.ndindex(len(cloud), len(at)):
+            here = {name: row[sample] for name, row in cloud.states.items() if name not in settled}
+            here |= {name: path[sample, k] for name, path in paths.items()} | {"time": at[k]}
+            here |= dict(zip(channels, loads[sample % len(loads), k], strict=True))
+            J.append(slopes(values | settled | here))
+        poles = np.linalg.eigvals(np.where(np.isfinite(J).all(axis=(1, 2), keepdims=True), J, 0.0))
+        rates = np.where(abs(poles.imag) * life > 100, poles.real, 0.0).max(axis=1, initial=0.0)
+        return bool((rates.reshape(len(cloud), -1).mean(axis=1) * life > _E_FOLDS).any())
 
 
 def _worse(one: Finding, other: Finding) -> Finding:

@@ -79,7 +79,7 @@ class Windows:
         at = window / PARTS * np.arange(offsets.max() + PARTS + 1, dtype=np.float64)
         most = 100 * window / dt * self._exact.cost(cloud)
 
-        start = self._starts(cloud, states, offsets > 0) | {LAG: np.tile(lags, repeats)}
+        start = self._starts(cloud, states, offsets > 0, rng) | {LAG: np.tile(lags, repeats)}
         trip = Trip(seen_from(reference, paths, lags, at[-1], dt), at[-1], window, at=at, most=most)
         real, lanes = self._exact.march(cloud.at(0.0, start), trip).paths, np.arange(len(cloud))
         opened = {name: np.nan_to_num(x[lanes, offsets], posinf=0.0, neginf=0.0) for name, x in real.items()}
@@ -106,7 +106,9 @@ class Windows:
         nearest, thrown = np.split(least.reshape(-1, len(points.time), runs), [len(self.ways)])
         return Seen(gains, nearest, thrown, by_point(chancy.end) < math.inf)
 
-    def _starts(self, cloud: Cloud, states: Mapping[str, Floats], later: Bools) -> dict[str, Floats]:
+    def _starts(
+        self, cloud: Cloud, states: Mapping[str, Floats], later: Bools, rng: np.random.Generator
+    ) -> dict[str, Floats]:
         """The path's states where it has them. Other fast ones start as settled, except at the present."""
         settled = {
             name: x for name, x in self._scales.settled.items() if name in cloud.states or name in cloud.known
@@ -115,4 +117,6 @@ class Windows:
         for name, x in states.items():
             values = np.resize(x, len(cloud))
             start[name] = np.where(np.isnan(values), cloud.rows([name])[0], values)
+        for name, size in self._scales.nudges.items():
+            start[name] = start[name] + later * size * rng.normal(size=len(cloud))
         return start

@@ -100,7 +100,13 @@ class Averaged(Method):
         start = replace(cloud, states={}, keys=np.zeros(1, np.uint64))
         start = start.at(grid.start, dict.fromkeys(scales.slow, 0.0) | scales.settled)
         self.bursts = Bursts(
-            self.reduction, start, self.window, grid.end - grid.start, grid.precision, grid.effort
+            self.reduction,
+            start,
+            scales.nudges,
+            self.window,
+            grid.end - grid.start,
+            grid.precision,
+            grid.effort,
         )
         jumping = [name for name in channels if name in axes and grid.switches and self.reduction.terms]
         self._switching = np.array([channels.index(name) for name in jumping], np.int64)

@@ -18,7 +18,7 @@ from hac.prognosis.stepping import EverySample
 _CHUNKS = 8
 _MOST_STRETCHES = 4096
 _NOISELESS = 2  # how much closer the means of a loop with no noise are wanted, since that is cheap
-_EXPLODES = 1e3
+_GROWING, _EXPLODES = 2.0, 1e3
 _CALL = 2e5  # plain steps that it costs to start a block
 _MOST_JUMPS = 16  # blocks of them for one node
 
@@ -27,7 +27,14 @@ class Bursts:
     """Measures to a relative `precision`, or until a node has taken the work `effort`."""
 
     def __init__(
-        self, reduction: Reduction, cloud: Cloud, window: int, span: float, precision: float, effort: float
+        self,
+        reduction: Reduction,
+        cloud: Cloud,
+        nudges: Mapping[str, float],
+        window: int,
+        span: float,
+        precision: float,
+        effort: float,
     ) -> None:
         """`cloud` is one sample with its fast states settled. Fast cycles in time are sampled over `span`."""
         self._reduction, self._cloud, self._span = reduction, cloud.take(np.zeros(LANES, int)), span
@@ -40,7 +47,7 @@ class Bursts:
         )
         self._most = min(max(int(effort / self._cost / steps), 2 * _CHUNKS), 2 * _MOST_STRETCHES)
         self.stretch, self._settling = steps * cloud.dt, window * cloud.dt
-        self.allowed = math.inf
+        self._nudges, self.allowed = nudges, math.inf
         """The work that is left, in plain steps."""
 
     @property
@@ -57,6 +64,7 @@ class Bursts:
         sums, least = np.zeros((len(self._sums), LANES, 0)), np.zeros((len(self._sums) - k, LANES, 0))
         wanted = _CHUNKS + 1
         while wanted > sums.shape[2]:
+            spread = self._spread(cloud)
             cloud, more, lows = self._run(cloud, wanted - sums.shape[2], self.stretch, rng)
             sums, least = np.concatenate([sums, more], axis=2), np.concatenate([least, lows], axis=2)
             kept = wanted * _CHUNKS // (_CHUNKS + 1) // _CHUNKS * _CHUNKS  # the rest may still be settling
@@ -66,7 +74,9 @@ class Bursts:
                 mean, error = chunks.mean(axis=1), np.maximum(_error(chunks), _error(rates.mean(axis=2)))
                 if not np.isfinite(mean + error).all() or _explodes(rates):
                     return np.full(self.width, math.nan)
-            wanted = min(max(self._enough(mean[:k], error[:k], least, wanted), wanted), self._most)
+            growing = (self._spread(cloud) > _GROWING * spread + 1e-6).any()
+            enough = max(self._enough(mean[:k], error[:k], least, wanted), wanted * (4 if growing else 1))
+            wanted = min(enough, self._most)
         # A mean that cannot be told from zero would add up over a life to more than the true spread.
         signed = (rates.min(axis=(1, 2)) < 0) & (rates.max(axis=(1, 2)) > 0)
         means = np.where(signed & (abs(mean) < 3 * error), 0.0, mean)[:k]
@@ -125,7 +135,10 @@ class Bursts:
         shares = (np.arange(LANES) + rng.uniform(size=(2, LANES))) / LANES
         lags = np.ceil((cloud.time + rng.permutation(shares[0]) * self._span) / tick) * tick
         unset = set(self._reduction.frozen.states) - cloud.states.keys() - cloud.known.keys()
-        cloud = cloud.at(0.0, {**dict.fromkeys(unset, 0.0), **point, LAG: lags})
+        stirred = {
+            name: cloud.states[name] + size * rng.normal(size=LANES) for name, size in self._nudges.items()
+        }
+        cloud = cloud.at(0.0, {**dict.fromkeys(unset, 0.0), **stirred, **point, LAG: lags})
         at, columns = np.unique(np.ceil((1 + shares[1]) * self._settling / tick) * tick, return_inverse=True)
         ends = {name: path[np.arange(LANES), columns] for name, path in self._paths(cloud, at, rng).items()}
         return cloud.at(0.0, ends | {LAG: lags + at[columns]})
@@ -148,6 +161,10 @@ class Bursts:
         cloud = cloud.take(np.arange(LANES), rng).at(0.0, dict.fromkeys(self._sums, 0.0))
         load = Schedule.constant([cloud.states[name][0] for name in references(self._reduction.law)])
         return self._loop.march(cloud, Trip(load, at[-1], at[-1], at=at)).paths
+
+    def _spread(self, cloud: Cloud) -> Floats:
+        """How far the runs differ in each fast state, in nudges."""
+        return np.array([cloud.states[name].std() / size for name, size in self._nudges.items() if size])
 
     def _enough(self, mean: Floats, error: Floats, least: Floats, done: int) -> int:
         """How many stretches it will take, judged by those so far."""

@@ -18,7 +18,7 @@ _SCOUTS = 24
 _PRECISION, _ROUGH = 0.004, 0.05
 _WORK = 6e8  # plain steps for the nodes that one prediction needs
 _LIVES = 2000  # no node is worth more work than this many whole lives
-_ACROSS_LOAD, _ALONG_LIFE, _ACROSS_SAMPLES = 24, 12, 6
+_ACROSS_LOAD, _ALONG_LIFE, _ACROSS_SAMPLES = 24, 12, 32
 _BEYOND = 30
 
 
@@ -58,14 +58,14 @@ def design(
     )
     paths = coarse.run(scouts, replace(trip, at=cloud.time + life * np.linspace(0, 1, 97))).paths
 
-    chosen, moving = {}, 0
+    chosen, moving, across = {}, 0, max(_ACROSS_SAMPLES // max(len(axes.keys() - given.keys()), 1) ** 2, 6)
     for name in axes:
         if name in given:
             chosen[name] = knots(name, _ACROSS_LOAD * density)
             continue
         visited = np.append(paths[name][np.isfinite(paths[name])], cloud.rows([name]))
         moves = bool(np.nansum(abs(np.diff(paths[name], axis=1))) > 0)
-        count, moving = (_ALONG_LIFE if moves else _ACROSS_SAMPLES) * density, moving + moves
+        count, moving = (_ALONG_LIFE if moves else across) * density, moving + moves
         dense = (
             np.quantile(paths[name][np.isfinite(paths[name])], np.linspace(0, 1, count + 1))
             if moves
