@@ -121,7 +121,8 @@ class _Search:
         )
         self._exact = self._kept if isinstance(self._kept, EverySample) else exact_for(cloud)
         alike = cloud.alike and not self._exact.noises(cloud) and len(trip.reference.values) == 1
-        self._per_step = max(1 if alike else demand.samples, LANES) * self._exact.cost(cloud)
+        self._lanes = max(1 if alike else demand.samples, LANES)
+        self._per_step = self._lanes * self._exact.cost(cloud)
         self._slow_off = self._old.slow_off
         self._tried: list[Chosen] = []
 
@@ -158,7 +159,7 @@ class _Search:
     def _trial(self) -> Trial:
         cloud, trip = self._cloud, self._trip
         most, all_steps = (
-            _ONE_PREDICTION / max(self._demand.samples, LANES),
+            _ONE_PREDICTION / self._lanes,
             (trip.end - cloud.time) / cloud.dt,
         )
         most = max(most, 1e6) if self._named else min(most, max(all_steps * self._exact.cost(cloud) / 2, 1e4))

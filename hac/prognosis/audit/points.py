@@ -12,7 +12,7 @@ from hac.aliases import Floats, Ints
 from hac.missions.schedule import Schedule
 from hac.prognosis.method import Cloud, Unaffordable
 
-_PER_PATH = 13  # with three more, on three paths, in four groups: whole blocks
+FEWEST = 13  # with three more, on three paths, in four groups: whole blocks
 _LEVELS = 4
 _MOST_CELLS = 30_000
 
@@ -29,13 +29,19 @@ class Points:
 
 
 def choose(
-    cloud: Cloud, reference: Schedule, ends: Floats, knots: Floats, window: float, rng: np.random.Generator
+    cloud: Cloud,
+    reference: Schedule,
+    ends: Floats,
+    knots: Floats,
+    window: float,
+    count: int,
+    rng: np.random.Generator,
 ) -> Points:
-    """Points on the paths that end at `ends`, each of which follows its own future of `reference`."""
+    """`count` points, and three fixed ones, on each of the paths that end at `ends`."""
     times, weights, tick = [], [], cloud.period * cloud.dt
     for path, end in enumerate(ends):
         ahead = reference.futures(np.array([path])).between(cloud.time, end)
-        time, weight = _drawn(ahead, end, knots[(knots > cloud.time) & (knots < end)], window, rng)
+        time, weight = _drawn(ahead, end, knots[(knots > cloud.time) & (knots < end)], window, count, rng)
         near = [min(end - 0.02 * (end - cloud.time), end - 2 * window), end - window / 2]
         times.append([cloud.time + tick, *np.minimum(time, end - window), *near])
         weights.append([1.0, *weight, 0.0, 0.0])
@@ -43,14 +49,14 @@ def choose(
     time = np.floor(np.ravel(times) / tick - 1e-3) * tick
     return Points(
         window,
-        np.repeat(np.arange(len(ends)), _PER_PATH + 3),
+        np.repeat(np.arange(len(ends)), count + 3),
         np.maximum(time, cloud.time),
         np.ravel(weights),
     )
 
 
 def _drawn(
-    ahead: Schedule, end: float, knots: Floats, window: float, rng: np.random.Generator
+    ahead: Schedule, end: float, knots: Floats, window: float, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     start = ahead.times[0] + window
     pieces = ahead.between(start, end, np.append(knots, np.linspace(start, end, 9)))
@@ -69,12 +75,12 @@ def _drawn(
     )
     order = np.lexsort((begins, kinds))
     reach = np.cumsum(chances[order]) / 2
-    marks = (np.arange(_PER_PATH) + rng.uniform()) / _PER_PATH * reach[-1]
+    marks = (np.arange(count) + rng.uniform()) / count * reach[-1]
     places = np.searchsorted(reach, marks)
     chosen = order[places]
     within = 1 - (reach[places] - marks) / (chances[chosen] / 2)
     room = np.where(chosen < len(heads), 0.0, np.maximum(measures[chosen] - window, 0.0))
-    return begins[chosen] + within * room, measures[chosen] / (chances[chosen] / 2 * _PER_PATH) / window
+    return begins[chosen] + within * room, measures[chosen] / (chances[chosen] / 2 * count) / window
 
 
 def seen_from(reference: Schedule, paths: Ints, lags: Floats, span: float, dt: float) -> Schedule:

@@ -16,16 +16,20 @@ import numpy as np
 
 from hac.aliases import Bools, Floats, Ints
 from hac.prognosis.audit.finding import Finding, judged, tolerance
-from hac.prognosis.audit.points import Points, choose
+from hac.prognosis.audit.points import FEWEST, Points, choose
 from hac.prognosis.audit.windows import GROUPS, PARTS, Seen, Windows
-from hac.prognosis.method import Cloud, Kicks, Lives, Method, Trip
+from hac.prognosis.method import Cloud, Kicks, Lives, Method, Trip, Unaffordable
 from hac.prognosis.stepping import EverySample
 from hac.prognosis.structure import fed_back, formulas, margins, sources
 from hac.prognosis.timescales import Timescales
 
 _SHORTEST_LIFE = 8  # windows
 _CHEAP_WINDOW = 4096  # plain steps; shorter ones save little, and cut cycles unevenly
-_WORK, _MOST_RUNS = 1.2e9, 2048  # for the last and largest round: plain steps, and runs from each point
+_WORK, _MOST_RUNS, _MOST_POINTS = (
+    1.2e9,
+    2048,
+    4000,
+)  # for the last round: plain steps, runs a point, points a path
 _SEEDS, _CUTS, _MOST_CONSTANTS = 16, 500, 4
 _GUMBEL = math.sqrt(6) / math.pi  # standard deviations by which an extreme moves for each e-fold of the time
 _FAR_OFF = 0.3
@@ -69,7 +73,7 @@ class Spots:
     def audit(self, settling: int) -> tuple[Finding | None, bool]:
         """Take more and longer bursts until it is clear, for a loop that settles in so many steps.
 
-        Gives the finding, which is None if the lives are too short, and whether it is clear.
+        Gives the finding, which is None if no bursts fit into the lives, and whether it is clear.
         """
         cloud, model, cost = self._cloud, self._exact.model, self._exact.cost(self._cloud)
         moving = [
@@ -86,26 +90,30 @@ class Spots:
             return None, False
         while 2 * steps <= min(_CHEAP_WINDOW / cost, room / 5):
             steps *= 2
+        count, found = FEWEST, None
         while True:
             ends = np.clip(self._ends, cloud.time + _SHORTEST_LIFE * steps * cloud.dt, self._trip.end)
-            points = choose(cloud, self._trip.reference, ends, self._knots, steps * cloud.dt, self._rng)
-            found = self._round(points, min(math.ceil(PARTS * settling / steps), PARTS), runs)
+            points = choose(
+                cloud, self._trip.reference, ends, self._knots, steps * cloud.dt, count, self._rng
+            )
+            try:
+                found = self._round(points, min(math.ceil(PARTS * settling / steps), PARTS), runs)
+            except Unaffordable:
+                break
             # A first round may not have settled, so only a large difference ends it.
             unsettled = settling <= 2 * self._scales.window and (found.finding.discrepancy or 1.0) < _FAR_OFF
             if found.finding.agrees or (found.refuted and not unsettled):
                 return found.finding, True
-            longer = max(
-                k for k in ((1, 2) if self._noisy else (1, 2, 4, 8)) if k == 1 or k * steps <= room / 3
-            )
-            more = 8 // longer if self._noisy else 1
-            steps, runs, settling = longer * steps, more * runs, 4 * settling
-            work = len(points.time) * runs * (1.4 * steps + min(settling, steps)) * cost
-            if work > _WORK or runs > _MOST_RUNS or longer * more == 1:
-                return (
-                    (replace(found.finding, agrees=True, reason=""), True)
-                    if found.close
-                    else (found.finding, found.refuted)
-                )
+            longer = 2 if 2 * steps <= room / 3 else 1
+            # Noise averages out over runs from the same point, and the phase of a cycle over more points.
+            runs, count = (8 // longer * runs, count) if self._noisy else (runs, 4 * count)
+            steps, settling = longer * steps, 4 * settling
+            work = len(cloud) * (count + 3) * runs * (1.4 * steps + min(settling, steps)) * cost
+            if work > _WORK or runs > _MOST_RUNS or count > min(_MOST_POINTS, 64 * room / steps):
+                break
+        if found and found.close:
+            return replace(found.finding, agrees=True, reason=""), True
+        return (found.finding, found.refuted) if found else (None, False)
 
     def _round(self, points: Points, parts: int, runs: int) -> _Round:
         """Windows that open after so many `parts` of one, or a few more, in which to settle."""

@@ -98,7 +98,9 @@ class Trial:
             return Finding(False, reason="a state stops being a number")
         found, clear = self._by_bursts(method, trip, ends, float(lives.mean()))
         found = found if clear else by_lives(sorted({min(LANES, least), *counts})) or found
-        return found or Finding(False, reason="the fast states take too long to settle")
+        return found or Finding(
+            False, reason="the fast states settle too slowly, or the mission changes too often"
+        )
 
     def _truth(self, trip: Trip, count: int) -> Floats:
         if trip.end > self._true_until and np.isinf(self._true).any():

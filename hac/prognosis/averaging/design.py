@@ -52,7 +52,7 @@ def design(
     seed = int(cloud.keys[0] >> np.uint64(12))
     grid = Grid(rough, _ROUGH, _WORK / 200, False, seed, cloud.time, trip.end)
     coarse = Averaged(cloud, exact, scales, signals, grid)
-    coarse.bursts.allowed = 2 * _WORK
+    coarse.bursts.allowed = 4 * _WORK
     life = max(
         float(np.nanmax(np.minimum(coarse.run(scouts, trip).end, trip.end), initial=0)) - cloud.time, cloud.dt
     )
