@@ -18,6 +18,9 @@ from benchmarks import pump_peers as peers
 from benchmarks.timing import Ratio, c_function, race, threads
 from hac.missions.schedule import Schedule
 from hac.native.code import LANES, aligned_zeros
+from hac.prognosis.choice import exact_for
+from hac.prognosis.forecast import Forecast
+from hac.prognosis.method import Cloud
 from hac.simulation.life import Life
 
 SAMPLES, STEPS = 1000, 36_000
@@ -31,7 +34,11 @@ def prepared(noise: float, samples: int = SAMPLES) -> tuple[Any, Callable[[int],
     states = life.advisor.observer.filter.sample(samples, rng)
     states[8:] = rng.uniform([1e-3, 1e-11, 1e-11], [4e-3, 5e-11, 5e-11], (samples, 3)).T
     states[1] = abs(states[1])
-    forecast = life.advisor._forecast(life.present(), rng, states)
+    now = life.present()
+    cloud = Cloud.of(life.advisor.observer.filter.system, life.advisor.control, 0.0, [], now.inputs).filled(
+        states, rng
+    )
+    forecast = Forecast(exact_for(cloud), cloud, 1, np.zeros(0))
 
     def run(steps: int) -> Any:
         prediction = forecast.run(Schedule.constant([]), steps, at=[steps])

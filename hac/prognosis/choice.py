@@ -17,7 +17,7 @@ from hac.native.code import LANES
 from hac.prognosis.audit.finding import Finding
 from hac.prognosis.audit.trial import Trial
 from hac.prognosis.averaging.averaged import Averaged, Grid
-from hac.prognosis.averaging.design import design
+from hac.prognosis.averaging.design import Survey
 from hac.prognosis.method import NO_TIMES, Cloud, Method, MethodName, Trip, Unaffordable
 from hac.prognosis.signals import Signal, knots_of, scan
 from hac.prognosis.stepping import MOST_STEPS, EverySample, LongSteps
@@ -125,6 +125,7 @@ class _Search:
         self._per_step = self._lanes * self._exact.cost(cloud)
         self._slow_off = self._old.slow_off
         self._tried: list[Chosen] = []
+        self._rough: Averaged | None = None
 
     def best(self) -> Chosen:
         demand, old, why = self._demand, self._old.name, ""
@@ -142,6 +143,9 @@ class _Search:
             except Unaffordable as cause:
                 why = str(cause)
                 names += ["implicit"] * brisk
+        if (rough := self._rough) and not any(choice.name == "averaged" for choice, _ in self._tried):
+            found = Finding(False, reason=why)
+            self._tried.append((Choice("averaged", found, *self._span, rough.scales, rough.grid), rough))
         if self._named and not self._tried:
             raise InputError(f'method = "{demand.method}" cannot be used, since {why}')
         if self._named or (self._tried and not self._can_run_all):
@@ -200,20 +204,18 @@ class _Search:
         cloud, trial, trip = self._cloud, self._trial, self._trial.trip
         life = trip.end - cloud.time
         every_sample = self._demand.runs * self._per_step * life / cloud.dt
-        for fine in (False, True):
-            for _ in range(3):  # what is slow depends on the life, which is not known before
-                scales = trial.scales_for(life)
-                method = design(cloud, self._exact, scales, trial.signals, trip, fine)
-                if not self._named and method.is_outpaced(trip, cloud.dt) and self._can_run_all:
-                    return
+        for _ in range(3):  # what is slow depends on the life, which is not known before
+            scales = trial.scales_for(life)
+            survey = Survey(cloud, self._exact, scales, trial.signals, trip)
+            self._rough, life = survey.rough, survey.life
+            if trial.scales_for(life) is scales:
+                break
+        if self._named or not (survey.rough.is_outpaced(trip, cloud.dt) and self._can_run_all):
+            for method in map(survey.design, (False, True)):
                 method.bursts.allowed = (
                     _TABLE if self._named else min(_TABLE, max(every_sample / 20, _TABLE / 10))
                 )
-                ends = np.minimum(np.nan_to_num(trial.life(method)[1], nan=trip.end), trip.end)
-                life = max(float(np.median(ends)) - cloud.time, cloud.dt)
-                if trial.scales_for(life) is scales:
-                    break
-            yield method
+                yield method
 
     def _passes(self, name: MethodName, method: Method, brisk: bool) -> bool:
         averaged = method if isinstance(method, Averaged) else None

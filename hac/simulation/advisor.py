@@ -87,7 +87,8 @@ class Advisor:
                 inputs = setup.plant.equations.inputs
                 resting = dict(zip(inputs, setup.plant.means(inputs), strict=True))
                 first_choice(
-                    scenario.predictor.method, Cloud.of(estimate.system, self.control, 0.0, memory, resting)
+                    scenario.predictor.method,
+                    Cloud.of(setup.as_simulated(estimate.system), self.control, 0.0, memory, resting),
                 )
             self.forecaster = Forecaster()
             if predict:
@@ -242,7 +243,9 @@ class Advisor:
     def _foresight(self, forecaster: Forecaster, now: Present) -> Foresight:
         assert self.observer
         estimate = self.observer.filter
-        origin = Cloud.of(estimate.system, self.control, now.time, now.memory.tolist(), now.inputs)
+        origin = Cloud.of(
+            self._setup.as_simulated(estimate.system), self.control, now.time, now.memory.tolist(), now.inputs
+        )
         belief = Belief(
             estimate, {**origin.known, "time": now.time}, not self.restarts and not self._overruled
         )

@@ -1,7 +1,8 @@
 """Looking ahead from one moment: a prediction or a plan, each by a method that an audit has passed."""
 
 import functools
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,7 +60,8 @@ class Foresight:
             method = self.forecaster.method(self.origin)
             return Forecast(method, self.origin.filled(states, rng), predictor.steps, mission.times)
 
-        return predictor._predict(self.belief, forecast, reference, end, at, rng)
+        prediction = predictor._predict(self.belief, forecast, reference, end, at, rng)
+        return replace(prediction, warning=self.forecaster.warning)
 
     def plan(self, previous: Plan, spent: float, target: float, next_time: float) -> tuple[Plan, float]:
         """The next plan, and the risk spent with it.
@@ -121,3 +123,10 @@ class Foresight:
 
     def _reference(self, plan: Plan, mission: Schedule, end: float) -> Schedule:
         return self.planner._apply(plan, mission, self.origin.time, end, self.standing)
+
+
+def warned(prediction: Prediction) -> Prediction:
+    """A prediction that a user asked for, who may never look at the run's warnings."""
+    if prediction.warning:
+        warnings.warn(prediction.warning, stacklevel=3)
+    return prediction

@@ -18,6 +18,7 @@ from hac.progress import Progress
 from hac.settings import instant
 from hac.simulation.advisor import Advisor, Present
 from hac.simulation.events import Change, Draws, draw_plant, ignored_settings, timeline
+from hac.simulation.foresight import warned
 from hac.simulation.plant_code import NOT_FINITE
 from hac.simulation.result import Result
 from hac.simulation.rig import Log, Rig
@@ -254,7 +255,7 @@ class Simulation:
         life = self._life
         life.advisor.heed(life.rig.catch_up(), life.rig.time)
         times: Any = np.array([life.setup.time("at", instant(time)) for time in at])
-        return life.advisor.predict(life.present(), life.advisor.plan, times)
+        return warned(life.advisor.predict(life.present(), life.advisor.plan, times))
 
     def result(self) -> Result:
         """The life so far."""

@@ -92,6 +92,12 @@ class Setup:
             math.ceil(count - 1e-6 / period - 1e-15 * count) * period * self.dt if count < 1e15 else math.inf
         )
 
+    def as_simulated(self, model: System) -> System:
+        """An estimator's copy of the plant with the plant's own steps, whatever the estimator takes."""
+        return (
+            replace(model, dt=self.dt, method=self.plant.method) if model.model is self.plant.model else model
+        )
+
     def control_from(self, controller: Controller) -> Control:
         with about("controller"):
             return controller._control(self.plant.equations, self.dt * self.control_period)

@@ -10,8 +10,10 @@ import hac
 from hac import progress
 from tests.prognosis import generated
 from tests.prognosis.long_lives import LEVELS, LONG
-from tests.prognosis.trials import TRIALS, Tower, Worn, scenario
+from tests.prognosis.trials import TRIALS, Hot, Tower, Worn, scenario
 from tests.support import brake, changed, wiener
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*not shown to agree")
 
 
 def predicted(source, **changes):
@@ -44,7 +46,9 @@ def test_averaging_is_right(name):
 
 @pytest.mark.parametrize("name", ["slow_weather", "noisy_trip", "relay", "overshoot_from_sampling"])
 def test_a_named_method_is_kept_with_a_warning_if_it_is_wrong(name):
-    _, result = predicted(TRIALS[name][0](), predictor__method="implicit")
+    with pytest.warns(UserWarning, match="not shown to agree"):
+        prediction, result = predicted(TRIALS[name][0](), predictor__method="implicit")
+    assert result.warnings[0] in repr(prediction)
     assert result.predictor["method"] == "implicit" and result.predictor["discrepancy"] > 0.2
     assert 'Set predictor.method = "auto" or "full"' in result.warnings[0]
 
@@ -224,3 +228,8 @@ def test_a_slow_model_in_the_wrong_unit_is_caught_without_running_the_true_life(
     assert (
         prediction.quantile(0.5) == pytest.approx(1e12, rel=1e-3) and result.predictor["method"] == "implicit"
     )
+
+
+def test_predictions_take_the_plants_steps_and_not_the_estimators():
+    source = scenario(Hot, 100, 0.02, estimator={"kind": "ekf", "dt": 0.5, "every": 0.5})
+    assert predicted(source)[0].probability_before(100) == pytest.approx(0.42, rel=0.15)

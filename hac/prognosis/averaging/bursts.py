@@ -42,9 +42,9 @@ class Bursts:
         self._sums, self._cost = (*reduction.terms, *reduction.swing_sums), LANES * self._loop.cost(cloud)
         self.noisy = bool(self._loop.noises(cloud))
         self._precision = precision if self.noisy else precision / _NOISELESS
-        steps = (
-            window * max(round(effort / self._cost / window / _MOST_STRETCHES), 1) if self.noisy else window
-        )
+        windows = effort / self._cost / window
+        steps = window * (max(round(windows / _MOST_STRETCHES), 1) if self.noisy else 1)
+        steps //= 1 if windows > 2 * _CHUNKS else 4
         self._most = min(max(int(effort / self._cost / steps), 2 * _CHUNKS), 2 * _MOST_STRETCHES)
         self.stretch, self._settling = steps * cloud.dt, window * cloud.dt
         self._nudges, self.allowed = nudges, math.inf

@@ -1,4 +1,4 @@
-"""Choosing the grid of an averaged method: a few samples run on a coarse one, and show where lives go."""
+"""Choosing the grid of an averaged method: a few samples run on a rough one, and show where lives go."""
 
 import math
 from collections.abc import Sequence
@@ -18,86 +18,98 @@ _SCOUTS = 24
 _PRECISION, _ROUGH = 0.004, 0.05
 _WORK = 6e8  # plain steps for the nodes that one prediction needs
 _LIVES = 2000  # no node is worth more work than this many whole lives
-_ACROSS_LOAD, _ALONG_LIFE, _ACROSS_SAMPLES = 24, 12, 32
+_ACROSS_LOAD, _ALONG_LIFE, _ACROSS_SAMPLES, _FEWEST = 24, 12, 32, 6  # knots
 _BEYOND = 30
+Limits = tuple[float | None, float | None]
 
 
-def design(
-    cloud: Cloud, exact: EverySample, scales: Timescales, signals: Sequence[Signal], trip: Trip, fine: bool
-) -> Averaged:
-    """The method for this trip. A `fine` one has twice the knots, more bursts, and the jumps of the reference."""
-    axes = reduced(cloud, exact, scales, signals)[0].axes
-    which, span, density = np.arange(min(_SCOUTS, len(cloud))), trip.end - cloud.time, 1 + fine
-    scouts, trip = cloud.take(which), replace(trip, reference=trip.reference.futures(which))
-    ahead = trip.reference.between(cloud.time, trip.end)
-    levels = np.concatenate([*ahead.values, *ahead.ends(trip.end)])
-    given = {f"reference.{c}": np.unique(values) for c, values in enumerate(levels.T)}
-    given |= {
-        k: np.array([s.low, s.high]) for k, e in axes.items() for s in signals if as_number(s.formula) == e
-    }
-    given["signal.time"] = np.array([cloud.time, trip.end])
+class Survey:
+    """The `rough` method for a trip, and what its samples met."""
 
-    def knots(name: str, count: int) -> list[float]:
-        values = given[name]
-        even = np.linspace(
-            min(values[0], 0.0) if name.startswith("reference") else values[0],
-            max(values[-1], 0.0),
-            count + 1,
+    def __init__(
+        self, cloud: Cloud, exact: EverySample, scales: Timescales, signals: Sequence[Signal], trip: Trip
+    ) -> None:
+        self._cloud, self._exact, self._scales, self._signals = cloud, exact, scales, signals
+        axes, which = reduced(cloud, exact, scales, signals)[0].axes, np.arange(min(_SCOUTS, len(cloud)))
+        scouts, trip = cloud.take(which), replace(trip, reference=trip.reference.futures(which))
+        ahead = trip.reference.between(cloud.time, trip.end)
+        levels = np.concatenate([*ahead.values, *ahead.ends(trip.end)])
+        given = {f"reference.{c}": np.unique(values) for c, values in enumerate(levels.T)}
+        given |= {
+            k: np.array([s.low, s.high])
+            for k, e in axes.items()
+            for s in signals
+            if as_number(s.formula) == e
+        }
+        given["signal.time"] = np.array([cloud.time, trip.end])
+        self._given = {name: values for name, values in given.items() if name in axes}
+        self._states = [name for name in axes if name not in given]
+
+        knots = {name: _spanning(name, values, _FEWEST) for name, values in self._given.items()}
+        knots |= {name: self._around(name, trip.end - cloud.time) for name in self._states}
+        grid = Grid(
+            knots, _ROUGH, _WORK / 200, False, int(cloud.keys[0] >> np.uint64(12)), cloud.time, trip.end
         )
-        return _extended(values if len(values) <= 8 else values[[0, -1]], even, (None, None))
-
-    rough = {
-        name: knots(name, 6) if name in given else _around(scouts, name, scales, span, exact) for name in axes
-    }
-    seed = int(cloud.keys[0] >> np.uint64(12))
-    grid = Grid(rough, _ROUGH, _WORK / 200, False, seed, cloud.time, trip.end)
-    coarse = Averaged(cloud, exact, scales, signals, grid)
-    coarse.bursts.allowed = 4 * _WORK
-    life = max(
-        float(np.nanmax(np.minimum(coarse.run(scouts, trip).end, trip.end), initial=0)) - cloud.time, cloud.dt
-    )
-    paths = coarse.run(scouts, replace(trip, at=cloud.time + life * np.linspace(0, 1, 97))).paths
-
-    chosen, moving, across = {}, 0, max(_ACROSS_SAMPLES // max(len(axes.keys() - given.keys()), 1) ** 2, 6)
-    for name in axes:
-        if name in given:
-            chosen[name] = knots(name, _ACROSS_LOAD * density)
-            continue
-        visited = np.append(paths[name][np.isfinite(paths[name])], cloud.rows([name]))
-        moves = bool(np.nansum(abs(np.diff(paths[name], axis=1))) > 0)
-        count, moving = (_ALONG_LIFE if moves else across) * density, moving + moves
-        dense = (
-            np.quantile(paths[name][np.isfinite(paths[name])], np.linspace(0, 1, count + 1))
-            if moves
-            else visited[:1]
+        self.rough = Averaged(cloud, exact, scales, signals, grid)
+        self.rough.bursts.allowed = 4 * _WORK
+        ends = (
+            np.minimum(np.nan_to_num(self.rough.run(scouts, trip).end, nan=trip.end), trip.end) - cloud.time
         )
-        chosen[name] = _extended(
-            dense, np.linspace(visited.min(), visited.max(), count + 1), exact.model.limit(name)
+        self.life, self._longest = max(float(np.median(ends)), cloud.dt), max(float(ends.max()), cloud.dt)
+        self._paths = self.rough.run(
+            scouts, replace(trip, at=cloud.time + self._longest * np.linspace(0, 1, 97))
+        ).paths
+        self._least_work = (4 * _WORK - self.rough.bursts.allowed) / max(len(self.rough.steady.nodes.keys), 1)
+        self.rough.bursts.allowed = math.inf
+
+    def design(self, fine: bool) -> Averaged:
+        """A `fine` method has twice the knots, more bursts, and the jumps of the reference."""
+        cloud, exact, density, moving = self._cloud, self._exact, 1 + fine, False
+        knots = {
+            name: _spanning(name, values, _ACROSS_LOAD * density) for name, values in self._given.items()
+        }
+        across = min(_ACROSS_SAMPLES, _WORK / max(self._least_work, 1.0)) / max(len(self._states), 1) ** 2
+        for name in self._states:
+            path = self._paths[name]
+            visited, moves = (
+                np.append(path[np.isfinite(path)], cloud.rows([name])),
+                np.nansum(abs(np.diff(path))) > 0,
+            )
+            count, moving = (
+                (_ALONG_LIFE if moves else max(int(across), _FEWEST)) * density,
+                moving or bool(moves),
+            )
+            dense = np.nanquantile(path, np.linspace(0, 1, count + 1)) if moves else visited[:1]
+            even = np.linspace(visited.min(), visited.max(), count + 1)
+            knots[name] = _extended(dense, even, exact.model.limit(name))
+        nodes = len(self.rough.steady.nodes.keys) * (2 * density) ** len(self._states)
+        lives = _LIVES * density**2 * self._longest / cloud.dt * exact.cost(cloud)
+        # Along an axis that life moves through, the errors of the nodes average out.
+        precision, effort = (
+            _PRECISION * (3 if moving else 1) / density,
+            min(_WORK * density / max(nodes, 3), lives),
         )
-    nodes = len(coarse.steady.nodes.keys) * (2 * density) ** len([name for name in axes if name not in given])
-    effort = min(_WORK * density / max(nodes, 3), _LIVES * density**2 * life / cloud.dt * exact.cost(cloud))
-    # Along an axis that life moves through, the errors of the nodes average out.
-    precision = _PRECISION * (3 if moving else 1) / density
-    return Averaged(
-        cloud,
-        exact,
-        scales,
-        signals,
-        replace(grid, knots=chosen, precision=precision, effort=effort, switches=fine),
-    )
+        grid = replace(self.rough.grid, knots=knots, precision=precision, effort=effort, switches=fine)
+        return Averaged(cloud, exact, self._scales, self._signals, grid)
+
+    def _around(self, name: str, span: float) -> list[float]:
+        """Knots that start close to a state's present value, and widen until they reach anywhere."""
+        values, scales = self._cloud.rows([name])[0], self._scales
+        centre = float(np.median(values))
+        reach = scales.drift[name] * min(span / 64, 1 / scales.pace / 8 if scales.pace else math.inf)
+        step = max(values.std(), min(reach, abs(centre) / 4 or math.inf), 1e-3 * abs(centre)) or 1e-6
+        offsets = step * (1.6 ** np.arange(60) - 1) / 0.6
+        return _within(np.union1d(centre - offsets, centre + offsets), self._exact.model.limit(name))
 
 
-def _around(cloud: Cloud, name: str, scales: Timescales, span: float, exact: EverySample) -> list[float]:
-    """Knots that start close to a state's present value, and widen until they reach anywhere."""
-    values = cloud.rows([name])[0]
-    centre = float(np.median(values))
-    reach = scales.drift[name] * min(span / 64, 1 / scales.pace / 8 if scales.pace else math.inf)
-    step = max(values.std(), min(reach, abs(centre) / 4 or math.inf), 1e-3 * abs(centre)) or 1e-6
-    offsets = step * (1.6 ** np.arange(60) - 1) / 0.6
-    return _within(np.union1d(centre - offsets, centre + offsets), exact.model.limit(name))
+def _spanning(name: str, values: Floats, count: int) -> list[float]:
+    """Knots for a signal with these values, or for a reference, which a planner may take down to zero."""
+    reached = np.append(values, [0.0] * name.startswith("reference"))
+    even = np.linspace(reached.min(), reached.max(), count + 1)
+    return _extended(values if len(values) <= 8 else values[[0, -1]], even, (None, None))
 
 
-def _extended(wanted: Floats, even: Floats, limits: tuple[float | None, float | None]) -> list[float]:
+def _extended(wanted: Floats, even: Floats, limits: Limits) -> list[float]:
     """The wanted knots, those of `even` that are not next to one, and ever wider ones on both sides."""
     step = float(even[1] - even[0]) or 0.02 * abs(float(even[0])) or 1e-6
     wanted = np.unique(wanted)
@@ -107,9 +119,7 @@ def _extended(wanted: Floats, even: Floats, limits: tuple[float | None, float | 
     return _within(np.concatenate([inner[0] - offsets[::-1], inner, inner[-1] + offsets]), limits)
 
 
-def _within(knots: Floats, limits: tuple[float | None, float | None]) -> list[float]:
-    low, high = (
-        bound if limit is None else limit for limit, bound in zip(limits, (-math.inf, math.inf), strict=True)
-    )
+def _within(knots: Floats, limits: Limits) -> list[float]:
+    low, high = -math.inf if limits[0] is None else limits[0], math.inf if limits[1] is None else limits[1]
     kept: list[float] = np.unique(np.clip(knots, low, high))[:MOST_KNOTS].tolist()
     return kept if len(kept) > 1 else [kept[0], kept[0] + 1.0]
