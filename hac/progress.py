@@ -4,8 +4,11 @@ The messages go to the logger "hac", which by default writes them to standard er
 and nothing else does.
 """
 
+import contextlib
 import logging
+import threading
 import time
+from collections.abc import Iterator
 
 from hac.model.units import format_time
 
@@ -36,6 +39,18 @@ class Progress:
             self._announced = True
         if self._announced:
             self._wait = elapsed + max(_BETWEEN, elapsed / 4)
+
+
+@contextlib.contextmanager
+def unless_quick(message: str) -> Iterator[None]:
+    """Give the message if the work inside, whose length cannot be told, is not over soon."""
+    timer = threading.Timer(_BETWEEN, logging.getLogger("hac").warning, [message])
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _roughly(seconds: float) -> str:

@@ -22,6 +22,7 @@ from hac.monitoring.upgrade import take_over
 from hac.planners.base import Plan
 from hac.prognosis.prediction import Prediction
 from hac.settings import instant
+from hac.simulation.foresight import warned
 from hac.simulation.scenario import Scenario
 from hac.simulation.sensor_log import MEASURED, demand_names
 from hac.simulation.setup import Setup
@@ -170,9 +171,8 @@ class Monitor:
             raise InputError("the estimator has no estimate to predict from yet")
         times = np.array([self._setup.time("at", instant(time)) for time in at])
         follower = self._tracker.follower
-        return follower.predict(
-            follower.present(self._tracker.intake.memory.held), follower.advisor.plan, times
-        )
+        now = follower.present(self._tracker.intake.memory.held)
+        return warned(follower.predict(now, follower.advisor.plan, times))
 
     def result(self) -> Assessment:
         """All that is known now. Asking changes nothing."""

@@ -22,6 +22,7 @@ from hac.prognosis.method import NO_TIMES, Cloud, Method, MethodName, Trip, Unaf
 from hac.prognosis.signals import Signal, knots_of, scan
 from hac.prognosis.stepping import MOST_STEPS, EverySample, LongSteps
 from hac.prognosis.timescales import Timescales
+from hac.progress import unless_quick
 
 _ORDER: tuple[MethodName, ...] = ("slow", "implicit", "averaged")
 _BRISK, _BRISK_PIECE = (
@@ -107,7 +108,10 @@ def choose(demand: Demand, cloud: Cloud, trip: Trip, before: Chosen | None) -> C
         name, found = first_choice(demand.method, cloud), Finding(False, reason=why)
         choice = Choice(name, found, cloud.time, 2 * trip.end - cloud.time)
         return choice, build(choice, cloud)
-    return _Search(demand, cloud, trip, before).best()
+    with unless_quick(
+        "The predictor is measuring its shortcuts against the simulator. That can take a minute or two."
+    ):
+        return _Search(demand, cloud, trip, before).best()
 
 
 class _Search:
@@ -141,7 +145,7 @@ class _Search:
                     if self._passes(name, method, brisk):
                         return self._tried[-1]
             except Unaffordable as cause:
-                why = str(cause)
+                why = why if "averaged" in names[:turn] else str(cause)
                 names += ["implicit"] * brisk
         if (rough := self._rough) and not any(choice.name == "averaged" for choice, _ in self._tried):
             found = Finding(False, reason=why)

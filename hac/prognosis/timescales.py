@@ -155,4 +155,8 @@ def _turns(exact: EverySample, values: dict[str, float], name: str, ranges: list
         return [False] * len(ranges)
     if not (far.any() and (effect(ranges[-1]) >= 0.7 * far).all()):
         return [False] * len(ranges)
-    return [bool((effect(size / 4) >= 0.7 * far).all()) for size in ranges[:-1]] + [True]
+    # It must come round several times in a window. One that wraps had then covered its whole range long before.
+    wrapped = [k >= 2 and ranges[k - 2] > 0.8 * ranges[-1] for k in range(len(ranges))]
+    return [
+        wrapped[k] or bool((effect(size / 4) >= 0.7 * far).all()) for k, size in enumerate(ranges[:-1])
+    ] + [True]
