@@ -51,6 +51,17 @@ class Loop(NamedTuple):
     """Whether `commands` stand in for the controller."""
 
 
+class Clock(NamedTuple):
+    """Where the loop stands. The samples to the next control and reading are counted down, as a division is slow."""
+
+    time: float
+    sample: int
+    on_sample: bool
+    lane: int
+    to_control: int
+    to_read: int
+
+
 @kernel
 def whole_step(loop: Loop, short: int, time: float, h: float, noise: Floats) -> int:
     return int(
@@ -80,54 +91,78 @@ def looping(observe: Any, summarise: Any, step: Any) -> Any:
     """The loop's kernel for one kind of filter, and one way to step."""
 
     @kernel
-    def run(loop: Any, data: Any, watch: Any, short: Any, until: float, most: int) -> tuple[int, int]:
+    def run(loop: Loop, data: Any, watch: Any, short: Any, until: float, most: int) -> tuple[int, int]:
         """Go on to `until`, for at most `most` steps, or until the plant or the estimator raises a flag."""
-        k, lane, time, dt = loop.counters[SAMPLE], loop.counters[LANE], loop.times[NOW], loop.dt
-        to_control, to_read = -k % max(loop.control_period, 1), -(k + 1) % loop.reading_period
-        status = flags = 0
-        while time < until and most > 0 and status == 0 and flags == 0:
-            on_sample, whole = time == k * dt, (k + 1) * dt <= until
-            if k & (WINDOW - 1) == 0 and on_sample:
-                snap(loop.snapshots, k // WINDOW, time, loop.z, loop.signals)
-            if loop.control_period == 0 or (on_sample and to_control == 0):
-                _control(loop, k, time)
-            if on_sample and k & (loop.counters[STRIDE] - 1) == 0:
-                first = _record(loop, time)
+        now, status, flags = _clock(loop), 0, 0
+        while now.time < until and most > 0 and status == 0 and flags == 0:
+            _snapshot(loop, now)
+            _control(loop, now)
+            first = _record(loop, now)
+            if first > 0:
                 summarise(data, loop.record[loop.counters[ROWS] - 1][first:])
                 _thin(loop)
-            end = (k + 1) * dt if whole else until
-            h = dt if on_sample and whole else end - time
-            if lane == 0 or h != dt:  # white noise depends on the step, so a part of one draws its own
-                lane = 0
-                draw(loop.laws, loop.keys, loop.noise, h)
-            status = step(loop, short, time, h, loop.lanes[lane:])
-            lane, most, time = (lane + 1) % LANES if h == dt else 0, most - 1, end
-            if whole and to_read == 0 and h == dt and loop.reading_period == 1:
-                row, elapsed, loop.times[HEARD_AT] = loop.signals, dt, time
-            else:
-                _integrate(loop, h)
-                due = whole and (to_read == 0 or (k + 1) % loop.update_period == 0)
-                row, elapsed = loop.heard, gather(loop, time, to_read == 0) if due else 0.0
+            h, then = _tick(loop, now, until)
+            lane = _draw_noise(loop, now, h)
+            status, most = step(loop, short, now.time, h, loop.lanes[lane:]), most - 1
+            elapsed, gathered = _hear(loop, now, then, h)
             if elapsed > 0 and status >= 0:
-                flags = observe(data, watch, row, time, elapsed)
-                if len(loop.log) and write_log(loop, row, time):
+                row = loop.heard if gathered else loop.signals
+                flags = observe(data, watch, row, then.time, elapsed)
+                if len(loop.log) and write_log(loop, row, then.time):
                     most = 0
-            if whole:
-                k += 1
-                to_control = to_control - 1 if to_control > 0 else loop.control_period - 1
-                to_read = to_read - 1 if to_read > 0 else loop.reading_period - 1
-        loop.counters[SAMPLE], loop.counters[LANE], loop.times[NOW] = k, lane, time
+            now = then
+        loop.counters[SAMPLE], loop.counters[LANE], loop.times[NOW] = now.sample, now.lane, now.time
         return status, flags
 
     return run
 
 
 @kernel
-def _control(loop: Loop, sample: int, time: float) -> None:
+def _clock(loop: Loop) -> Clock:
+    time, k = loop.times[NOW], loop.counters[SAMPLE]
+    to_control, to_read = -k % max(loop.control_period, 1), -(k + 1) % loop.reading_period
+    return Clock(time, k, time == k * loop.dt, loop.counters[LANE], to_control, to_read)
+
+
+@kernel
+def _tick(loop: Loop, now: Clock, until: float) -> tuple[float, Clock]:
+    """The length of the next step, which ends on a sample or at `until`, and the clock after it."""
+    time, sample, on_sample, lane, to_control, to_read = now
+    end = (sample + 1) * loop.dt
+    whole = end <= until
+    if whole:
+        sample += 1
+        to_control = to_control - 1 if to_control > 0 else loop.control_period - 1
+        to_read = to_read - 1 if to_read > 0 else loop.reading_period - 1
+    else:
+        end = until
+    h = loop.dt if on_sample and whole else end - time
+    return h, Clock(end, sample, whole, (lane + 1) % LANES if h == loop.dt else 0, to_control, to_read)
+
+
+@kernel
+def _snapshot(loop: Loop, now: Clock) -> None:
+    if now.sample & (WINDOW - 1) == 0 and now.on_sample:
+        snap(loop.snapshots, now.sample // WINDOW, now.time, loop.z, loop.signals)
+
+
+@kernel
+def _draw_noise(loop: Loop, now: Clock, h: float) -> int:
+    """The lane that holds a step's noise. White noise depends on the step, so a part of one draws its own."""
+    if now.lane and h == loop.dt:
+        return now.lane
+    draw(loop.laws, loop.keys, loop.noise, h)
+    return 0
+
+
+@kernel
+def _control(loop: Loop, now: Clock) -> None:
+    if loop.control_period and not (now.on_sample and now.to_control == 0):
+        return
     if not loop.replays:
-        call(loop.control, loop.z, loop.signals, loop.constants, loop.setpoint, time)
+        call(loop.control, loop.z, loop.signals, loop.constants, loop.setpoint, now.time)
     if len(loop.commands):
-        row = min(sample // loop.control_period, len(loop.commands) - 1)
+        row = min(now.sample // loop.control_period, len(loop.commands) - 1)
         for i in range(loop.inputs):
             if loop.replays:
                 loop.signals[i] = loop.commands[row, i]
@@ -136,13 +171,19 @@ def _control(loop: Loop, sample: int, time: float) -> None:
 
 
 @kernel
-def _integrate(loop: Any, h: float) -> None:
+def _hear(loop: Loop, now: Clock, then: Clock, h: float) -> tuple[float, bool]:
+    """How far the filter is to be moved after a step, or 0, and whether its signals were gathered in `heard`."""
+    if then.on_sample and h == loop.dt and loop.reading_period == 1:
+        loop.times[HEARD_AT] = then.time
+        return loop.dt, False
     for i in range(len(loop.signals)):
         loop.integrals[i] += loop.signals[i] * h
+    due = then.on_sample and (now.to_read == 0 or then.sample % loop.update_period == 0)
+    return gather(loop, then.time, now.to_read == 0) if due else 0.0, True
 
 
 @kernel
-def gather(loop: Any, time: float, read: bool) -> float:
+def gather(loop: Loop, time: float, read: bool) -> float:
     """Fill `heard`, with the sensors only if they are `read`, and return the time since it was last filled."""
     elapsed = time - loop.times[HEARD_AT]
     for i in range(len(loop.signals)):
@@ -156,7 +197,7 @@ def gather(loop: Any, time: float, read: bool) -> float:
 
 
 @kernel
-def write_log(loop: Any, signals: Any, time: float) -> bool:
+def write_log(loop: Loop, signals: Any, time: float) -> bool:
     """Add a row to the log, and say whether it is now full."""
     row = loop.counters[LOGGED]
     loop.log[row, 0] = time
@@ -167,10 +208,12 @@ def write_log(loop: Any, signals: Any, time: float) -> bool:
 
 
 @kernel
-def _record(loop: Any, time: float) -> int:
-    """Start a row of the record with the time, the signals and z, and return how long it is so far."""
+def _record(loop: Loop, now: Clock) -> int:
+    """If a row of the record is due, start it with the time, the signals and z. Returns its length so far."""
+    if not now.on_sample or now.sample & (loop.counters[STRIDE] - 1):
+        return 0
     row = loop.record[loop.counters[ROWS]]
-    row[0] = time
+    row[0] = now.time
     for i in range(len(loop.signals)):
         row[1 + i] = loop.signals[i]
     for i in range(len(loop.z)):
@@ -180,7 +223,7 @@ def _record(loop: Any, time: float) -> int:
 
 
 @kernel
-def _thin(loop: Any) -> None:
+def _thin(loop: Loop) -> None:
     """When the record is full, keep every other row and record half as often."""
     if loop.counters[ROWS] == len(loop.record):
         for row in range(len(loop.record) // 2):
