@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import hac
-from hac.cases.torsion_bar import OFF_NOMINAL, PAPERS_FILTER, RIGS_NOISE, mean_scores
+from hac.cases.torsion_bar import PAPERS_FILTER, RIGS_NOISE, mean_scores
+from tests.support import OFF_NOMINAL
 
 # Stops, reversals and creeping; and speeds of a whole or half number of pulses a sample, at either encoder.
 PULSE = 2 * math.pi / 2000 / 0.0025

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import hac
+from hac.plants.torsion_bar import TorsionBar
 
 ROOT = Path(__file__).parent.parent
 HOUR = 3600.0
@@ -89,3 +90,11 @@ def command(*arguments, **options):
     """Run the command line in a process of its own."""
     line = [sys.executable, "-m", "hac", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, check=False, **options)
+
+
+OFF_NOMINAL = {
+    f"plant.parameters.{name}": {"uniform": [item.value * (1 + side * item.uncertainty) for side in (-1, 1)]}
+    for name, item in TorsionBar.bond_graph.parameters.items()
+    if item.uncertainty
+}
+"""Each uncertain parameter of the torsion bar drawn anywhere within the bounds of Table 7-5."""

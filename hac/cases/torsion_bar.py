@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from hac.cases import Row, fitted_row
-from hac.plants.torsion_bar import TorsionBar
 from hac.prognosis import metrics
 from hac.scenarios.files import load
 from hac.simulation.life import run
@@ -30,13 +29,6 @@ RIGS_NOISE = {
     "estimator.residual_noise": {"r_w_m": 6e-3},
 }
 """A random torque that gives the residual the paper's standard deviation of 5e-3, and a monitor to suit."""
-
-OFF_NOMINAL = {
-    f"plant.parameters.{name}": {"uniform": [item.value * (1 + side * item.uncertainty) for side in (-1, 1)]}
-    for name, item in TorsionBar.bond_graph.parameters.items()
-    if item.uncertainty
-}
-"""Each uncertain parameter drawn anywhere within the bounds of Table 7-5."""
 
 _SEEDS = 30
 _row = partial(Row, "torsion-bar")

@@ -4,8 +4,9 @@ from typing import Annotated
 
 import typer
 
-from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, folder_for, load_scenario, warn, working
+from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, finish, folder_for, load_scenario, working
 from hac.cli.study import Workers
+from hac.files import check_folder
 
 Runs = Annotated[
     int | None, typer.Option(metavar="N", help="The number of lives for each test. By default 100.")
@@ -28,15 +29,10 @@ def check(
     with working("Simulating lives") as progress:
         from hac.checking import run
         from hac.checking.result import sentences
-        from hac.files import check_folder, to_json
         from hac.report.check import FILES, save_check
 
         loaded, folder = load_scenario(scenario, changes, seed), folder_for(out, scenario, "-check")
         check_folder(folder, FILES)
         found = run.check(loaded, run.RUNS if runs is None else runs, workers=workers, progress=progress)
         save_check(found, folder)
-    warn(found.warnings)
-    if json:
-        print(to_json(found.summary()), end="")
-    else:
-        print(*sentences(found), f"Report: {folder / 'report.html'}", sep="\n")
+    finish(found.warnings, found.summary(), [*sentences(found), f"Report: {folder / 'report.html'}"], json)

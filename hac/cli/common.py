@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from hac.errors import InputError
+from hac.files import to_json
 
 if TYPE_CHECKING:
     from hac.simulation.scenario import Scenario
@@ -71,3 +72,9 @@ def working(description: str) -> Iterator[Callable[[float], None]]:
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
         print(f"warning: {message}", file=sys.stderr)
+
+
+def finish(warnings: Iterable[str], summary: object, lines: list[str], json: bool) -> None:
+    """End a command with its warnings, and then its summary as JSON or its outcome in words."""
+    warn(warnings)
+    print(to_json(summary).rstrip() if json else "\n".join(lines))

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+import hac
 from hac import files
 from hac.cli.common import Json, working
 from hac.errors import InputError
@@ -76,20 +77,12 @@ def fit(
     seed: Seed = 0,
 ) -> None:
     """Fit a degradation law to the readings of several units."""
-    from hac.data import fitted, fitting
+    from hac.data.fitted import check_target
 
-    fitted.check_target(out)
-    columns: dict[str, Any] = {
-        "unit": unit,
-        "time": time,
-        "signal": signal,
-        "load": load,
-        "time_unit": time_unit,
-        "date_order": date_order,
-    }
-    result = fitting.fit(
-        data, **columns, threshold=threshold, law=law, origin=_origin(origin), decimal=decimal, seed=seed
-    )
+    check_target(out)
+    columns: dict[str, Any] = {"unit": unit, "time": time, "signal": signal, "load": load, "decimal": decimal}
+    columns |= {"origin": _origin(origin), "time_unit": time_unit, "date_order": date_order}
+    result = hac.fit(data, **columns, threshold=threshold, law=law, seed=seed)
     result.save(out)
     typer.echo(f"{result}\n\nWrote {out}")
 
@@ -107,9 +100,7 @@ def predict(
     as_json: Json = False,
 ) -> None:
     """Predict each unit's remaining life from its readings so far."""
-    from hac.data import prediction
-
-    lives = prediction.predict(model, data, load=load, decimal=decimal, date_order=date_order, seed=seed)
+    lives = hac.predict(model, data, load=load, decimal=decimal, date_order=date_order, seed=seed)
     typer.echo(files.to_json(lives.summary()).rstrip() if as_json else str(lives))
 
 
@@ -132,30 +123,14 @@ def backtest(
     as_json: Json = False,
 ) -> None:
     """Leave out one unit at a time, and score the predictions of its life."""
-    from hac.data import backtesting
     from hac.report import backtest as report
 
     if out:
         files.check_folder(out, report.FILES)
-    columns: dict[str, Any] = {
-        "unit": unit,
-        "time": time,
-        "signal": signal,
-        "load": load,
-        "time_unit": time_unit,
-        "date_order": date_order,
-    }
+    columns: dict[str, Any] = {"unit": unit, "time": time, "signal": signal, "load": load, "decimal": decimal}
+    columns |= {"origin": _origin(origin), "time_unit": time_unit, "date_order": date_order}
     with working("Leaving out units") as progress:
-        result = backtesting.backtest(
-            data,
-            **columns,
-            threshold=threshold,
-            law=law,
-            origin=_origin(origin),
-            decimal=decimal,
-            seed=seed,
-            progress=progress,
-        )
+        result = hac.backtest(data, **columns, threshold=threshold, law=law, seed=seed, progress=progress)
     if out:
         report.save_backtest(result, out)
         typer.echo(f"Wrote {out / 'report.html'}", err=True)

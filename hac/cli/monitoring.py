@@ -4,13 +4,14 @@ import contextlib
 import re
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, folder_for, load_scenario, warn
+from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, finish, folder_for, load_scenario, warn
 from hac.cli.data import DateOrder, Decimal
 from hac.errors import InputError
+from hac.files import check_folder
 
 Time = Annotated[
     str | None, typer.Option(metavar="COLUMN", help="The column of times or dates.", show_default="time")
@@ -59,7 +60,6 @@ def monitor(
     date_order: DateOrder = None,
 ) -> None:
     """Estimate a machine's health from its log, predict its life, and advise a reference."""
-    from hac.files import check_folder, to_json
     from hac.monitoring.assessment import advice_line, sentences
     from hac.monitoring.monitor import Monitor
     from hac.report.monitoring import FILES, save_assessment
@@ -82,11 +82,7 @@ def monitor(
             log, columns=_headings(time, columns), decimal=decimal, on_advice=tell if log == "-" else None
         )
         save_assessment(found, folder)
-    warn(found.warnings)
-    if json:
-        print(to_json(found.summary()), end="")
-    else:
-        print(*sentences(found), f"Report: {folder / 'report.html'}", sep="\n")
+    finish(found.warnings, found.summary(), [*sentences(found), f"Report: {folder / 'report.html'}"], json)
 
 
 def calibrate(
@@ -110,7 +106,6 @@ def calibrate(
     date_order: DateOrder = None,
 ) -> None:
     """Estimate a model's parameters and noise levels from logs, with standard errors."""
-    from hac.files import check_folder, to_json
     from hac.monitoring import calibrating
     from hac.monitoring.calibration import sentences
     from hac.report.calibration import FILES, save_calibration
@@ -118,22 +113,14 @@ def calibrate(
 
     folder, given = folder_for(out, scenario, "-calibrated"), [text.partition("=") for text in fit]
     guesses = {name.strip(): parse_value(guess) if equals else None for name, equals, guess in given}
-    reading: dict[str, Any] = {
-        "origin": origin,
-        "time_unit": time_unit,
-        "decimal": decimal,
-        "date_order": date_order,
-    }
+    reading = {"origin": origin, "time_unit": time_unit, "decimal": decimal, "date_order": date_order}
     with contextlib.redirect_stdout(sys.stderr):
         settings = load_scenario(scenario, changes)
         check_folder(folder, FILES)
         found = calibrating.calibrate(settings, logs, guesses, columns=_headings(time, columns), **reading)
         save_calibration(found, folder)
-    warn(found.warnings)
-    if json:
-        print(to_json(found.summary()), end="")
-    else:
-        print(*sentences(found), f"The scenario with these values: {folder / 'scenario.toml'}", sep="\n")
+    written = f"The scenario with these values: {folder / 'scenario.toml'}"
+    finish(found.warnings, found.summary(), [*sentences(found), written], json)
 
 
 def _headings(time: str | None, columns: list[str] | None) -> dict[str, str]:

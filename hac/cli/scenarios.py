@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
-from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, folder_for, load_scenario, warn, working
+from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, finish, folder_for, load_scenario, working
 from hac.errors import InputError, unknown
+from hac.files import check_folder
 from hac.scenarios import built_in
 
 
@@ -39,7 +40,6 @@ def run(
     """Simulate one life, and write its results and report."""
     folder = folder_for(out, scenario)
     with working("Simulating") as progress:
-        from hac.files import check_folder, to_json
         from hac.report.life import FILES, save_result
         from hac.simulation.life import live
         from hac.simulation.result import sentences
@@ -50,8 +50,4 @@ def run(
             raise InputError(f"--log cannot be {log}, which is one of the run's results")
         result = live(settings, None, log, progress)
         save_result(result, folder)
-    warn(result.warnings)
-    if json:
-        print(to_json(result.summary()), end="")
-    else:
-        print(*sentences(result), f"Report: {folder / 'report.html'}", sep="\n")
+    finish(result.warnings, result.summary(), [*sentences(result), f"Report: {folder / 'report.html'}"], json)

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, folder_for, split_setting, warn, working
+from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, finish, folder_for, split_setting, working
 from hac.errors import InputError
 
 Runs = Annotated[int, typer.Option(metavar="N", help="The number of lives for each setting.")]
@@ -36,7 +36,6 @@ def study(
     The same command resumes an interrupted study, and a larger --runs extends a finished one.
     """
     with working("Simulating lives") as progress:
-        from hac.files import to_json
         from hac.report.study import save_study
         from hac.scenarios.files import parse_value
         from hac.studies.design import design
@@ -52,11 +51,7 @@ def study(
         raise InputError(
             f"every life crashed (see {folder / 'runs.csv'}). Run 0: {result.columns['error'][0]}"
         )
-    warn(result.warnings)
-    if json:
-        print(to_json(result.summary()), end="")
-    else:
-        print(*sentences(result), f"Report: {folder / 'report.html'}", sep="\n")
+    finish(result.warnings, result.summary(), [*sentences(result), f"Report: {folder / 'report.html'}"], json)
 
 
 def _sweep(options: list[str]) -> dict[str, list[Any]]:

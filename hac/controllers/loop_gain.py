@@ -1,5 +1,6 @@
 """The sampled loop of a plant and its controller around a point of rest, and its stability margins."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -37,7 +38,9 @@ def loop_gain(eq: Equations, law: Law, values: dict[str, float], health: Iterabl
     gaps = {name: e - symbol(name) for name, e in commands.items()}
     gaps |= {own(name).name: e - own(name) for name, e in updates.items()}
     gaps = substitute(gaps, {reading(name).name: eq.clean_sensors[name] for name in law.sensors})
-    start = rest.values | _bumpless(gaps, memory, rest.values)
+    start = rest.values
+    with contextlib.suppress(InputError):  # no state of the controller need give these inputs
+        start = solve(gaps, memory, start)
     values = solve(changes(eq, rest.moving) | gaps, (*rest.moving, *driven, *memory), start)
 
     rest = Rest(eq, values, rest.moving)
@@ -57,14 +60,6 @@ def loop_gain(eq: Equations, law: Law, values: dict[str, float], health: Iterabl
         -np.hstack([D @ plant.C, C]),
         np.zeros((len(driven), len(driven))),
     )
-
-
-def _bumpless(gaps: dict[str, Any], memory: tuple[str, ...], values: dict[str, float]) -> dict[str, float]:
-    """The controller's state that gives the plant's inputs, if there is one."""
-    try:
-        return solve(gaps, memory, values)
-    except InputError:
-        return {}
 
 
 def _sampled(plant: Matrices, discrete: bool, values: dict[str, float]) -> Matrices:

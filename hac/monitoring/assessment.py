@@ -14,6 +14,7 @@ from hac.model.units import format_time
 from hac.planners.base import Plan
 from hac.prognosis.forecaster import Verdict
 from hac.prognosis.prediction import Prediction
+from hac.simulation.result import alarm_sentences
 from hac.simulation.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -154,11 +155,7 @@ def sentences(found: Assessment) -> list[str]:
         lines.append(
             f"{100 * risk:.3g} % of the samples fail before the target life of {when(found.target_life)}."
         )
-    if found.detected_at is not None and found.detected_at not in found.restarts:
-        lines.append(f"The estimator raised an alarm at {when(found.detected_at)}.")
-    if found.restarts:
-        times = ", ".join(map(when, found.restarts[:5])) + (" and later" if len(found.restarts) > 5 else "")
-        lines.append(f"The model stopped fitting, so the supervisor restarted the filter at {times}.")
+    lines += alarm_sentences(found.detected_at, found.restarts, when)
     lines += [str(found._verdict)] if found._verdict else []
     states = [
         f"{name} = {x['mean']:.4g} ± {x['std']:.2g}" for name, x in found.estimate.items() if x["std"] >= 0

@@ -15,6 +15,8 @@ from hac.simulation.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from hac.monitoring.assessment import Assessment
+
 
 def plot_result(result: Result, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """Draw "life", "distribution", "alpha-lambda", "reference", or a column of the trajectory by name."""
@@ -79,30 +81,29 @@ def plot_signal(result: Any, name: str, ax: "Axes") -> "Axes":
 
 def plot_life(result: Result, ax: "Axes") -> "Axes":
     """The predicted end of life against the time of the prediction."""
+    time, horizons = np.array([(prediction.time, prediction.horizon) for prediction in result.predictions]).T
+    unplanned = _quantiles(result.unplanned)[1] if result.unplanned != result.predictions else None
+    rows = np.array([time, np.full(len(time), horizons.max()), *_quantiles(result.predictions)])
+    return draw_lives(result, rows, unplanned, "without the planner", ax)
+
+
+def draw_lives(
+    result: "Result | Assessment", rows: Floats, other: Floats | None, name: str, ax: "Axes"
+) -> "Axes":
+    """`rows` are the times, the horizons and the 5, 50 and 95 % lives. `other` is a second median, with its name."""
     size = time_axis(ax, result.time, result.time_unit, "time of prediction")
-    time = np.array([prediction.time for prediction in result.predictions]) / size
-    low, middle, high = _quantiles(result.predictions) / size
-    ceiling = max(prediction.horizon for prediction in result.predictions) / size
-    ax.fill_between(
-        time,
-        np.fmin(low, ceiling),
-        np.fmin(high, ceiling),
-        color=PLANNED,
-        alpha=0.2,
-        linewidth=0,
-        label="5 to 95 %",
-    )
+    time, horizon, low, middle, high = rows / size
+    band = np.fmin(low, horizon), np.fmin(high, horizon)
+    ax.fill_between(time, *band, color=PLANNED, alpha=0.2, linewidth=0, label="5 to 95 %")
     ax.plot(time, middle, color=PLANNED, linewidth=1.8, marker="." if len(time) < 30 else "", label="median")
     shown = [middle]
-    if result.unplanned != result.predictions:
-        shown.append(_quantiles(result.unplanned)[1] / size)
-        ax.plot(time, shown[-1], color=ESTIMATE, linewidth=1.2, label="without the planner")
-    for life, style, name in (
-        (result.target_life, "--", "target"),
-        (result.end_of_life, ":", "true end of life"),
-    ):
+    if other is not None:
+        shown.append(other / size)
+        ax.plot(time, shown[-1], color=ESTIMATE, linewidth=1.2, label=name)
+    true = result.end_of_life if isinstance(result, Result) else None
+    for life, style, words in ((result.target_life, "--", "target"), (true, ":", "true end of life")):
         if life is not None:
-            ax.axhline(life / size, color=TRUTH, linestyle=style, linewidth=1, label=name)
+            ax.axhline(life / size, color=TRUTH, linestyle=style, linewidth=1, label=words)
             shown.append([life / size])
     frame(ax, np.concatenate(shown), low, high)
     ax.set_ylabel(label("end of life", display_unit(result.time, result.time_unit)[1]))

@@ -8,12 +8,11 @@ import numpy as np
 
 from hac.errors import InputError, unknown
 from hac.files import to_csv, to_json, write_folder
-from hac.model.units import display_unit
 from hac.monitoring.assessment import Assessment, sentences
 from hac.report.life import innovation_section
-from hac.report.life_plots import frame, mark_restarts, plot_prediction, plot_signal
+from hac.report.life_plots import draw_lives, mark_restarts, plot_prediction, plot_signal
 from hac.report.page import Chart, Section, page
-from hac.report.style import ESTIMATE, FAINT, PLANNED, TRUTH, axes, finish, label, time_axis
+from hac.report.style import ESTIMATE, FAINT, PLANNED, axes, finish, label, time_axis
 from hac.scenarios.files import dumps
 
 if TYPE_CHECKING:
@@ -85,28 +84,13 @@ def report(found: Assessment) -> str:
 
 def _plot_life(found: Assessment, ax: "Axes") -> "Axes":
     assert found.prediction and found.unplanned
-    size = time_axis(ax, found.time, found.time_unit, "time of prediction")
     now = found.prediction
     latest = (found.time, now.horizon, *now.quantile([0.05, 0.5, 0.95]), found.unplanned.quantile(0.5))
     made = np.isfinite(found.advice["horizon"])
-    time, horizon, low, middle, high, unplanned = (
-        np.append(found.advice[name][made], value) / size
-        for name, value in zip(
-            ("time", "horizon", "eol_p05", "eol_p50", "eol_p95", "unplanned_p50"), latest, strict=True
-        )
-    )
-    band = np.fmin(low, horizon), np.fmin(high, horizon)
-    ax.fill_between(time, *band, color=PLANNED, alpha=0.2, linewidth=0, label="5 to 95 %")
-    ax.plot(time, middle, color=PLANNED, linewidth=1.8, marker="." if len(time) < 30 else "", label="median")
-    if not np.array_equal(unplanned, middle):
-        ax.plot(time, unplanned, color=ESTIMATE, linewidth=1.2, label="without the advice")
-    targets = [] if found.target_life is None else [found.target_life / size]
-    for target in targets:
-        ax.axhline(target, color=TRUTH, linestyle="--", linewidth=1, label="target")
-    frame(ax, np.concatenate([middle, unplanned, targets]), low, high)
-    ax.set_ylabel(label("end of life", display_unit(found.time, found.time_unit)[1]))
-    mark_restarts(found, ax, size)
-    return finish(ax)
+    names = "time", "horizon", "eol_p05", "eol_p50", "eol_p95", "unplanned_p50"
+    rows = np.column_stack([[found.advice[name][made] for name in names], latest])
+    unplanned = None if np.array_equal(rows[5], rows[3]) else rows[5]
+    return draw_lives(found, rows[:5], unplanned, "without the advice", ax)
 
 
 def _plot_reference(found: Assessment, channel: str, ax: "Axes") -> "Axes":

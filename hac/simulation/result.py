@@ -1,7 +1,7 @@
 """What one life leaves behind."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -139,17 +139,22 @@ class Result:
 def sentences(result: Result) -> list[str]:
     """The outcome in plain words, the main one first."""
     when = functools.partial(format_time, unit=result.time_unit)
-    lines = [_fate(result, when)]
-    if result.detected_at is not None and result.detected_at not in result.restarts:
-        lines.append(f"The estimator raised an alarm at {when(result.detected_at)}.")
-    if result.restarts:
-        times = ", ".join(map(when, result.restarts[:5])) + (" and later" if len(result.restarts) > 5 else "")
-        lines.append(f"The model stopped fitting, so the supervisor restarted the filter at {times}.")
+    lines = [_fate(result, when), *alarm_sentences(result.detected_at, result.restarts, when)]
     if result.plans:
         lines.append(_planning(result.plans, when))
     if result.predictions and not result.failure:
         lines.append(repr(result.predictions[-1]))
     return [*lines, str(result._verdict)] if result._verdict else lines
+
+
+def alarm_sentences(
+    first: float | None, restarts: tuple[float, ...], when: Callable[[float], str]
+) -> Iterator[str]:
+    if first is not None and first not in restarts:
+        yield f"The estimator raised an alarm at {when(first)}."
+    if restarts:
+        times = ", ".join(map(when, restarts[:5])) + (" and later" if len(restarts) > 5 else "")
+        yield f"The model stopped fitting, so the supervisor restarted the filter at {times}."
 
 
 def _fate(result: Result, when: Callable[[float], str]) -> str:

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import hac
-from hac.cases.torsion_bar import OFF_NOMINAL, scores
+from hac.cases.torsion_bar import scores
 from hac.report.life import report
-from tests.support import Brake
+from tests.support import OFF_NOMINAL, Brake
 
 PULSE = 2 * math.pi / 2000 / 0.0025
 
