@@ -4,28 +4,22 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from hac.estimators.consistency import InnovationCheck
 from hac.files import plain
 from hac.model.units import format_time
 from hac.planners.base import Plan
-from hac.prognosis.forecaster import Verdict
 from hac.prognosis.prediction import Prediction
-from hac.simulation.result import alarm_sentences
-from hac.simulation.scenario import Scenario
-
-if TYPE_CHECKING:
-    import pandas as pd
+from hac.simulation.result import Outcome, alarms
 
 FORMAT = 1
 _LEVELS = {"p05": 0.05, "p50": 0.5, "p95": 0.95}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Assessment:
+class Assessment(Outcome):
     """A machine's health as its log shows it. Times are in the plant's unit, from its initial state.
 
     Attributes
@@ -53,9 +47,6 @@ class Assessment:
         As in a `Result`.
     """
 
-    scenario: Scenario
-    time: float
-    time_unit: str
     rows: int
     estimate: dict[str, dict[str, float]]
     prediction: Prediction | None
@@ -63,21 +54,7 @@ class Assessment:
     reference: dict[str, float]
     demand: dict[str, float]
     plan: Plan
-    target_life: float | None
-    detected_at: float | None
-    restarts: tuple[float, ...]
     advice: dict[str, Any]
-    trajectory: dict[str, Any]
-    units: dict[str, str]
-    innovations: dict[str, InnovationCheck]
-    findings: dict[str, Any]
-    warnings: tuple[str, ...]
-    _verdict: Verdict | None = None
-
-    @property
-    def predictor(self) -> dict[str, str | float | None] | None:
-        """The predictor's method and its discrepancy, as in a `Result`."""
-        return self._verdict.summary() if self._verdict else None
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -106,12 +83,6 @@ class Assessment:
             | {"predictions": predictions}
         )
         return summary
-
-    def to_pandas(self) -> "pd.DataFrame":
-        """The trajectory as a table."""
-        import pandas as pd
-
-        return pd.DataFrame(self.trajectory)
 
     def __repr__(self) -> str:
         return "\n".join([*sentences(self), *(f"Warning: {warning}" for warning in self.warnings)])
@@ -155,7 +126,7 @@ def sentences(found: Assessment) -> list[str]:
         lines.append(
             f"{100 * risk:.3g} % of the samples fail before the target life of {when(found.target_life)}."
         )
-    lines += alarm_sentences(found.detected_at, found.restarts, when)
+    lines += alarms(found)
     lines += [str(found._verdict)] if found._verdict else []
     states = [
         f"{name} = {x['mean']:.4g} ± {x['std']:.2g}" for name, x in found.estimate.items() if x["std"] >= 0

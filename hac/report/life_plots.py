@@ -10,12 +10,10 @@ from hac.model.units import display_unit, format_time
 from hac.prognosis.prediction import Prediction
 from hac.report.diagnosis import plot_alpha_lambda, plot_residual
 from hac.report.style import ALERT, ESTIMATE, FAINT, PLANNED, TRUTH, axes, finish, label, text, time_axis
-from hac.simulation.result import Result
+from hac.simulation.result import Outcome, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from hac.monitoring.assessment import Assessment
 
 
 def plot_result(result: Result, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -58,7 +56,7 @@ def plot_reference(result: Result, channel: str, ax: "Axes") -> "Axes":
     return finish(ax)
 
 
-def plot_signal(result: Any, name: str, ax: "Axes") -> "Axes":
+def plot_signal(result: Outcome, name: str, ax: "Axes") -> "Axes":
     """A quantity's true path, and its estimate with bounds."""
     data, size = result.trajectory, time_axis(ax, result.time, result.time_unit)
     time, shown = data["time"] / size, []
@@ -87,9 +85,7 @@ def plot_life(result: Result, ax: "Axes") -> "Axes":
     return draw_lives(result, rows, unplanned, "without the planner", ax)
 
 
-def draw_lives(
-    result: "Result | Assessment", rows: Floats, other: Floats | None, name: str, ax: "Axes"
-) -> "Axes":
+def draw_lives(result: Outcome, rows: Floats, other: Floats | None, name: str, ax: "Axes") -> "Axes":
     """`rows` are the times, the horizons and the 5, 50 and 95 % lives. `other` is a second median, with its name."""
     size = time_axis(ax, result.time, result.time_unit, "time of prediction")
     time, horizon, low, middle, high = rows / size
@@ -182,7 +178,7 @@ def frame(ax: "Axes", lines: Floats, low: Floats, high: Floats) -> None:
             ax.set_ylim(bottom - 0.08 * (top - bottom), top + 0.08 * (top - bottom))
 
 
-def mark_restarts(result: Any, ax: "Axes", size: float) -> None:
+def mark_restarts(result: Outcome, ax: "Axes", size: float) -> None:
     if result.restarts:
         times = np.array(result.restarts) / size
         ax.vlines(

@@ -21,8 +21,40 @@ if TYPE_CHECKING:
 FORMAT = 1
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Outcome:
+    """What is known alike of a simulated life and of a machine that is monitored."""
+
+    scenario: Scenario
+    time: float
+    time_unit: str
+    target_life: float | None
+    detected_at: float | None
+    restarts: tuple[float, ...]
+    trajectory: dict[str, Any]
+    units: dict[str, str]
+    innovations: dict[str, InnovationCheck]
+    findings: dict[str, Any]
+    warnings: tuple[str, ...]
+    _verdict: Verdict | None = None
+
+    @property
+    def predictor(self) -> dict[str, str | float | None] | None:
+        """The predictor's `method`, and the `discrepancy` of its lives from the simulator's, as a share of them.
+
+        If several methods were used, it is the one that can be trusted least. None if nothing was predicted.
+        """
+        return self._verdict.summary() if self._verdict else None
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The trajectory as a table."""
+        import pandas as pd
+
+        return pd.DataFrame(self.trajectory)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Outcome):
     """One simulated life. Times are in the plant's unit, from the start of the run.
 
     Attributes
@@ -58,19 +90,11 @@ class Result:
         What to know before trusting the figures.
     """
 
-    scenario: Scenario
-    time: float
-    time_unit: str
     end_of_life: float | None
     failure: str | None
-    target_life: float | None
-    detected_at: float | None
-    restarts: tuple[float, ...]
     predictions: tuple[Prediction, ...]
     unplanned: tuple[Prediction, ...]
     plans: tuple[tuple[float, Plan], ...]
-    trajectory: dict[str, Any]
-    units: dict[str, str]
     _followed: dict[str, str]
     """For each column of the reference, the sensor or input that follows it."""
     _signals: tuple[str, ...]
@@ -79,18 +103,6 @@ class Result:
     totals_at_target: dict[str, float]
     drawn: dict[str, float]
     events: tuple[tuple[float, str], ...]
-    innovations: dict[str, InnovationCheck]
-    findings: dict[str, Any]
-    warnings: tuple[str, ...]
-    _verdict: Verdict | None = None
-
-    @property
-    def predictor(self) -> dict[str, str | float | None] | None:
-        """The predictor's `method`, and the `discrepancy` of its lives from the simulator's, as a share of them.
-
-        If several methods were used, it is the one that can be trusted least. None if nothing was predicted.
-        """
-        return self._verdict.summary() if self._verdict else None
 
     @property
     def target_met(self) -> bool | None:
@@ -126,12 +138,6 @@ class Result:
         )
         return summary
 
-    def to_pandas(self) -> "pd.DataFrame":
-        """The trajectory as a table."""
-        import pandas as pd
-
-        return pd.DataFrame(self.trajectory)
-
     def __repr__(self) -> str:
         return "\n".join([*sentences(self), *(f"Warning: {warning}" for warning in self.warnings)])
 
@@ -139,7 +145,7 @@ class Result:
 def sentences(result: Result) -> list[str]:
     """The outcome in plain words, the main one first."""
     when = functools.partial(format_time, unit=result.time_unit)
-    lines = [_fate(result, when), *alarm_sentences(result.detected_at, result.restarts, when)]
+    lines = [_fate(result, when), *alarms(result)]
     if result.plans:
         lines.append(_planning(result.plans, when))
     if result.predictions and not result.failure:
@@ -147,11 +153,10 @@ def sentences(result: Result) -> list[str]:
     return [*lines, str(result._verdict)] if result._verdict else lines
 
 
-def alarm_sentences(
-    first: float | None, restarts: tuple[float, ...], when: Callable[[float], str]
-) -> Iterator[str]:
-    if first is not None and first not in restarts:
-        yield f"The estimator raised an alarm at {when(first)}."
+def alarms(outcome: Outcome) -> Iterator[str]:
+    when, restarts = functools.partial(format_time, unit=outcome.time_unit), outcome.restarts
+    if outcome.detected_at is not None and outcome.detected_at not in restarts:
+        yield f"The estimator raised an alarm at {when(outcome.detected_at)}."
     if restarts:
         times = ", ".join(map(when, restarts[:5])) + (" and later" if len(restarts) > 5 else "")
         yield f"The model stopped fitting, so the supervisor restarted the filter at {times}."
