@@ -4,3 +4,5 @@ A `Cloud` of samples is drawn from the estimate, and a `Method` runs it to failu
 every sample is the truth. The others are shortcuts, and a `Forecaster` uses one only as far as an `audit`
 has shown it to agree.
 """
+
+from hac.prognosis import metrics as metrics
