@@ -55,3 +55,20 @@ def test_only_report_draws_and_only_cli_prints():
         assert module.startswith("hac.report") or not any(name.startswith("matplotlib") for name in others), (
             module
         )
+
+
+def test_few_arguments_are_of_any_type():
+    nodes = [node for path in SOURCES.values() for node in ast.walk(ast.parse(path.read_bytes()))]
+    vague = r"(typing\.)?Any( \| .*)?|.* \| Any|Annotated\[Any, .*"
+    other_names = {
+        ast.unparse(node.targets[0])
+        for node in nodes
+        if isinstance(node, ast.Assign) and re.fullmatch(vague, ast.unparse(node.value))
+    }
+    annotations = [
+        ast.unparse(node.annotation).strip("'")
+        for node in nodes
+        if isinstance(node, ast.arg) and node.annotation
+    ]
+    untyped = [text for text in annotations if text in other_names or re.fullmatch(vague, text)]
+    assert len(untyped) / len(annotations) < 0.06

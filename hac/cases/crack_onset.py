@@ -5,11 +5,12 @@ The cracks are simulated once, and every detector is given the same readings.
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from hac.aliases import Bools, Floats
 from hac.cases import Row
 from hac.native.kernel import kernel
 from hac.native.random import stream
@@ -82,7 +83,7 @@ def _printed(switch: float = 0.01) -> dict[str, Any]:
     }
 
 
-def _two_modes(cracks: Any) -> Iterator[Row]:
+def _two_modes(cracks: Floats) -> Iterator[Row]:
     detectors = (  # the cracks for Table 2 and for the sweep are as many as the time allows
         ("default IMM", "IMM", _DEFAULT, 1000, 40, _BEST),
         ("IMM as printed", "IMM", _printed(), 200, 100, _WANDERS),
@@ -101,7 +102,7 @@ def _two_modes(cracks: Any) -> Iterator[Row]:
         yield from _compare(f"Table 4, A12 = {switch:g}, IMM as printed", figures, score, _WANDERS)
 
 
-def _three_modes(cracks: Any) -> Iterator[Row]:
+def _three_modes(cracks: Floats) -> Iterator[Row]:
     settings = _printed()
     settings |= {"transitions": _THREE_MODES, "parameters": settings["parameters"] | {"transition": 0}}
     p = [p for _, p in _replay("crack-phases", cracks[:, :, :1400], settings, _NOISE, False)]
@@ -129,7 +130,9 @@ def _default_on_three_modes(count: int) -> Iterator[Row]:
         yield _share(f"{label}: false alarms of {what} (%)", share, alarm < event, 500, note)
 
 
-def _phases(cracks: Any, p: Any, threshold: float, hits: int) -> Iterator[tuple[str, Any, Any]]:
+def _phases(
+    cracks: Floats, p: Sequence[Floats], threshold: float, hits: int
+) -> Iterator[tuple[str, Any, Any]]:
     """For each of the two modes of growth, when it showed and when its probability passed the test."""
     times = np.arange(cracks.shape[2])
     for mode, what, event in (
@@ -149,11 +152,11 @@ def _simulate(name: str, count: int) -> Any:
     return np.array(cracks)
 
 
-def _visible(cracks: Any) -> Any:
+def _visible(cracks: Floats) -> Floats:
     return np.argmax(cracks[:, 0] > _RESOLUTION, axis=1).astype(float)
 
 
-def _detect(cracks: Any, settings: dict[str, Any], noise: float) -> Detections:
+def _detect(cracks: Floats, settings: dict[str, Any], noise: float) -> Detections:
     alarm = np.array([time for time, _ in _replay("crack-onset", cracks, settings, noise, True)])
     size = [
         x[int(time)] / _RESOLUTION if time < math.inf else math.nan
@@ -163,7 +166,7 @@ def _detect(cracks: Any, settings: dict[str, Any], noise: float) -> Detections:
     return Detections(_visible(cracks), alarm, np.array(size), never, never)
 
 
-def _replay(name: str, cracks: Any, settings: dict[str, Any], noise: float, stop: bool) -> Iterator[Any]:
+def _replay(name: str, cracks: Floats, settings: dict[str, Any], noise: float, stop: bool) -> Iterator[Any]:
     """For each crack, the time of the alarm if it is to `stop` there, and the probabilities of the modes."""
     scenario = load(name, {"plant.noise.nu": noise})._with(estimator=settings)
     model = Setup(scenario).model
@@ -181,9 +184,9 @@ def _replay(name: str, cracks: Any, settings: dict[str, Any], noise: float, stop
 
 
 @functools.cache
-def _replaying(update: Any) -> Any:
+def _replaying(update: Callable[..., int]) -> Any:
     @kernel
-    def replay(data: Any, readings: Any, gate: Any, innovation: Any, p: Any, stop: bool) -> float:
+    def replay(data: Any, readings: Floats, gate: Floats, innovation: Floats, p: Floats, stop: bool) -> float:
         for k in range(len(readings)):
             flags = update(data, readings[:0], readings[k : k + 1], float(k), 1.0 * (k > 0), gate, innovation)
             if flags and stop:
@@ -195,7 +198,7 @@ def _replaying(update: Any) -> Any:
     return replay
 
 
-def _compare(label: str, published: Any, score: Detections, note: str) -> Iterator[Row]:
+def _compare(label: str, published: Sequence[float], score: Detections, note: str) -> Iterator[Row]:
     true = np.isfinite(score.alarm) & (score.alarm >= score.fault)
     label = f"{label}, {len(true):,} cracks"
     note += f" No alarm came for {score.missed:.0%} of the cracks." * (score.missed > 0)
@@ -206,14 +209,14 @@ def _compare(label: str, published: Any, score: Detections, note: str) -> Iterat
     yield _share(f"{label}: false alarms (%)", published[2], score.alarm < score.fault, 100, note)
 
 
-def _mean(quantity: str, published: float, values: Any, theirs: int, note: str) -> Row:
+def _mean(quantity: str, published: float, values: Floats, theirs: int, note: str) -> Row:
     if len(values) < 2:
         return Row("crack-onset", quantity, published, None, False, f"Almost no true alarms. {note}")
     error = np.std(values) * math.sqrt(1 / len(values) + 1 / theirs)
-    return _row(quantity, published, np.mean(values), max(_ERRORS * error, _CLOSE * published), note)
+    return _row(quantity, published, values.mean(), max(_ERRORS * error, _CLOSE * published), note)
 
 
-def _share(quantity: str, published: float, happened: Any, theirs: int, note: str) -> Row:
+def _share(quantity: str, published: float, happened: Bools, theirs: int, note: str) -> Row:
     pooled = (happened.sum() + published / 100 * theirs) / (len(happened) + theirs)
     error = 100 * math.sqrt(pooled * (1 - pooled) * (1 / len(happened) + 1 / theirs))
     return _row(quantity, published, 100 * happened.mean(), _ERRORS * error, note)

@@ -4,9 +4,10 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+from hac.aliases import Floats, Ints
 from hac.diagnosis.generator import MURK, OUTPUTS, TOO_MURKY
 from hac.diagnosis.residuals import Bank, feed, report
-from hac.estimators.base import ALARM, BROKEN
+from hac.estimators.base import ALARM, BROKEN, Data, Summarise, Update
 from hac.native.kernel import kernel
 
 NOW, ALARM_AT, UPDATED, _DUE = range(4)
@@ -19,31 +20,35 @@ class Monitoring(NamedTuple):
     period: float
     persistence: float
     nominal: float
-    clock: Any
-    outside: Any
+    clock: Floats
+    outside: Floats
     """For each residual: since when it has been outside its threshold, and when it first stayed outside."""
-    observed: Any
+    observed: Ints
     """The residuals that the inner filter reads, each of which is also the position of its detector."""
-    added_noise: Any
-    carried: Any
+    added_noise: Floats
+    carried: Floats
     """Over the filter's present interval: each carried signal's integral, and the time that it was known."""
-    u: Any
-    y: Any
-    gate: Any
-    innovation: Any
+    u: Floats
+    y: Floats
+    gate: Floats
+    innovation: Floats
 
 
 @functools.cache
-def wrapping(inner_update: Any, inner_summarise: Any) -> tuple[Any, Any]:
+def wrapping(inner_update: Update[Data], inner_summarise: Summarise[Data]) -> tuple[Any, Any]:
     """The `update` and `summarise` of a monitor around the filter that has these."""
 
     # Inlining a whole filter that runs once in many readings would only slow the compiler.
     @kernel(inline=False)
-    def run_inner(inner: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
+    def run_inner(
+        inner: Data, u: Floats, y: Floats, time: float, elapsed: float, gate: Floats, innovation: Floats
+    ) -> int:
         return int(inner_update(inner, u, y, time, elapsed, gate, innovation))
 
     @kernel(inline=False)
-    def update(m: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
+    def update(
+        m: Monitoring, u: Floats, y: Floats, time: float, elapsed: float, gate: Floats, innovation: Floats
+    ) -> int:
         feed(m.bank, u, y, time, elapsed)
         m.clock[NOW] = time
         for j in range(len(innovation)):
@@ -65,7 +70,7 @@ def wrapping(inner_update: Any, inner_summarise: Any) -> tuple[Any, Any]:
         return flags
 
     @kernel(inline=False)
-    def summarise(m: Any, out: Any) -> None:
+    def summarise(m: Monitoring, out: Floats) -> None:
         first = len(out) - 2 * len(m.outside) - 1
         if math.isnan(m.clock[ALARM_AT]):
             for i in range(first):
@@ -78,7 +83,7 @@ def wrapping(inner_update: Any, inner_summarise: Any) -> tuple[Any, Any]:
 
 
 @kernel
-def _detect(m: Any, time: float) -> int:
+def _detect(m: Monitoring, time: float) -> int:
     """Algorithm 1, with persistence. The alarm is raised once."""
     for j in range(len(m.outside)):
         if not math.isfinite(m.bank.out[OUTPUTS * j]):
@@ -97,7 +102,7 @@ def _detect(m: Any, time: float) -> int:
 
 
 @kernel
-def _prepare(m: Any, time: float, gate: Any) -> None:
+def _prepare(m: Monitoring, time: float, gate: Floats) -> None:
     """Fill in the inner filter's inputs and readings, and begin its next interval."""
     carried, count = len(m.carried), len(m.observed)
     for i in range(carried):

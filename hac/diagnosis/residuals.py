@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.aliases import Floats, Ints
 from hac.bond_graphs.graph import BondGraph
 from hac.diagnosis.generator import BOUND, DOUBT, LINEAR, MURK, OUTPUTS, POLES, RESIDUAL, Generator, generator
 from hac.diagnosis.inversion import implied, newton
@@ -40,29 +41,29 @@ class Bank(NamedTuple):
     delay: float
     sigmas: float
     patterns: int
-    clock: Any
-    last: Any
+    clock: Floats
+    last: Floats
     """Each sensor's last reading; for an input, its integral from the last grid point to that reading."""
-    pending: Any
+    pending: Floats
     """Each input's integral since the last reading."""
-    history: Any
+    history: Floats
     """The raw signals on the grid, newest first."""
-    source: Any
-    stencil: Any
-    known: Any
-    previous: Any
-    constants: Any
-    memory: Any
-    out: Any
-    variance: Any
-    resolution: Any
-    gains: Any
-    repeats: Any
-    lock: Any
-    floor: Any
-    residual: Any
-    threshold: Any
-    noise: Any
+    source: Ints
+    stencil: Floats
+    known: Floats
+    previous: Floats
+    constants: Floats
+    memory: Floats
+    out: Floats
+    variance: Floats
+    resolution: Floats
+    gains: Floats
+    repeats: Floats
+    lock: Floats
+    floor: Floats
+    residual: Floats
+    threshold: Floats
+    noise: Floats
     """The standard deviation of each residual, as an observation made once a delay."""
 
 
@@ -132,7 +133,7 @@ def new_bank(
 
 
 @kernel(inline=False)
-def feed(bank: Any, u: Any, y: Any, time: float, elapsed: float) -> None:
+def feed(bank: Bank, u: Floats, y: Floats, time: float, elapsed: float) -> None:
     """Take the inputs held over `elapsed` and the readings at its end. NaN in `residual` means no verdict."""
     clock, inputs, missing = bank.clock, len(bank.pending), False
     for i in range(inputs):
@@ -176,7 +177,7 @@ def feed(bank: Any, u: Any, y: Any, time: float, elapsed: float) -> None:
 
 
 @kernel
-def replay(bank: Any, times: Any, u: Any, y: Any, nominal: float, out: Any) -> None:
+def replay(bank: Bank, times: Floats, u: Floats, y: Floats, nominal: float, out: Floats) -> None:
     """Feed a whole log. Each row of `out` gets what `report` gives."""
     for k in range(len(times)):
         feed(bank, u[k], y[k], times[k], times[k] - times[max(k - 1, 0)])
@@ -184,7 +185,7 @@ def replay(bank: Any, times: Any, u: Any, y: Any, nominal: float, out: Any) -> N
 
 
 @kernel
-def report(bank: Any, nominal: float, out: Any) -> None:
+def report(bank: Bank, nominal: float, out: Floats) -> None:
     """Each residual and its threshold, and then the value that they imply for the first drifting parameter."""
     for j in range(len(bank.residual)):
         out[2 * j], out[2 * j + 1] = bank.residual[j], bank.threshold[j]
@@ -192,14 +193,14 @@ def report(bank: Any, nominal: float, out: Any) -> None:
 
 
 @kernel
-def _shift(history: Any) -> None:
+def _shift(history: Floats) -> None:
     for i in range(len(history)):
         for k in range(history.shape[1] - 1, 0, -1):
             history[i, k] = history[i, k - 1]
 
 
 @kernel(inline=False)
-def _advance(bank: Any) -> None:
+def _advance(bank: Bank) -> None:
     """Evaluate the relations at the middle of the stencil, now that the history has a new sample."""
     history, half, count = bank.history, bank.stencil.shape[1] // 2 - 1, bank.clock[COUNT]
     bank.clock[COUNT] += 1
@@ -222,7 +223,7 @@ def _advance(bank: Any) -> None:
 
 
 @kernel
-def _track_lock(bank: Any) -> None:
+def _track_lock(bank: Bank) -> None:
     """How far each sensor's rounding error has stopped averaging out, from 0 to 1.
 
     Readings that advance by the same amount every n samples can hold a bias of up to 1/n of half a step.
@@ -238,7 +239,7 @@ def _track_lock(bank: Any) -> None:
 
 
 @kernel
-def _judge(bank: Any) -> None:
+def _judge(bank: Bank) -> None:
     for i in range(len(bank.residual)):
         variance = slow_variance = bias = 0.0
         for j in range(len(bank.lock)):
@@ -256,7 +257,7 @@ def _judge(bank: Any) -> None:
 
 
 @kernel
-def _respond(bank: Any, struck: int, response: Any) -> None:
+def _respond(bank: Bank, struck: int, response: Floats) -> None:
     for k in range(len(response)):
         _shift(bank.history)
         for i in range(len(bank.history)):

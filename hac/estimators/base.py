@@ -2,13 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 from pydantic import Field
 
+from hac.aliases import Floats
 from hac.errors import InputError, about, unknown
 from hac.estimators.stages import Switchable
 from hac.model.catalogue import ModelSource, system_of
@@ -33,6 +34,10 @@ ALARM, BROKEN = 1, 2
 """Flags that an update may return: a fault was detected; the estimate is no longer a number."""
 
 Method = Literal["euler", "rk4", "implicit"]
+Data = TypeVar("Data")
+"""The named tuple in which one kind of filter keeps all that changes."""
+Update = Callable[[Data, Floats, Floats, float, float, Floats, Floats], int]
+Summarise = Callable[[Data, Floats], None]
 _UNSTATED_SPREAD = 0.3
 
 
@@ -70,15 +75,15 @@ class Filter(ABC):
         return True
 
     @abstractmethod
-    def moments(self) -> tuple[Any, Any]:
+    def moments(self) -> tuple[Floats, Floats]:
         """The mean and the covariance of the state."""
 
     @abstractmethod
-    def sample(self, count: int, rng: np.random.Generator) -> Any:
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """States drawn from the estimate, one to a column."""
 
     @abstractmethod
-    def widen(self, variance: Any) -> None:
+    def widen(self, variance: Floats) -> None:
         """Add this much independent variance to each state."""
 
     @abstractmethod

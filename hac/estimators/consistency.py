@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from hac.aliases import Floats
 from hac.native.kernel import kernel
@@ -39,7 +38,7 @@ class InnovationCheck:
 
 
 @kernel
-def tally_innovation(tally: Any, sensor: int, innovation: float) -> None:
+def tally_innovation(tally: Floats, sensor: int, innovation: float) -> None:
     tally[sensor, COUNT] += 1.0
     tally[sensor, SUM] += innovation
     tally[sensor, SQUARES] += innovation * innovation
@@ -61,7 +60,7 @@ def is_too_large(tally: Floats, gaussian: bool) -> bool:
     return bool(squares / count - 1 > _SIGNIFICANT * math.sqrt((kurtosis - 1) / count))
 
 
-def check(tally: Any) -> InnovationCheck:
+def check(tally: Floats) -> InnovationCheck:
     """The checks from one sensor's row of the tally, which must have counted something."""
     count, total, squares, products = tally[:LAST].tolist()
     return InnovationCheck(int(count), squares / count, total / count, products / squares if squares else 0.0)

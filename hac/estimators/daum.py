@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
+from hac.aliases import Floats
 from hac.errors import InputError, from_users_code
 from hac.estimators import ekf
 from hac.estimators.base import BROKEN, Estimator, Filter, step_start, substeps
@@ -74,33 +75,35 @@ class Daum(Estimator):
 
 
 class Tilted(NamedTuple):
-    x: Any
-    P: Any
+    x: Floats
+    P: Floats
     """With x, the moments of the posterior."""
-    m: Any
-    V: Any
-    Q: Any
-    constants: Any
+    m: Floats
+    V: Floats
+    Q: Floats
+    constants: Floats
     dt: float
     discrete: bool
     decay: int
     predict: int
     correct: int
     weigh: int
-    nodes: Any
+    nodes: Floats
     """Blocks of points z, for a standard normal. The last row is the logarithm of the weight."""
-    weights: Any
-    B: Any
+    weights: Floats
+    B: Floats
     """The node z stands for the state m + B z."""
-    z: Any
+    z: Floats
     """The posterior mean of z, above its covariance."""
-    kept: Any
+    kept: Floats
     """The readings that passed their gates, above open gates and unused innovations."""
-    notes: Any
+    notes: Floats
 
 
 @kernel
-def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
+def update(
+    f: Tilted, u: Floats, y: Floats, time: float, elapsed: float, gate: Floats, innovation: Floats
+) -> int:
     count, h = substeps(time, elapsed, f.dt, f.discrete)
     for k in range(count):
         start = step_start(time, count - k, h, f.dt)
@@ -119,7 +122,7 @@ def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innov
 
 
 @kernel
-def _integrate(f: Any) -> None:
+def _integrate(f: Tilted) -> None:
     """Set x and P from m and V."""
     n, k = f.B.shape
     if k:
@@ -136,7 +139,7 @@ def _integrate(f: Any) -> None:
 
 
 @kernel
-def _weigh_nodes(f: Any) -> None:
+def _weigh_nodes(f: Tilted) -> None:
     """Set B and z, and note the greatest weight that an outermost node has had."""
     k, w, z, top, mass = f.B.shape[1], f.weights, f.nodes, -math.inf, 0.0
     for b in range(len(z)):
@@ -145,7 +148,7 @@ def _weigh_nodes(f: Any) -> None:
             top = max(top, w[b, lane])
     for b, lane in np.ndindex(w.shape):
         w[b, lane] = math.exp(w[b, lane] - top)
-        mass += w[b, lane]
+        mass += float(w[b, lane])
     for a in range(k):
         mean = edge = 0.0
         for b, lane in np.ndindex(w.shape):
@@ -221,7 +224,7 @@ class DaumFilter(GaussianFilter):
     def gaussian(self) -> None:  # type: ignore[override]
         """It is exact, and needs no audit."""
 
-    def widen(self, variance: Any) -> None:
+    def widen(self, variance: Floats) -> None:
         super().widen(variance)
         self._match()
 
@@ -254,7 +257,7 @@ class DaumFilter(GaussianFilter):
         if not B.any():
             return
 
-        def mismatch(guess: Any) -> Any:
+        def mismatch(guess: Floats) -> Floats:
             root = np.zeros((k, k))
             root[lower] = guess[k:]
             f.m[:], f.V[:] = x + B @ guess[:k], P + B @ (root @ root.T - np.eye(k)) @ B.T
@@ -275,7 +278,7 @@ def _psi(system: System) -> Any:
         return to_expression(symbolic_instance(system.model).psi())
 
 
-def _grid(points: Any, log_weights: Any, k: int) -> Any:
+def _grid(points: Floats, log_weights: Floats, k: int) -> Floats:
     """The product of k axes, in blocks: k rows of coordinates, and one with the sum of their log weights."""
     index = np.indices((len(points),) * k).reshape(k, -1) if k else np.zeros((0, 0), int)
     blocks = aligned_zeros(index.shape[1] // LANES, k + 1, LANES)

@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from hac.aliases import Floats, Ints
 from hac.errors import InputError, unknown
 from hac.estimators.base import BROKEN, Estimator, Filter
 from hac.estimators.imm import Diagnosis, ModeFilter, diagnose, mode_names
@@ -84,35 +85,35 @@ class Swarms(_Detector):
 
 class Sequential(NamedTuple):
     cloud: Cloud
-    Q: Any
-    constants: Any
+    Q: Floats
+    constants: Floats
     diagnosis: Diagnosis
-    start: Any
+    start: Floats
     low: float
     high: float
     consecutive: int
-    hits: Any
+    hits: Ints
 
 
 class Swarming(NamedTuple):
     """Swarm 0 is in the first mode. Swarm 1 + (m - 1) window + k is in mode m and set out at reading k."""
 
     cloud: Cloud
-    Q: Any
-    constants: Any
+    Q: Floats
+    constants: Floats
     diagnosis: Diagnosis
-    start: Any
+    start: Floats
     window: int
     threshold: float
     consecutive: int
-    readings: Any
-    ratio: Any
+    readings: Ints
+    ratio: Floats
     """Each swarm's log-likelihood since it set out, less that of swarm 0."""
-    ancestors: Any
+    ancestors: Ints
 
 
 @kernel(inline=False)
-def _put(c: Any, first: int, last: int, mode: int, values: Any) -> None:
+def _put(c: Cloud, first: int, last: int, mode: int, values: Floats) -> None:
     """Put a range of particles in a mode, and set each of their states for which `values` has a number."""
     x = c.x[int(c.status[SIDE])]
     for i in range(first, last):
@@ -123,7 +124,9 @@ def _put(c: Any, first: int, last: int, mode: int, values: Any) -> None:
 
 
 @kernel(inline=False)
-def update_sequential(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
+def update_sequential(
+    f: Sequential, u: Floats, y: Floats, time: float, elapsed: float, gate: Floats, innovation: Floats
+) -> int:
     flags: int = cloud.update(f.cloud, u, y, time, elapsed, gate, innovation)
     if flags or f.diagnosis.mode[0]:
         return flags
@@ -138,7 +141,9 @@ def update_sequential(f: Any, u: Any, y: Any, time: float, elapsed: float, gate:
 
 
 @kernel(inline=False)
-def update_swarms(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
+def update_swarms(
+    f: Swarming, u: Floats, y: Floats, time: float, elapsed: float, gate: Floats, innovation: Floats
+) -> int:
     c, size = f.cloud, len(f.ancestors)
     if f.diagnosis.mode[0]:
         return int(cloud.update(c, u, y, time, elapsed, gate, innovation))
@@ -169,7 +174,7 @@ def update_swarms(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any
 
 
 @kernel(inline=False)
-def _resample_swarm(f: Any, swarm: int) -> float:
+def _resample_swarm(f: Swarming, swarm: int) -> float:
     """Resample one swarm into the other set of blocks, and return its log-likelihood, up to a constant."""
     c, size = f.cloud, len(f.ancestors)
     first, side, top, total = swarm * size, int(c.status[SIDE]), -1e300, 0.0
@@ -187,7 +192,7 @@ def _resample_swarm(f: Any, swarm: int) -> float:
 
 
 @kernel(inline=False)
-def _convincing(f: Any) -> int:
+def _convincing(f: Swarming) -> int:
     """The likeliest swarm among those that end a long enough run above the threshold, or 0."""
     best = 0
     for first in range(1, len(f.ratio), f.window):

@@ -10,10 +10,11 @@ Where a slope would lose the noise or a prior's tails, `kalman_filter` gives the
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.estimators.base import BROKEN, Estimator, Filter, step_start, substeps
 from hac.estimators.gaussian import (
     GaussianFilter,
@@ -29,7 +30,7 @@ from hac.estimators.kalman import kalman_filter
 from hac.model.equations import Equations
 from hac.model.integrate import step, within_limits
 from hac.model.system import System
-from hac.native.code import Array, Code, vector
+from hac.native.code import Array, Code, Number, Values, vector
 from hac.native.kernel import call, kernel
 from hac.native.link import Native
 from hac.native.lower import Scope
@@ -45,10 +46,10 @@ class EKF(Estimator):
 
 
 class Extended(NamedTuple):
-    x: Any
-    P: Any
-    Q: Any
-    constants: Any
+    x: Floats
+    P: Floats
+    Q: Floats
+    constants: Floats
     dt: float
     discrete: bool
     predict: int
@@ -58,7 +59,9 @@ class Extended(NamedTuple):
 
 
 @kernel
-def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
+def update(
+    f: Extended, u: Floats, y: Floats, time: float, elapsed: float, gate: Floats, innovation: Floats
+) -> int:
     if elapsed == f.dt and f.both:
         start = step_start(time, 1, elapsed, f.dt)
         return (
@@ -131,7 +134,9 @@ def correcting(eq: Equations, variances: bool = False, method: str | None = None
     return code.compile(code.select(code.finite(*mean[m:], *P.diagonal()), 0.0, 1.0))
 
 
-def _predicted(eq: Equations, method: str, scope: Scope, P: Any, Q: Array, h: Any) -> tuple[Any, Any]:
+def _predicted(
+    eq: Equations, method: str, scope: Scope, P: Values, Q: Array, h: Number
+) -> tuple[Values, Values]:
     code, n = scope.code, len(eq.states)
     # The mean moves without the noise, and so without the correction for holding it.
     scope = scope.bind([f"ito.{name}" for name in eq.noises], [0.0] * len(eq.noises))

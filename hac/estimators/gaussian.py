@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from hac.model.integrate import bind
 from hac.model.modes import modes_of
 from hac.model.system import System
 from hac.model.vocabulary import wrap
-from hac.native.code import Array, Code, Number, total, vector
+from hac.native.code import Array, Code, Number, Values, total, vector
 from hac.native.kernel import kernel
 from hac.native.lower import Scope
 
@@ -24,8 +24,13 @@ _ROUNDING = 1e-14  # a pivot below this share of its variance is rounding, and c
 _NEGATIVE = -1e-9  # and one below this share is no rounding: the matrix is indefinite
 
 
+class Gaussian(Protocol):
+    x: Floats
+    P: Floats
+
+
 @kernel
-def summarise_gaussian(data: Any, out: Any) -> None:
+def summarise_gaussian(data: Gaussian, out: Floats) -> None:
     n = len(data.x)
     for i in range(n):
         out[i], out[n + i] = data.x[i], data.P[i, i]
@@ -48,16 +53,16 @@ class GaussianFilter(Filter):
     def gaussian(self) -> "GaussianFilter":
         return self
 
-    def moments(self) -> tuple[Any, Any]:
+    def moments(self) -> tuple[Floats, Floats]:
         lower = np.tril(self.data.P)
         return self.data.x.copy(), lower + np.tril(lower, -1).T
 
-    def sample(self, count: int, rng: np.random.Generator) -> Any:
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
         mean, covariance = self.moments()
         states = mean[:, None] + square_root(covariance) @ latin_normals(len(mean), count, rng)
         return within_ranges(self.system, states)
 
-    def widen(self, variance: Any) -> None:
+    def widen(self, variance: Floats) -> None:
         self.data.P[np.diag_indices(len(variance))] += variance
 
     def reset(self, state: int, law: Distribution) -> None:
@@ -65,7 +70,7 @@ class GaussianFilter(Filter):
         self.data.x[state], self.data.P[state, state] = law.mean, law.std**2
 
 
-def gaussian_prior(system: System) -> tuple[Any, Any]:
+def gaussian_prior(system: System) -> tuple[Floats, Floats]:
     """The mean and the covariance that such a filter starts from."""
     if modes_of(system)[1]:
         raise InputError(
@@ -74,18 +79,18 @@ def gaussian_prior(system: System) -> tuple[Any, Any]:
     return prior_moments(system)
 
 
-def prior_moments(system: System) -> tuple[Any, Any]:
+def prior_moments(system: System) -> tuple[Floats, Floats]:
     """The mean and the covariance of a model's initial state."""
     states = system.equations.states
     return system.means(states), np.diag([as_law(system.values[name]).std ** 2 for name in states])
 
 
-def added_variance(system: System) -> Any:
+def added_variance(system: System) -> Floats:
     """The estimator's `process_variance`, by state."""
     return np.array([system.process_variance[name] for name in system.equations.states], float)
 
 
-def square_root(covariance: Any) -> Any:
+def square_root(covariance: Floats) -> Floats:
     """An L with L Lᵀ = covariance. It takes states of any scale, and states with no variance."""
     std = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     scale = np.where(std > 0, std, 1.0)
@@ -93,7 +98,7 @@ def square_root(covariance: Any) -> Any:
     return std[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
 
 
-def latin_normals(rows: int, count: int, rng: np.random.Generator) -> Any:
+def latin_normals(rows: int, count: int, rng: np.random.Generator) -> Floats:
     """Standard normals with one in each of `count` equally likely strata, in a random order in each row."""
     from scipy.special import ndtri
 
@@ -110,18 +115,18 @@ def declare_arguments(code: Code, eq: Equations) -> tuple[Array, Array, Scope]:
     return x, P, scope.bind(eq.noises, [scope.values[f"mean.{name}"] for name in eq.noises])
 
 
-def noise_variances(scope: Scope, noises: Sequence[str]) -> Any:
+def noise_variances(scope: Scope, noises: Sequence[str]) -> Values:
     return vector(scope.values[f"variance.{name}"] for name in noises)
 
 
-def load_symmetric(stored: Array, n: int) -> Any:
+def load_symmetric(stored: Array, n: int) -> Values:
     P = np.zeros((n, n), object)
     for j, i in itertools.combinations_with_replacement(range(n), 2):
         P[i, j] = P[j, i] = stored[i * n + j]
     return P
 
 
-def store_lower(stored: Array, P: Any) -> None:
+def store_lower(stored: Array, P: Values) -> None:
     for j, i in itertools.combinations_with_replacement(range(len(P)), 2):
         stored[i * len(P) + j] = P[i, j]
 
@@ -152,7 +157,7 @@ def short_way(difference: float, period: float) -> float:
 
 
 def condition(
-    code: Code, eq: Equations, mean: Any, joint: Any, y: Array, gate: Array, innovation: Array
+    code: Code, eq: Equations, mean: Values, joint: Values, y: Array, gate: Array, innovation: Array
 ) -> None:
     """Condition a joint Gaussian of the readings and the state, in place, on one reading after another.
 
@@ -176,7 +181,7 @@ def condition(
             joint[j + 1 + i, j + 1 : j + 2 + i] -= column[: i + 1] * gain[i]
 
 
-def cholesky(code: Code, P: Any) -> tuple[Any, Any]:
+def cholesky(code: Code, P: Values) -> tuple[Values, Number]:
     """The lower triangular L with L Lᵀ = P, and whether P is indefinite.
 
     Each pivot is judged against its own state's variance, so the states may have any scales. A state with

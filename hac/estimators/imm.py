@@ -4,11 +4,13 @@ Each particle holds a mode along with its states, and changes it at random. The 
 weight of the particles in it. An alarm is raised when normal operation has become improbable and stays so.
 """
 
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import AfterValidator, Field
 
+from hac.aliases import Floats, Ints
 from hac.errors import InputError
 from hac.estimators.base import ALARM, Filter
 from hac.estimators.particles import cloud
@@ -24,7 +26,7 @@ from hac.settings import Number, Probability, Whole
 _MOST_DIAGNOSES = 1000
 
 
-def _checked(transitions: Any) -> Any:
+def _checked(transitions: Sequence[Sequence[float]]) -> Sequence[Sequence[float]]:
     check_transitions(transitions)
     return transitions
 
@@ -56,26 +58,26 @@ class IMM(PF):
 class Diagnosis(NamedTuple):
     """What a detector makes of the modes."""
 
-    probability: Any
-    mode: Any
+    probability: Floats
+    mode: Ints
     """The mode now diagnosed, and how many diagnoses have been made."""
-    history: Any
+    history: Floats
     """The time and the mode of each."""
 
 
 class Interacting(NamedTuple):
     cloud: Cloud
-    Q: Any
-    constants: Any
+    Q: Floats
+    constants: Floats
     diagnosis: Diagnosis
     threshold: float
     consecutive: int
-    hits: Any
+    hits: Ints
     """The readings in a row at which each mode has passed the threshold; last, all but the first together."""
 
 
 @kernel
-def tally_modes(c: Any, probability: Any) -> None:
+def tally_modes(c: Cloud, probability: Floats) -> None:
     for mode in range(len(probability)):
         probability[mode] = 0.0
     x = c.x[int(c.status[SIDE])]
@@ -85,7 +87,7 @@ def tally_modes(c: Any, probability: Any) -> None:
 
 
 @kernel
-def diagnose(d: Any, mode: int, time: float) -> int:
+def diagnose(d: Diagnosis, mode: int, time: float) -> int:
     """Record a change of mode, and return the flag that it raises."""
     row = min(d.mode[1], len(d.history) - 1)
     d.history[row, 0], d.history[row, 1], d.mode[0], d.mode[1] = time, mode, mode, row + 1
@@ -93,7 +95,9 @@ def diagnose(d: Any, mode: int, time: float) -> int:
 
 
 @kernel(inline=False)
-def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
+def update(
+    f: Interacting, u: Floats, y: Floats, time: float, elapsed: float, gate: Floats, innovation: Floats
+) -> int:
     flags: int = cloud.update(f.cloud, u, y, time, elapsed, gate, innovation)
     p, now = f.diagnosis.probability, f.diagnosis.mode[0]
     tally_modes(f.cloud, p)
@@ -112,7 +116,7 @@ def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innov
 
 
 @kernel(inline=False)
-def summarise(f: Any, out: Any) -> None:
+def summarise(f: Interacting, out: Floats) -> None:
     cloud.summarise(f.cloud, out)
     tally_modes(f.cloud, out[2 * len(f.Q) + 1 : 2 * len(f.Q) + 1 + len(f.diagnosis.probability)])
 
@@ -176,7 +180,7 @@ def _is_fixed(estimate: ModeFilter) -> bool:
     )
 
 
-def _rates(transitions: Any, system: System, modes: tuple[str, ...]) -> Any:
+def _rates(transitions: Sequence[Sequence[float]], system: System, modes: tuple[str, ...]) -> Floats:
     """The matrix without its diagonal, which a step of any length scales."""
     if len(transitions) != len(modes):
         raise InputError(f"transitions needs a row for each of the modes {', '.join(modes)}")

@@ -2,16 +2,16 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hac.aliases import Floats
+from hac.aliases import Floats, Ints
 from hac.errors import unknown
 from hac.estimators import consistency
 from hac.estimators.audit import audit
-from hac.estimators.base import Estimator, Filter, chebyshev_factor
+from hac.estimators.base import Data, Estimator, Filter, Update, chebyshev_factor
 from hac.estimators.consistency import tally_innovation
 from hac.estimators.gaussian import GaussianFilter
 from hac.estimators.structure import hears_gaussian_noise
@@ -38,17 +38,17 @@ _LIVELY, _FEW_REPEATS = (
 
 
 class Watch(NamedTuple):
-    input_at: Any
+    input_at: Ints
     """Where each input of the filter is among the signals, or -1. It keeps its value while it has no other."""
-    sensor_at: Any
-    u: Any
-    y: Any
-    gate: Any
-    innovation: Any
+    sensor_at: Ints
+    u: Floats
+    y: Floats
+    gate: Floats
+    innovation: Floats
     outliers: float
-    frozen: Any
-    screen: Any
-    tally: Any
+    frozen: Floats
+    screen: Floats
+    tally: Floats
     cusum: Cusum
     past: Floats
     """The filter's inputs at even times, for the audit."""
@@ -56,12 +56,15 @@ class Watch(NamedTuple):
     """When the next of them is due, how many there are, the time of the first, the interval, and the time now."""
 
 
+Observe = Callable[[Data, Watch, Floats, float, float], int]
+
+
 @functools.cache
-def observing(update: Any) -> Any:
+def observing(update: Update[Data]) -> Observe[Data]:
     """The kernel that gives one row of signals to the filter with this `update`, and returns flags."""
 
     @kernel
-    def observe(data: Any, watch: Any, signals: Any, time: float, elapsed: float) -> int:
+    def observe(data: Data, watch: Watch, signals: Floats, time: float, elapsed: float) -> int:
         for i in range(len(watch.u)):
             if watch.input_at[i] >= 0 and not math.isnan(signals[watch.input_at[i]]):
                 watch.u[i] = signals[watch.input_at[i]]
@@ -97,7 +100,7 @@ def _note_inputs(past: Floats, noted: Floats, u: Floats, time: float) -> None:
 
 
 @kernel
-def _unless_frozen(watch: Any, j: int, reading: float, time: float) -> float:
+def _unless_frozen(watch: Watch, j: int, reading: float, time: float) -> float:
     screen = watch.screen
     if reading == screen[j, _PREVIOUS]:
         screen[j, _REPEATS] += 1.0
@@ -116,7 +119,7 @@ def _unless_frozen(watch: Any, j: int, reading: float, time: float) -> float:
 
 
 @kernel
-def _frozen_after(watch: Any, j: int) -> float:
+def _frozen_after(watch: Watch, j: int) -> float:
     """How many repeats show a freeze. Few do for a sensor that has hardly ever repeated, and each misleads."""
     earlier = watch.screen[j, _ALL_REPEATS] - watch.screen[j, _REPEATS]
     lively = watch.tally[j, consistency.COUNT] > _LIVELY * (earlier + 1.0)
@@ -126,7 +129,7 @@ def _frozen_after(watch: Any, j: int) -> float:
 
 
 @kernel
-def _judge(watch: Any, j: int, innovation: float) -> None:
+def _judge(watch: Watch, j: int, innovation: float) -> None:
     """Count an innovation. Wild ones that persist open the gate, or a real change would be locked out."""
     screen = watch.screen
     if abs(innovation) <= watch.outliers:

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from hac.aliases import Floats
 from hac.errors import unknown
 from hac.estimators.base import Filter
 from hac.model.distributions import as_law
@@ -32,13 +33,13 @@ class Cusum(NamedTuple):
 
     block: float
     threshold: float
-    block_end: Any
-    total: Any
+    block_end: Floats
+    total: Floats
     count: Any
-    squares: Any
-    blocks: Any
-    rising: Any
-    falling: Any
+    squares: Floats
+    blocks: Floats
+    rising: Floats
+    falling: Floats
 
 
 class Supervisor(Part):
@@ -95,13 +96,13 @@ class Restart(Supervisor):
 
 
 @kernel
-def count_innovation(test: Any, sensor: int, innovation: float) -> None:
+def count_innovation(test: Cusum, sensor: int, innovation: float) -> None:
     test.total[sensor] += min(max(innovation, -_CLIP), _CLIP)
     test.count[sensor] += 1.0
 
 
 @kernel
-def close_block(test: Any, time: float) -> bool:
+def close_block(test: Cusum, time: float) -> bool:
     """Test the block that ends now. True calls for a restart."""
     test.block_end[0] = (np.floor(time / test.block + 1e-6) + 1.0 - 1e-7) * test.block
     fired = False

@@ -13,9 +13,11 @@ In each transform one generated function maps a block of points, and another tak
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy
 
 from hac.aliases import Floats
 from hac.estimators import unscented
@@ -39,7 +41,7 @@ from hac.model.distributions import Distribution
 from hac.model.equations import Equations, names_in
 from hac.model.integrate import step, within_limits
 from hac.model.system import System
-from hac.native.code import LANES, Array, Code, aligned_zeros, total, vector
+from hac.native.code import LANES, Array, Code, Number, aligned_zeros, total, vector
 from hac.native.kernel import call, kernel
 from hac.native.link import Native
 from hac.native.scatter import scatter
@@ -56,21 +58,21 @@ class UKF(Estimator, SigmaPoints):
 
 
 class Unscented(NamedTuple):
-    x: Any
-    P: Any
-    L: Any
+    x: Floats
+    P: Floats
+    L: Floats
     """The Cholesky factor of P."""
-    Q: Any
-    constants: Any
+    Q: Floats
+    constants: Floats
     dt: float
     discrete: bool
     spread: float
     weight: float
-    directions: Any
+    directions: Floats
     """Blocks of unit sigma points, with a row for each state and then each noise."""
-    images: Any
+    images: Floats
     """Blocks of their images. The last row is above 0 for a point that met a limit."""
-    sums: Any
+    sums: Floats
     step: int
     scatter: int
     predict: int
@@ -79,7 +81,9 @@ class Unscented(NamedTuple):
 
 
 @kernel
-def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
+def update(
+    f: Unscented, u: Floats, y: Floats, time: float, elapsed: float, gate: Floats, innovation: Floats
+) -> int:
     count, h = substeps(time, elapsed, f.dt, f.discrete)
     for k in range(count):
         c = _map(f, f.step, u, step_start(time, count - k, h, f.dt), h)
@@ -94,7 +98,7 @@ def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innov
 
 
 @kernel
-def _map(f: Any, function: int, u: Any, time: float, h: float) -> float:
+def _map(f: Unscented, function: int, u: Floats, time: float, h: float) -> float:
     """Fill `images`, and return the distance of the points.
 
     Close points would read the kink at a limit as a huge curvature, so there they stand further apart.
@@ -109,7 +113,7 @@ def _map(f: Any, function: int, u: Any, time: float, h: float) -> float:
 
 
 @kernel
-def _meets_limit(images: Any) -> bool:
+def _meets_limit(images: Floats) -> bool:
     held = 0.0
     for b in range(len(images)):
         for lane in range(LANES):
@@ -157,7 +161,7 @@ class UnscentedFilter(GaussianFilter):
     def refresh(self) -> int:  # type: ignore[override]
         return _factor(len(self.data.x)).address
 
-    def widen(self, variance: Any) -> None:
+    def widen(self, variance: Floats) -> None:
         super().widen(variance)
         _factor(len(self.data.x))(self.data.P, self.data.L)
 
@@ -192,7 +196,7 @@ class _Points:
         self.limited = self.free.bind(eq.states, limited)
         self.held = total(abs(limited - x)[[eq.limit(name) != (None, None) for name in eq.states]])
 
-    def compile(self, images: Any, held: Any) -> Native:
+    def compile(self, images: Iterable[Number], held: Number) -> Native:
         self._images.store(images)
         self._images[self._last] = held
         return self.code.compile(lanes=min(2 * self._pairs + 1, LANES))
@@ -230,7 +234,7 @@ def _sense(eq: Equations) -> Native:
     return points.compile(y, points.held)
 
 
-def _is_linear(eq: Equations, formula: Any) -> bool:
+def _is_linear(eq: Equations, formula: sympy.Expr) -> bool:
     return is_affine(formula, (*eq.states, *eq.noises))
 
 

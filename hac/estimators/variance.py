@@ -19,8 +19,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.aliases import Floats, Ints
 from hac.errors import InputError, unknown
-from hac.estimators.base import Filter
+from hac.estimators.base import Data, Filter, Summarise, Update
 from hac.estimators.stages import VarianceControl
 from hac.model.distributions import Distribution
 from hac.model.system import System
@@ -35,13 +36,13 @@ _MOST_ERROR = 10.0  # the relative spread of a mean near zero is boundless
 
 class Controlled(NamedTuple):
     inner: Any
-    states: Any
+    states: Ints
     """The positions of the controlled states."""
-    stages: Any
-    progress: Any
+    stages: Floats
+    progress: Floats
     """A row for each controlled state."""
-    clock: Any
-    summary: Any
+    clock: Floats
+    summary: Floats
 
 
 def controlled(estimate: Filter, settings: VarianceControl | None) -> Filter:
@@ -67,7 +68,7 @@ class ControlledFilter(Filter):
         )
         self._begin(self.data.states)
 
-    def _begin(self, states: Any) -> None:
+    def _begin(self, states: Ints | list[int]) -> None:
         """Put these states back in the first stage."""
         rows = np.isin(self.data.states, states)
         self.data.progress[rows] = self.data.clock[_WAIT] = 0.0
@@ -89,13 +90,13 @@ class ControlledFilter(Filter):
     def ready(self) -> bool:
         return self.inner.ready
 
-    def moments(self) -> tuple[Any, Any]:
+    def moments(self) -> tuple[Floats, Floats]:
         return self.inner.moments()
 
-    def sample(self, count: int, rng: np.random.Generator) -> Any:
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
         return self.inner.sample(count, rng)
 
-    def widen(self, variance: Any) -> None:
+    def widen(self, variance: Floats) -> None:
         self.inner.widen(variance)
         self._begin(np.flatnonzero(variance))
 
@@ -141,9 +142,11 @@ def _chosen(estimate: Filter, settings: VarianceControl) -> list[str]:
 
 
 @functools.cache
-def _kernels(inner_update: Any, inner_summarise: Any) -> tuple[Any, Any]:
+def _kernels(inner_update: Update[Data], inner_summarise: Summarise[Data]) -> tuple[Any, Any]:
     @kernel
-    def update(f: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
+    def update(
+        f: Controlled, u: Floats, y: Floats, time: float, elapsed: float, gate: Floats, innovation: Floats
+    ) -> int:
         flags: int = inner_update(f.inner, u, y, time, elapsed, gate, innovation)
         # Without readings the spread must grow, and that is no reason to cut the walk.
         heard = False
@@ -157,7 +160,7 @@ def _kernels(inner_update: Any, inner_summarise: Any) -> tuple[Any, Any]:
         return flags
 
     @kernel
-    def summarise(f: Any, out: Any) -> None:
+    def summarise(f: Controlled, out: Floats) -> None:
         inner_summarise(f.inner, out)
         for k in range(len(f.states)):
             out[len(f.summary) + k] = f.inner.Q[f.states[k]]
@@ -166,7 +169,7 @@ def _kernels(inner_update: Any, inner_summarise: Any) -> tuple[Any, Any]:
 
 
 @kernel
-def _adjust(f: Any, Q: Any) -> None:
+def _adjust(f: Controlled, Q: Floats) -> None:
     waited, fastest = f.clock[_WAITED], 0.0
     for k in range(len(f.states)):
         i, progress = f.states[k], f.progress[k]

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hac.estimators.observer import Observer
+from hac.aliases import Floats, Ints
+from hac.estimators.base import Data, Summarise
+from hac.estimators.observer import Observe, Observer, Watch
 from hac.monitoring.steps import ELAPSED, SETTLED, SIGNALS, TIME
 from hac.native import callbacks
 from hac.native.kernel import kernel
@@ -15,17 +17,17 @@ _SEEN, _KEPT, _STRIDE = range(3)
 
 
 class Record(NamedTuple):
-    counters: Any
-    time: Any
-    signals: Any
-    summary: Any
+    counters: Ints
+    time: Floats
+    signals: Floats
+    summary: Floats
 
 
 @functools.cache
-def _feeding(observe: Any, summarise: Any) -> Any:
+def _feeding(observe: Observe[Data], summarise: Summarise[Data]) -> Any:
     @kernel
     def feed(
-        data: Any, watch: Any, record: Any, steps: Any, start: int, due: float, span: float
+        data: Data, watch: Watch, record: Record, steps: Floats, start: int, due: float, span: float
     ) -> tuple[int, int]:
         width, counters, end = record.signals.shape[1], record.counters, steps[start, TIME] + span
         for k in range(start, len(steps)):
@@ -48,7 +50,7 @@ def _feeding(observe: Any, summarise: Any) -> Any:
 
 
 @kernel
-def _thin(record: Any) -> None:
+def _thin(record: Record) -> None:
     if record.counters[_KEPT] == len(record.time):
         for row in range(len(record.time) // 2):
             record.time[row] = record.time[2 * row]
@@ -70,7 +72,7 @@ class Feed:
         self._record = Record(np.array([0, 0, 1]), *map(np.zeros, shapes))
         self._feed = _feeding(observer.observe, estimate.summarise)
 
-    def run(self, steps: Any, start: int, due: float) -> tuple[int, int]:
+    def run(self, steps: Floats, start: int, due: float) -> tuple[int, int]:
         """Go on to the first settled step at `due`, a flag, or a pause. Returns the last step and its flags."""
         estimate = self._observer.filter
         pause = 20_000 * estimate.system.dt  # so that Ctrl-C is heard
@@ -86,7 +88,7 @@ class Feed:
         self._observer.filter.summarise(self._observer.filter.data, out)
         return out
 
-    def record(self, time: float, held: Any) -> tuple[Any, Any, Any]:
+    def record(self, time: float, held: Floats) -> tuple[Floats, Floats, Floats]:
         """The times, the signals and the filter's summaries, ending with the present."""
         record = self._record
         kept = int(np.searchsorted(record.time[: record.counters[_KEPT]], time))

@@ -15,7 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hac.aliases import Bools, Floats
 from hac.errors import InputError, unknown
+from hac.estimators.base import Data
 from hac.estimators.ekf import ExtendedFilter
 from hac.estimators.quadrature.filter import QuadratureFilter
 from hac.estimators.quadrature.groups import rough_groups
@@ -33,10 +35,10 @@ _MOST_WILD = 0.1  # if more of the readings look wild, it is the model that is o
 class Readings(NamedTuple):
     """One log as the filter gets it, a row a step."""
 
-    time: Any
-    elapsed: Any
-    u: Any
-    y: Any
+    time: Floats
+    elapsed: Floats
+    u: Floats
+    y: Floats
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ class Unknown:
 @functools.cache
 def _filtering(update: Callable[..., int]) -> Any:
     @kernel
-    def run(data: Any, log: Any, start: int, gate: Any, out: Any) -> int:
+    def run(data: Data, log: Readings, start: int, gate: Floats, out: Floats) -> int:
         flags = 0
         for k in range(start, start + len(out)):
             flags |= update(data, log.u[k], log.y[k], log.time[k], log.elapsed[k], gate, out[k - start])
@@ -123,7 +125,7 @@ class Likelihood:
         # Chosen once, so that the likelihood cannot jump from one form of the filter to another.
         self._groups = rough_groups(system, every_bend=False)
 
-    def value(self, point: Any) -> float:
+    def value(self, point: Floats) -> float:
         """The log-likelihood; minus infinity where the filter breaks down."""
         total = 0.0
         for log in self.logs:
@@ -131,7 +133,7 @@ class Likelihood:
                 total -= (z * z + spread + math.log(2 * math.pi))[read].sum() / 2
         return float(total) if math.isfinite(total) else -math.inf
 
-    def slopes(self, point: Any) -> tuple[Any, Any]:
+    def slopes(self, point: Floats) -> tuple[Floats, Floats]:
         """The score and the information."""
         count = len(point)
         ends = np.array([item.neighbours(x) for item, x in zip(self.unknowns, point, strict=True)])
@@ -151,11 +153,11 @@ class Likelihood:
                 information += by_error @ by_error.T + by_spread @ by_spread.T / 2
         return score, information
 
-    def innovations(self, point: Any, logs: Sequence[Readings], gate: float = math.inf) -> list[Any]:
+    def innovations(self, point: Floats, logs: Sequence[Readings], gate: float = math.inf) -> list[Floats]:
         """Each log's innovations, in standard deviations."""
         return [np.concatenate([z for z, _, _ in self._blocks(point, log, gate)]) for log in logs]
 
-    def screen(self, point: Any, gate: float) -> list[Any]:
+    def screen(self, point: Floats, gate: float) -> list[Bools]:
         """Leave out the readings that are wild at this point, and mark them in an array for each log."""
         read = sum(np.count_nonzero(np.isfinite(log.y)) for log in self._all)
         while True:
@@ -168,7 +170,9 @@ class Likelihood:
         ]
         return wild
 
-    def _blocks(self, point: Any, log: Readings, gate: float = math.inf) -> Iterator[tuple[Any, Any, Any]]:
+    def _blocks(
+        self, point: Floats, log: Readings, gate: float = math.inf
+    ) -> Iterator[tuple[Floats, Floats, Bools]]:
         """The scaled innovations, the logarithms of their variances, and which are of readings."""
         system, m = self.system, log.y.shape[1]
         for item, coordinate in zip(self.unknowns, point, strict=True):

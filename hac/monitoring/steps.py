@@ -9,10 +9,11 @@ the filter, and the latest value of every signal.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from hac.aliases import Bools, Floats, Ints
 from hac.native.kernel import kernel
 
 TIME, ELAPSED, SETTLED, SIGNALS = range(4)
@@ -29,15 +30,15 @@ NOW, ROWS, FIRST, AT_ONCE, SHARED, EARLY, GAPS, LONGEST, LONGEST_AT = range(len(
 class Wiring(NamedTuple):
     """What each signal is to the filter."""
 
-    sensor: Any
-    needed: Any
+    sensor: Bools
+    needed: Bools
     """It cannot start without a value."""
-    direct: Any
+    direct: Bools
     """Its sensors read this input."""
-    twin: Any
+    twin: Ints
     """In open loop, the reference that an input equals, and the reverse; else -1."""
-    low: Any
-    high: Any
+    low: Floats
+    high: Floats
     dt: float
     exact: bool
     """Whether a simulation would give the filter each sample, with `dt` itself as the interval."""
@@ -46,19 +47,19 @@ class Wiring(NamedTuple):
 
 
 class Memory(NamedTuple):
-    counts: Any
-    held: Any
-    seen: Any
-    beyond: Any
+    counts: Floats
+    held: Floats
+    seen: Floats
+    beyond: Floats
     """How often each input was outside its limits."""
-    first: Any
-    recent: Any
+    first: Floats
+    recent: Floats
     """The rows of the present time."""
 
 
 @kernel
 def take(
-    wiring: Any, memory: Any, rows: Any, start: int, until: float, steps: Any
+    wiring: Wiring, memory: Memory, rows: Floats, start: int, until: float, steps: Floats
 ) -> tuple[int, int, int, int]:
     counts, dt, slack = memory.counts, wiring.dt, 1e-6 * wiring.dt
     count = repeats = 0
@@ -104,7 +105,7 @@ def take(
 
 
 @kernel
-def _given(wiring: Any, values: Any, i: int) -> float:
+def _given(wiring: Wiring, values: Floats, i: int) -> float:
     """A signal's value in one half of a row, or else its twin's."""
     twin = wiring.twin[i]
     if math.isnan(values[i]) and twin >= 0 and not math.isnan(values[twin]):
@@ -113,7 +114,7 @@ def _given(wiring: Any, values: Any, i: int) -> float:
 
 
 @kernel
-def _set_acting(wiring: Any, memory: Any, row: Any, step: Any) -> bool:
+def _set_acting(wiring: Wiring, memory: Memory, row: Floats, step: Floats) -> bool:
     """Fill a step with what acted up to a row, and no readings. False if a needed input is still unknown."""
     n, known = len(memory.held), True
     for i in range(n):
@@ -127,7 +128,7 @@ def _set_acting(wiring: Any, memory: Any, row: Any, step: Any) -> bool:
 
 
 @kernel
-def _changes_reading(wiring: Any, row: Any, step: Any) -> bool:
+def _changes_reading(wiring: Wiring, row: Floats, step: Floats) -> bool:
     """Whether the readings of a row see other inputs than those that led up to it."""
     n = len(wiring.direct)
     for i in range(n):
@@ -139,7 +140,7 @@ def _changes_reading(wiring: Any, row: Any, step: Any) -> bool:
 
 
 @kernel
-def _hold(wiring: Any, memory: Any, row: Any) -> None:
+def _hold(wiring: Wiring, memory: Memory, row: Floats) -> None:
     n = len(memory.held)
     for i in range(n):
         own = row[1 + n + i] if math.isnan(row[1 + i]) else row[1 + i]
@@ -152,7 +153,7 @@ def _hold(wiring: Any, memory: Any, row: Any) -> None:
 
 
 @kernel
-def _close(wiring: Any, memory: Any, step: Any, time: float, settled: bool) -> None:
+def _close(wiring: Wiring, memory: Memory, step: Floats, time: float, settled: bool) -> None:
     elapsed, n = time - memory.counts[NOW], len(memory.held)
     step[TIME], step[SETTLED], memory.counts[NOW] = time, settled, time
     step[ELAPSED] = wiring.dt if wiring.exact and abs(elapsed - wiring.dt) <= 1e-6 * wiring.dt else elapsed
@@ -161,7 +162,7 @@ def _close(wiring: Any, memory: Any, step: Any, time: float, settled: bool) -> N
 
 
 @kernel
-def _is_repeat(memory: Any, row: Any) -> bool:
+def _is_repeat(memory: Memory, row: Floats) -> bool:
     for k in range(int(memory.counts[AT_ONCE])):
         same = True
         for i in range(len(row)):
@@ -172,7 +173,7 @@ def _is_repeat(memory: Any, row: Any) -> bool:
 
 
 @kernel
-def _note(wiring: Any, memory: Any, row: Any, again: bool) -> None:
+def _note(wiring: Wiring, memory: Memory, row: Floats, again: bool) -> None:
     """Count a row that has been taken, and any gap before it."""
     counts, last = memory.counts, memory.recent[0, 0]
     if counts[ROWS] == 0:

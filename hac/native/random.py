@@ -8,10 +8,10 @@ logarithm and the sine so that the loop vectorises. They are right to 1e-8 and r
 
 import hashlib
 import math
-from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats, Keys
 from hac.native.code import LANES
 from hac.native.kernel import kernel, reinterpret
 
@@ -29,20 +29,20 @@ def stream(seed: int, *purpose: object) -> np.random.Generator:
     return np.random.default_rng(int.from_bytes(digest[:16]))
 
 
-def new_keys(rng: np.random.Generator, shape: int | tuple[int, ...] = LANES) -> Any:
+def new_keys(rng: np.random.Generator, shape: int | tuple[int, ...] = LANES) -> Keys:
     """Keys for as many independent streams."""
     return rng.integers(0, 2**64, shape, np.uint64)
 
 
 @kernel
-def _mix(z: Any) -> Any:
+def _mix(z: np.uint64) -> np.uint64:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
 
 
 @kernel
-def uniform(keys: Any, lane: int) -> float:
+def uniform(keys: Keys, lane: int) -> float:
     """The next number of one stream, strictly between 0 and 1."""
     keys[lane] += _GOLDEN
     return float(reinterpret(_mix(keys[lane]) >> np.uint64(12) | _ONE) - (1.0 - 2.0**-53))
@@ -61,7 +61,7 @@ def fast_log(u: float) -> float:
 
 
 @kernel
-def _pair(bits: Any) -> tuple[float, float]:
+def _pair(bits: np.uint64) -> tuple[float, float]:
     """Two normals from 64 bits: 40 for the radius, 24 for the angle."""
     u = reinterpret(bits >> np.uint64(24) << np.uint64(12) | _ONE) - (1.0 - 2.0**-41)
     radius = math.sqrt(-2.0 * fast_log(u))
@@ -74,14 +74,14 @@ def _pair(bits: Any) -> tuple[float, float]:
 
 
 @kernel
-def normal(keys: Any, lane: int) -> float:
+def normal(keys: Keys, lane: int) -> float:
     """The next standard normal of one stream."""
     keys[lane] += _GOLDEN
     return float(_pair(_mix(keys[lane]))[0])
 
 
 @kernel(inline=False)
-def normals(keys: Any, out: Any) -> None:
+def normals(keys: Keys, out: Floats) -> None:
     """Fill `out`, of shape (rows, LANES), with standard normals. An even number of rows wastes none."""
     rows = out.shape[0]
     for row in range(0, rows - 1, 2):
@@ -94,7 +94,7 @@ def normals(keys: Any, out: Any) -> None:
 
 
 @kernel
-def gamma(shape: float, keys: Any, lane: int) -> float:
+def gamma(shape: float, keys: Keys, lane: int) -> float:
     """A gamma variate of scale 1 (Marsaglia and Tsang 2000)."""
     boost = uniform(keys, lane) ** (1.0 / shape) if shape < 1.0 else 1.0
     d = shape + (2 / 3 if shape < 1.0 else -1 / 3)
@@ -106,7 +106,7 @@ def gamma(shape: float, keys: Any, lane: int) -> float:
 
 
 @kernel(inline=False)
-def _other(kind: int, a: float, b: float, span: float, keys: Any, lane: int, z: float) -> float:
+def _other(kind: int, a: float, b: float, span: float, keys: Keys, lane: int, z: float) -> float:
     if kind == UNIFORM:
         return float(a + (b - a) * uniform(keys, lane))
     if kind == LOGNORMAL:
@@ -117,7 +117,7 @@ def _other(kind: int, a: float, b: float, span: float, keys: Any, lane: int, z: 
 
 
 @kernel(inline=False)
-def draw(laws: Any, keys: Any, out: Any, h: float) -> None:
+def draw(laws: Floats, keys: Keys, out: Floats, h: float) -> None:
     """Fill `out`, of shape (rows, LANES), with noise for steps of length h. Row j follows law j mod count.
 
     A law is (kind, a, b, mean, scale, white). White noise is the average over the step of a process whose

@@ -1,17 +1,17 @@
 """Where a ramp meets a limit, and the limit on how fast a reference may change."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.missions.schedule import Schedule
 from hac.native.kernel import kernel
 
 _CUTS = 4  # for each piece of a reference with many futures, each of which would catch up at its own time
 
 
-def crossings(reference: Schedule, level: Any, end: float) -> Any:
+def crossings(reference: Schedule, level: Floats | float, end: float) -> Floats:
     """The times at which a ramp passes a level, which may differ by piece and channel."""
     with np.errstate(divide="ignore", invalid="ignore"):
         wait = (level - reference.values) / reference.slopes
@@ -19,7 +19,7 @@ def crossings(reference: Schedule, level: Any, end: float) -> Any:
     return (reference.times[:, None] + wait)[inside]
 
 
-def slewed(wanted: Schedule, rate: float, present: Any, end: float) -> Schedule:
+def slewed(wanted: Schedule, rate: float, present: Floats | None, end: float) -> Schedule:
     """The reference that starts at `present` and follows `wanted` at no more than this rate."""
     waits = _follow(wanted, rate, present, end)[1]
     if len(waits) > 1:
@@ -30,7 +30,7 @@ def slewed(wanted: Schedule, rate: float, present: Any, end: float) -> Schedule:
     return Schedule(wanted.times, edges[:, :-1], np.clip(slopes, -rate, rate), wanted.weights)
 
 
-def _follow(wanted: Schedule, rate: float, present: Any, end: float) -> tuple[Any, Any]:
+def _follow(wanted: Schedule, rate: float, present: Floats | None, end: float) -> tuple[Floats, Floats]:
     """The value at each edge of the pieces, and how long it takes in each piece to catch up (else 0)."""
     values, slopes = np.ascontiguousarray(wanted.values), np.ascontiguousarray(wanted.slopes)
     futures, pieces, channels = values.shape
@@ -41,7 +41,9 @@ def _follow(wanted: Schedule, rate: float, present: Any, end: float) -> tuple[An
 
 
 @kernel
-def _chase(lengths: Any, values: Any, slopes: Any, rate: float, edges: Any, waits: Any) -> None:
+def _chase(
+    lengths: Floats, values: Floats, slopes: Floats, rate: float, edges: Floats, waits: Floats
+) -> None:
     futures, pieces, channels = values.shape
     for f in range(futures):
         for k in range(pieces):

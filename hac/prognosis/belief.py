@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Bools, Floats
 from hac.estimators.base import Filter
 from hac.estimators.shape import reshaped
 from hac.model.equations import Equations, names_in
@@ -50,7 +51,7 @@ class Belief:
         states = self._estimate.sample(count, rng)
         return reshaped(self._estimate, states, rng) if self._prior_holds else states
 
-    def _failed(self, states: Any) -> Any:
+    def _failed(self, states: Floats) -> Bools:
         eq, count = self._estimate.system.equations, states.shape[1]
         function, rows, others = _judging(eq)
         blocks = np.zeros((-(-count // LANES), len(rows) + 1, LANES))
@@ -77,6 +78,6 @@ def _judging(eq: Equations) -> tuple[Native, list[int], list[str]]:
 
 
 @kernel
-def _judge(function: int, blocks: Any, others: Any) -> None:
+def _judge(function: int, blocks: Floats, others: Floats) -> None:
     for b in range(len(blocks)):
         call(function, blocks[b], others)

@@ -2,9 +2,12 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from hac.aliases import Floats
+from hac.aliases import Floats, Ints, Keys
+from hac.estimators.base import Data, Summarise
+from hac.estimators.observer import Observe, Watch
 from hac.native.code import LANES
 from hac.native.kernel import call, kernel
 from hac.native.random import draw
@@ -18,16 +21,16 @@ NOW, HEARD_AT = range(2)
 class Loop(NamedTuple):
     control: int
     advance: int
-    z: Any
-    signals: Any
-    constants: Any
-    setpoint: Any
-    modes: Any
-    laws: Any
-    keys: Any
-    noise: Any
+    z: Floats
+    signals: Floats
+    constants: Floats
+    setpoint: Floats
+    modes: Floats
+    laws: Floats
+    keys: Keys
+    noise: Floats
     """A block of noise, of which each step uses one lane."""
-    lanes: Any
+    lanes: Floats
     """The same memory, flat."""
     dt: float
     control_period: int
@@ -37,13 +40,13 @@ class Loop(NamedTuple):
     """Between sparse readings the filter is moved on this often, so that its estimate is never far behind."""
     inputs: int
     sensors: int
-    counters: Any
-    times: Any
-    heard: Any
+    counters: Ints
+    times: Floats
+    heard: Floats
     """The signals as the estimator gets them: inputs and references are means since its last update."""
-    integrals: Any
-    record: Any
-    log: Any
+    integrals: Floats
+    record: Floats
+    log: Floats
     snapshots: Snapshots
     commands: Floats
     """The inputs after each run of a controller that cannot be run again; no rows for any other."""
@@ -77,21 +80,23 @@ def step_in_parts(loop: Loop, short: ShortSteps, time: float, h: float, noise: F
 
 
 @kernel
-def no_update(data: Any, watch: Any, signals: Any, time: float, elapsed: float) -> int:
+def no_update(data: int, watch: int, signals: Floats, time: float, elapsed: float) -> int:
     return 0
 
 
 @kernel
-def no_summary(data: Any, out: Any) -> None:
+def no_summary(data: int, out: Floats) -> None:
     pass
 
 
 @functools.cache
-def looping(observe: Any, summarise: Any, step: Any) -> Any:
+def looping(observe: Observe[Data], summarise: Summarise[Data], step: Callable[..., int]) -> Any:
     """The loop's kernel for one kind of filter, and one way to step."""
 
     @kernel
-    def run(loop: Loop, data: Any, watch: Any, short: Any, until: float, most: int) -> tuple[int, int]:
+    def run(
+        loop: Loop, data: Data, watch: Watch, short: ShortSteps | int, until: float, most: int
+    ) -> tuple[int, int]:
         """Go on to `until`, for at most `most` steps, or until the plant or the estimator raises a flag."""
         now, status, flags = _clock(loop), 0, 0
         while now.time < until and most > 0 and status == 0 and flags == 0:
@@ -197,7 +202,7 @@ def gather(loop: Loop, time: float, read: bool) -> float:
 
 
 @kernel
-def write_log(loop: Loop, signals: Any, time: float) -> bool:
+def write_log(loop: Loop, signals: Floats, time: float) -> bool:
     """Add a row to the log, and say whether it is now full."""
     row = loop.counters[LOGGED]
     loop.log[row, 0] = time

@@ -1,8 +1,9 @@
 """A cloud of weighted particles, and one update of it: resample if due, move, weigh."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from hac.aliases import Floats, Ints, Keys
 from hac.estimators.base import BROKEN, step_start, substeps
 from hac.estimators.gaussian import short_way
 from hac.estimators.particles.likelihood import ERROR, SQUARE, VALID, VARIANCE
@@ -21,13 +22,13 @@ _UNEXPLAINED = 1e6  # the innovation of a reading that no particle could have gi
 
 
 class Cloud(NamedTuple):
-    x: Any
+    x: Floats
     """Two sets of blocks, of which SIDE is in use. The lanes past the last particle have no weight."""
-    weight: Any
-    log_weight: Any
-    status: Any
-    Q: Any
-    constants: Any
+    weight: Floats
+    log_weight: Floats
+    status: Floats
+    Q: Floats
+    constants: Floats
     dt: float
     discrete: bool
     count: int  # type: ignore[assignment]
@@ -35,27 +36,29 @@ class Cloud(NamedTuple):
     """The effective sample size below which to resample."""
     patience: float
     """The blur at which the particles start to carry a covariance."""
-    variance_row: Any
+    variance_row: Ints
     """For each state, the row of its variance in that covariance, or 0."""
-    forms: Any
+    forms: Ints
     """Without and with the covariance: the two generated functions, and the number of noises to draw."""
-    process_laws: Any
-    sensor_laws: Any
-    drawn_laws: Any
-    keys: Any
-    noise: Any
-    used: Any
-    sums: Any
-    fit: Any
-    scratch: Any
-    lanes: Any
-    transitions: Any
+    process_laws: Floats
+    sensor_laws: Floats
+    drawn_laws: Floats
+    keys: Keys
+    noise: Floats
+    used: Floats
+    sums: Floats
+    fit: Floats
+    scratch: Floats
+    lanes: Floats
+    transitions: Floats
     """Probabilities per unit of time of changes of mode that the filter adds to the model's; may be empty."""
     renewal: Renewal
 
 
 @kernel(inline=False)
-def update(c: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> int:
+def update(
+    c: Cloud, u: Floats, y: Floats, time: float, elapsed: float, gate: Floats, innovation: Floats
+) -> int:
     if c.status[DUE]:
         _resample(c, False)
     lost = c.status[LOST]
@@ -67,7 +70,7 @@ def update(c: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innov
 
 
 @kernel
-def was_read(c: Any) -> bool:
+def was_read(c: Cloud) -> bool:
     """Whether the last update used any reading."""
     used = 0.0
     for j in range(len(c.used)):
@@ -76,7 +79,9 @@ def was_read(c: Any) -> bool:
 
 
 @kernel(inline=False)
-def propose(c: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, innovation: Any) -> bool:
+def propose(
+    c: Cloud, u: Floats, y: Floats, time: float, elapsed: float, gate: Floats, innovation: Floats
+) -> bool:
     """Move the particles, and fill `fit` from the readings that pass the gate. False if all are broken."""
     steps, h = substeps(time, elapsed, c.dt, c.discrete)
     _move(c, u, time, steps, h)
@@ -90,7 +95,7 @@ def propose(c: Any, u: Any, y: Any, time: float, elapsed: float, gate: Any, inno
 
 
 @kernel
-def _move(c: Any, u: Any, time: float, steps: int, h: float) -> None:
+def _move(c: Cloud, u: Floats, time: float, steps: int, h: float) -> None:
     form, walking = int(c.status[CARRYING]), 0
     for state in range(len(c.Q)):
         walking += c.Q[state] > 0.0 and not (form and c.variance_row[state])
@@ -119,7 +124,7 @@ def _move(c: Any, u: Any, time: float, steps: int, h: float) -> None:
 
 
 @kernel(inline=False)
-def _switch(modes: Any, transitions: Any, keys: Any, h: float) -> None:
+def _switch(modes: Floats, transitions: Floats, keys: Keys, h: float) -> None:
     for lane in range(LANES):
         chance, row = uniform(keys, lane) / h, transitions[int(modes[lane])]
         for mode in range(len(row)):
@@ -130,7 +135,7 @@ def _switch(modes: Any, transitions: Any, keys: Any, h: float) -> None:
 
 
 @kernel(inline=False)
-def _weigh(c: Any, u: Any, y: Any, time: float) -> bool:
+def _weigh(c: Cloud, u: Floats, y: Floats, time: float) -> bool:
     """Fill `fit` with the log-likelihoods, and say whether any particle has stopped being a number."""
     side, function = int(c.status[SIDE]), c.forms[int(c.status[CARRYING]), WEIGH]
     for row in range(len(c.sums)):
@@ -149,7 +154,7 @@ def _weigh(c: Any, u: Any, y: Any, time: float) -> bool:
 
 
 @kernel(inline=False)
-def _bury(c: Any) -> bool:
+def _bury(c: Cloud) -> bool:
     """Overwrite the broken particles, which have lost their weight, with a sound one. False if none is left."""
     side, sound = int(c.status[SIDE]), -1
     for i in range(len(c.fit)):
@@ -168,7 +173,7 @@ def _bury(c: Any) -> bool:
 
 
 @kernel
-def _screen(c: Any, gate: Any, innovation: Any) -> bool:
+def _screen(c: Cloud, gate: Floats, innovation: Floats) -> bool:
     """Store the innovations, drop the wild readings, and say whether there were any."""
     dropped = False
     for j in range(len(innovation)):
@@ -184,7 +189,7 @@ def _screen(c: Any, gate: Any, innovation: Any) -> bool:
 
 
 @kernel
-def _correct(c: Any, u: Any, y: Any, time: float) -> None:
+def _correct(c: Cloud, u: Floats, y: Floats, time: float) -> None:
     """Multiply the weights by the likelihood.
 
     A likelihood so sharp that few particles would be left is applied in fractional powers, with smoothing in
@@ -220,14 +225,14 @@ def _correct(c: Any, u: Any, y: Any, time: float) -> None:
 
 
 @kernel
-def _collapse(c: Any, time: float) -> None:
+def _collapse(c: Cloud, time: float) -> None:
     if c.status[COLLAPSES] == 0:
         c.status[COLLAPSED_AT] = time
     c.status[COLLAPSES] += 1.0
 
 
 @kernel(inline=False)
-def _resample(c: Any, everything: bool) -> None:
+def _resample(c: Cloud, everything: bool) -> None:
     side = int(c.status[SIDE])
     renew(c.renewal, c.x[side], c.x[1 - side], c.weight, c.keys, everything or c.status[CARRYING] > 0.0)
     for i in range(c.count):
@@ -239,7 +244,7 @@ def _resample(c: Any, everything: bool) -> None:
 
 
 @kernel(inline=False)
-def _moment(c: Any, row: int, centre: float, square: bool) -> float:
+def _moment(c: Cloud, row: int, centre: float, square: bool) -> float:
     """The weighted mean of one row's distance from `centre`, or of the square of that."""
     period = c.renewal.period[row] if row < len(c.Q) else 0.0
     for lane in range(LANES):
@@ -253,7 +258,7 @@ def _moment(c: Any, row: int, centre: float, square: bool) -> float:
 
 
 @kernel(inline=False)
-def summarise(c: Any, out: Any) -> None:
+def summarise(c: Cloud, out: Floats) -> None:
     n = len(c.Q)
     for state in range(n):
         first = c.x[int(c.status[SIDE]), 0, state, 0]  # so that equal particles give exactly their value

@@ -10,11 +10,11 @@ states that hold whole numbers are never moved.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hac.aliases import Floats
+from hac.aliases import Floats, Ints, Keys
 from hac.estimators.gaussian import short_way
 from hac.estimators.particles.weights import choose, dot
 from hac.native.code import LANES
@@ -36,34 +36,34 @@ class Renewal(NamedTuple):
     roughening: float
     mode: int
     """The state that holds the mode, or -1."""
-    walked: Any
+    walked: Floats
     """The variance of each state's random walk since the last resampling; infinite if the model adds noise."""
-    ceiling: Any
+    ceiling: Floats
     """The variance of each state at the start."""
-    low: Any
-    high: Any
+    low: Floats
+    high: Floats
     period: Floats
     """Of each state that wraps, or 0."""
     seam: Floats
     """Where its range starts."""
-    blur: Any
+    blur: Floats
     """The sum over resamplings of Σ W² - 1/N: the share of its variance that chance has added to a mean."""
-    ancestors: Any
-    twins: Any
+    ancestors: Ints
+    twins: Floats
     """1 for a particle that was a copy of the one before it at the last resampling."""
-    order: Any
-    stats: Any
-    L: Any
-    centred: Any
+    order: Ints
+    stats: Floats
+    L: Floats
+    centred: Floats
     """The states less their means, one to a row."""
-    white: Any
-    spare: Any
-    z: Any
-    lanes: Any
+    white: Floats
+    spare: Floats
+    z: Floats
+    lanes: Floats
 
 
 @kernel(inline=False)
-def renew(r: Any, x: Any, out: Any, weight: Any, keys: Any, everything: bool) -> None:
+def renew(r: Renewal, x: Floats, out: Floats, weight: Floats, keys: Keys, everything: bool) -> None:
     """Resample the blocks x into `out`. With `everything`, states that have noise are smoothed too."""
     count = len(r.ancestors)
     r.blur[0] += max(dot(weight, weight, r.lanes) - 1.0 / count, 0.0)
@@ -107,21 +107,23 @@ def _gather(x: Floats, state: int, centre: float, period: float) -> None:
 
 
 @kernel
-def copy(x: Any, source: int, out: Any, target: int) -> None:
+def copy(x: Floats, source: int, out: Floats, target: int) -> None:
     """Copy one particle."""
     for row in range(x.shape[1]):
         out[target // LANES, row, target % LANES] = x[source // LANES, row, source % LANES]
 
 
 @kernel
-def confine(row: Any, low: float, high: float) -> None:
+def confine(row: Floats, low: float, high: float) -> None:
     if low > -math.inf or high < math.inf:
         for lane in range(LANES):
             row[lane] = low if row[lane] < low else (high if row[lane] > high else row[lane])
 
 
 @kernel(inline=False)
-def _smooth(r: Any, x: Any, out: Any, weight: Any, keys: Any, mode: int, everything: bool) -> None:
+def _smooth(
+    r: Renewal, x: Floats, out: Floats, weight: Floats, keys: Keys, mode: int, everything: bool
+) -> None:
     """Smooth the particles of one mode. `before` holds their weights in x, and `after` is 1 for their copies."""
     before, after = r.spare[2, : len(weight)], r.spare[3, : len(weight)]
     for i in range(len(weight)):
@@ -172,7 +174,7 @@ def _smooth(r: Any, x: Any, out: Any, weight: Any, keys: Any, mode: int, everyth
 
 
 @kernel(inline=False)
-def _survey(r: Any, x: Any, weight: Any, everything: bool) -> int:
+def _survey(r: Renewal, x: Floats, weight: Floats, everything: bool) -> int:
     """Centre each state, put those to be smoothed first in `order`, and return how many they are."""
     n, smoothed, rest = len(r.order), 0, 0
     first, second = r.spare[0, : len(weight)], r.spare[1, : len(weight)]
@@ -205,7 +207,7 @@ def _survey(r: Any, x: Any, weight: Any, everything: bool) -> int:
 
 
 @kernel(inline=False)
-def _is_whole(x: Any, state: int, count: int) -> bool:
+def _is_whole(x: Floats, state: int, count: int) -> bool:
     for i in range(count):
         value = x[i // LANES, state, i % LANES]
         if value != np.floor(value) or abs(value) > 1e9:
@@ -214,7 +216,7 @@ def _is_whole(x: Any, state: int, count: int) -> bool:
 
 
 @kernel(inline=False)
-def _is_stuck(r: Any, d: Any, variance: float) -> bool:
+def _is_stuck(r: Renewal, d: Floats, variance: float) -> bool:
     """Whether the last copies are still all but equal. Changes of mode bring new values by themselves."""
     if r.mode >= 0:
         return False
@@ -225,7 +227,7 @@ def _is_stuck(r: Any, d: Any, variance: float) -> bool:
 
 
 @kernel(inline=False)
-def _factor(r: Any, weight: Any, smoothed: int) -> None:
+def _factor(r: Renewal, weight: Floats, smoothed: int) -> None:
     """Gram-Schmidt under the weights: centred = L white, and what is left of the other states."""
     scaled = r.spare[0, : len(weight)]
     for k in range(smoothed):
@@ -245,7 +247,7 @@ def _factor(r: Any, weight: Any, smoothed: int) -> None:
 
 
 @kernel(inline=False)
-def _standardise(r: Any, k: int, member: Any, count: float) -> None:
+def _standardise(r: Renewal, k: int, member: Floats, count: float) -> None:
     """Give the new whitened row k exactly the moments that chance has given it roughly."""
     new = r.centred[k]
     mean = dot(new, member, r.lanes) / count
@@ -262,7 +264,7 @@ def _standardise(r: Any, k: int, member: Any, count: float) -> None:
 
 
 @kernel(inline=False)
-def _roughen(r: Any, x: Any, keys: Any) -> None:
+def _roughen(r: Renewal, x: Floats, keys: Keys) -> None:
     """Jitter of K E N^(-1/n), where E is a state's range (Gordon, Salmond and Smith 1993)."""
     n, count = len(r.order), len(r.ancestors)
     for state in range(n):

@@ -1,10 +1,10 @@
 """Log weights and the four ways to resample, in loops that vectorise."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats, Ints, Keys
 from hac.native.code import LANES
 from hac.native.kernel import kernel, reinterpret
 from hac.native.random import fast_log, uniform
@@ -26,7 +26,7 @@ def _exp(x: float) -> float:
 
 
 @kernel(inline=False)
-def fold(lanes: Any) -> float:
+def fold(lanes: Floats) -> float:
     """The sum of one row of a block, which is overwritten."""
     for lane in range(8):
         for other in range(8, LANES, 8):
@@ -37,7 +37,7 @@ def fold(lanes: Any) -> float:
 
 
 @kernel(inline=False)
-def dot(a: Any, b: Any, lanes: Any) -> float:
+def dot(a: Floats, b: Floats, lanes: Floats) -> float:
     """The sum of products over whole blocks. Adding lane by lane, in the scratch `lanes`, vectorises."""
     for lane in range(LANES):
         lanes[lane] = 0.0
@@ -49,13 +49,15 @@ def dot(a: Any, b: Any, lanes: Any) -> float:
 
 
 @kernel(inline=False)
-def add_log(fit: Any, precision: Any) -> None:
+def add_log(fit: Floats, precision: Floats) -> None:
     for i in range(len(fit)):
         fit[i] += 0.5 * fast_log(precision[i])
 
 
 @kernel(inline=False)
-def try_weights(log_weight: Any, fit: Any, power: float, weight: Any, lanes: Any) -> tuple[float, float]:
+def try_weights(
+    log_weight: Floats, fit: Floats, power: float, weight: Floats, lanes: Floats
+) -> tuple[float, float]:
     """Set `weight` in proportion to exp(log_weight + power fit).
 
     Returns the effective sample size, or 0 if no particle has any weight, and the log of the weights' sum.
@@ -87,7 +89,7 @@ def try_weights(log_weight: Any, fit: Any, power: float, weight: Any, lanes: Any
 
 
 @kernel(inline=False)
-def choose(scheme: int, weight: Any, keys: Any, points: Any, ancestors: Any) -> None:
+def choose(scheme: int, weight: Floats, keys: Keys, points: Floats, ancestors: Ints) -> None:
     """Fill `ancestors`, in ascending order, so that particle i has N weight[i] children on average.
 
     Douc, Cappé and Moulines (2005) compare the schemes. `points` is scratch, one longer than `ancestors`.
