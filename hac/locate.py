@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import inspect
 import sys
+import threading
 import types
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +13,8 @@ from typing import Any
 from hac import reads
 from hac.errors import InputError, from_users_code, unknown
 
+loading = threading.RLock()
+"""Held while a user's file runs, which changes `sys.path` and `sys.modules` for every thread."""
 _helpers: set[str] = set()
 """The modules that users' files have imported from beside them."""
 _sources: dict[str, dict[str, str]] = {}
@@ -32,7 +35,8 @@ def find(name: Any, built_in: Mapping[str, str], what: str) -> Any:
     source = split_source(name) if isinstance(name, str) else None
     if source is None:
         raise unknown(what, name, [*built_in, "FILE.py:CLASS"])
-    members = vars(_load(Path(source[0])))
+    with loading:
+        members = vars(_load(Path(source[0])))
     if source[1] not in members:
         raise unknown(
             f"name in {source[0]}:", source[1], [k for k, v in members.items() if inspect.isclass(v)]

@@ -6,18 +6,16 @@ While the outcome is the same, the earlier one stands, with all that was compile
 """
 
 import functools
-import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Generic, ParamSpec, TypeVar
 
+from hac.model.stand_ins import tracing
 from hac.native.callbacks import Registry
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_lock = threading.RLock()
 
 
 @dataclass
@@ -40,7 +38,7 @@ def retraced(build: Callable[P, T]) -> Callable[P, T]:
             with callbacks.open():
                 return build(*arguments, **options)
 
-        with _lock:
+        with tracing:
             known = record(*arguments, *options.items())
             if known.outcome is not None and (known.erratic or run(known.callbacks) == known.outcome):
                 known.callbacks.accept()

@@ -23,7 +23,8 @@ Namespace = dict[str, object]
 
 _LIBRARIES = {"numpy", "scipy", "sympy", "hac", *sys.stdlib_module_names}
 _MAKERS = {"array", "asarray", "asanyarray", "full", "full_like"}
-_lock = threading.RLock()
+tracing = threading.RLock()
+"""Held while a user's methods are traced, since every thread sees the stand-ins in their modules."""
 
 
 def with_arrays(method: Callable[[], T]) -> T:
@@ -32,7 +33,7 @@ def with_arrays(method: Callable[[], T]) -> T:
     floats = False
     while True:
         try:
-            with _lock, _standing_in(list(namespaces.values()), floats):
+            with tracing, _standing_in(list(namespaces.values()), floats):
                 return method()
         except Exception as error:
             frames = (frame.f_globals for frame, _ in traceback.walk_tb(error.__traceback__))

@@ -18,7 +18,7 @@ from hac.scenarios.files import load
 from hac.settings import Part, dump_part
 from hac.simulation.scenario import Scenario
 from hac.studies.fingerprint import fingerprint
-from hac.studies.parcel import contents, versions
+from hac.studies.parcel import contents, undisturbed, versions
 
 MOST_SETTINGS, MOST_LIVES = 1000, 1_000_000
 
@@ -42,12 +42,14 @@ class Design:
     @functools.cached_property
     def identity(self) -> str:
         """A digest of all that decides a life. The number of runs is left out, so a study can be extended."""
-        return fingerprint([versions(), self._contents()])
+        with undisturbed():
+            return fingerprint([versions(), self._contents()])
 
     @functools.cached_property
     def location(self) -> str:
         """A digest of where the code is, which decides the files that it opens during a life."""
-        return fingerprint(self._contents(), located=True)[:24]
+        with undisturbed():
+            return fingerprint(self._contents(), located=True)[:24]
 
     def _contents(self) -> list[dict[str, Any]]:
         return [contents(scenario._with(title="")) for scenario in self.scenarios]

@@ -16,7 +16,8 @@ from typing import Any
 import cloudpickle
 
 from hac.errors import InputError, is_library
-from hac.locate import find, name_of, split_source
+from hac.locate import find, loading, name_of, split_source
+from hac.model.stand_ins import tracing
 from hac.scenarios.tables import to_tables
 from hac.simulation.scenario import Scenario
 from hac.simulation.setup import Setup
@@ -45,12 +46,20 @@ def is_users(name: str | None) -> bool:
     return isinstance(file, str) and file.endswith(".py") and not is_library(file)
 
 
+@contextlib.contextmanager
+def undisturbed() -> Iterator[None]:
+    """Keep other threads from loading, tracing or packing users' code during the block."""
+    with loading, tracing:  # in this order, since a file may trace as it loads
+        yield
+
+
 def contents(scenario: Scenario) -> dict[str, Any]:
     """The scenario's tables, with what each file holds in place of its name."""
     tables: dict[str, Any] = _mapped(to_tables(scenario), _opened)
     return tables
 
 
+@undisturbed()
 def pack(scenarios: Sequence[Scenario]) -> bytes:
     """What `Parcel` opens."""
     files: dict[Attachment, Attachment] = {}
@@ -59,8 +68,9 @@ def pack(scenarios: Sequence[Scenario]) -> bytes:
         return files.setdefault(value, value) if isinstance(value, Attachment) else value
 
     try:
+        tables = [_mapped(contents(s), shared) for s in scenarios]  # first, since this may load modules
         with _by_value():
-            return _sealed([_mapped(contents(s), shared) for s in scenarios])
+            return _sealed(tables)
     except Exception as error:
         # Such as a handle to a compiled library. Workers that see the user's files can load those themselves.
         with contextlib.suppress(Exception):
@@ -127,6 +137,7 @@ def _named(key: str, value: Any) -> Any:
 
 @contextlib.contextmanager
 def _by_value() -> Iterator[None]:
+    """Cloudpickle has one registry for the whole process, so this must run `undisturbed`."""
     before = cloudpickle.list_registry_pickle_by_value()
     names = {name for name in list(sys.modules) if is_users(name)} - before
     modules = [sys.modules[name] for name in names if sys.modules[name].__name__ == name]
