@@ -17,7 +17,7 @@ from hac.controllers.base import Law, constant_names, reading, state_names
 from hac.controllers.closed_loop import limited_commands, references
 from hac.model.equations import Equations, margin, names_in, substitute, symbol
 from hac.model.integrate import Flow, failure_mode, rosenbrock, step, within_limits
-from hac.native.code import Code
+from hac.native.code import Code, total
 from hac.native.functions import External, Floor
 from hac.native.link import Native
 from hac.native.lower import Scope
@@ -145,13 +145,15 @@ def adaptive_stepper(loop: Equations) -> Stepper:
     before = f.scope
     stepped, errors = rosenbrock(f, f.start(), h)
     sound, forced = code.finite(*stepped[:, 0]), h <= shortest
-    x = [
-        code.select(sound, new, old + h * rate)
-        for new, old, rate in zip(stepped[:, 0], frame.x, before.all(rates), strict=True)
-    ]
-    error, sizes = 1e-6, [code.clip(abs(new), low=old) for new, old in zip(x, scale, strict=True)]
-    for difference, size in zip(errors[:, 0], sizes, strict=True):
-        error = code.clip(abs(difference) / (_TOLERANCE * size + 1e-300), low=error)
+    error = 1e-6
+    for difference, new, old in zip(errors[:, 0], stepped[:, 0], scale, strict=True):
+        error = code.clip(abs(difference) / (_TOLERANCE * code.clip(abs(new), low=old) + 1e-300), low=error)
+    # A step that is forced across a kink can land anywhere. Euler's step stands in if it is the more modest.
+    plain = frame.x + before.all(rates) * h
+    far, near = abs(stepped[:, 0] - frame.x), abs(plain - frame.x)
+    wild = forced & (error > 1.0) & (total((far - near) / (far + near + scale + 1e-300)) > 0.0)
+    x = [code.select(sound & ~wild, new, other) for new, other in zip(stepped[:, 0], plain, strict=True)]
+    sizes = [code.clip(abs(new), low=old) for new, old in zip(x, scale, strict=True)]
     turned = before.bind([*loop.states, "time"], [*x, clock + h])
     for angle in _on_ramps({str(e): e for e in phases(loop, loop.failures.values())}, loop.inputs).values():
         radians = turned(angle) - before(angle)

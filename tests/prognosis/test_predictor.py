@@ -140,3 +140,12 @@ def test_a_sample_that_turns_into_nan_is_not_taken_for_a_survivor(method):
 def test_the_prediction_after_the_restart_finds_the_true_life():
     prediction = predict(changed("friction-drive-estimation", dt=0.05), "5 h")
     assert prediction.quantile(0.5) == pytest.approx(7.44 * HOUR, rel=0.01)
+
+
+def test_a_long_step_forced_across_a_kink_makes_no_false_failure():
+    """As the pump slows, its pressure passes through zero, where the flow's root has an infinite slope."""
+    slowed = {"planner.kind": "none", "controller.reference": 291.095, "predictor.horizon": "60 h"}
+    prediction = predict(
+        hac.load("pump-life", slowed | {"predictor.samples": 1000, "predictor.method": "implicit"})
+    )
+    assert prediction.end_of_life.min() > 20 * HOUR
