@@ -28,7 +28,7 @@ from hac.model.units import format_time
 from hac.native import callbacks
 from hac.native.code import LANES, Code
 from hac.native.functions import External
-from hac.native.kernel import call, kernel
+from hac.native.kernel import call, call_on_blocks, kernel
 from hac.native.link import Native
 from hac.native.random import draw, new_keys
 
@@ -197,7 +197,7 @@ def _margins(system: System, states: Floats, u: Floats, time: float) -> Floats:
     eq, count = system.equations, states.shape[1]
     padded = np.pad(states, ((0, len(eq.failures)), (0, -count % LANES)))
     blocks = np.ascontiguousarray(padded.reshape(len(padded), -1, LANES).swapaxes(0, 1))
-    _measure(_measuring(eq).address, blocks, u, system.constants(), time)
+    call_on_blocks(_measuring(eq).address, blocks, u, system.constants(), time)
     return np.hstack(list(blocks[:, len(states) :]))[:, :count]
 
 
@@ -210,12 +210,6 @@ def _measuring(eq: Equations) -> Native:
     scope = scope.bind(eq.states, block.load(len(eq.states)))
     block.store(scope.all(map(margin, eq.failures.values())), len(eq.states))
     return code.compile()
-
-
-@kernel
-def _measure(function: int, blocks: Floats, u: Floats, constants: Floats, time: float) -> None:
-    for b in range(len(blocks)):
-        call(function, blocks[b], u, constants, time)
 
 
 @kernel

@@ -63,7 +63,7 @@ class Assessment(Outcome):
             {"time": advice["time"][k], "eol": {level: advice[f"eol_{level}"][k] for level in _LEVELS}}
             for k in np.flatnonzero(np.isfinite(advice["horizon"]))
         ]
-        summary: dict[str, Any] = plain(
+        return plain(
             {"format": FORMAT, "seed": self.scenario.seed}
             | {key: getattr(self, key) for key in ("time", "time_unit", "rows", "estimate")}
             | {
@@ -82,7 +82,6 @@ class Assessment(Outcome):
             | {"innovations": {name: asdict(check) for name, check in self.innovations.items()}}
             | {"predictions": predictions}
         )
-        return summary
 
     def __repr__(self) -> str:
         return "\n".join([*sentences(self), *(f"Warning: {warning}" for warning in self.warnings)])

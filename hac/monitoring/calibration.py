@@ -48,12 +48,11 @@ class Calibration:
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        summary: dict[str, Any] = plain(
+        return plain(
             {"format": FORMAT, "estimates": estimates(self)}
             | {key: getattr(self, key) for key in ("correlation", "log_likelihood", "readings", "warnings")}
             | {"innovations": {name: asdict(check) for name, check in self.innovations.items()}}
         )
-        return summary
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each unknown: its value, its error, and the ends of its interval."""

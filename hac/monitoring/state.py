@@ -126,8 +126,7 @@ def describe(setup: Setup) -> dict[str, Any]:
         ("process variance", model.process_variance),
     ):
         facts |= {f"the {what} of {name}": _portable(value) for name, value in values.items()}
-    described: dict[str, Any] = plain(facts | {"the model's equations": _probe(model)})
-    return described
+    return plain(facts | {"the model's equations": _probe(model)})
 
 
 def describe_changes(changes: Sequence[Change]) -> list[Any]:

@@ -171,8 +171,7 @@ class Code:
     def wrap(self, x: Number, low: float, period: float) -> Number:
         """x moved by whole periods to lie from `low` to `low + period`."""
         turns = self.function("floor", (x - low) / period)
-        result: Number = self.clip(x - turns * period, low, low + period)
-        return result
+        return self.clip(x - turns * period, low, low + period)
 
     def finite(self, *values: Number) -> Any:
         """Whether none of the values is NaN or infinite."""

@@ -8,6 +8,7 @@ import numba
 from llvmlite import ir
 from numba import extending, types
 
+from hac.aliases import Floats
 from hac.native import kernel_cache
 
 intrinsic: Callable[[Any], Any] = extending.intrinsic
@@ -73,3 +74,9 @@ def reinterpret(typing: Any, value: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(other))
 
     return other(value), emit
+
+
+@kernel
+def call_on_blocks(address: int, blocks: Floats, *others: Floats | float) -> None:
+    for b in range(len(blocks)):
+        call(address, blocks[b], *others)

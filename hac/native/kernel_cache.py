@@ -104,7 +104,7 @@ def _ingredients(function: Any, seen: set[Any]) -> Iterator[str]:
         return
     seen.add(function)
     yield f"{function.__qualname__} {_digest(function.__code__.co_filename)}"
-    names = set(_names(function.__code__))
+    names = set(names_used(function.__code__))
     used = {name: function.__globals__[name] for name in names & function.__globals__.keys()}
     used |= inspect.getclosurevars(function).nonlocals
     for module in [value for value in used.values() if inspect.ismodule(value)]:
@@ -119,11 +119,12 @@ def _ingredients(function: Any, seen: set[Any]) -> Iterator[str]:
             yield f"{function.__qualname__} {name}={np.asarray(value).tolist()!r}"
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
+def names_used(code: types.CodeType) -> Iterator[str]:
+    """The globals and attributes that code names, in its inner functions too."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+            yield from names_used(constant)
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from hac.estimators.shape import reshaped
 from hac.model.equations import Equations, names_in
 from hac.model.integrate import failure_mode
 from hac.native.code import LANES, Code
-from hac.native.kernel import call, kernel
+from hac.native.kernel import call_on_blocks
 from hac.native.link import Native
 from hac.native.lower import Scope
 
@@ -57,7 +57,7 @@ class Belief:
         blocks = np.zeros((-(-count // LANES), len(rows) + 1, LANES))
         for place, row in enumerate(rows):
             blocks[:, place + 1] = np.resize(states[row], blocks[:, 0].shape)
-        _judge(function.address, blocks, np.array([self._known[name] for name in others], float))
+        call_on_blocks(function.address, blocks, np.array([self._known[name] for name in others], float))
         return blocks[:, 0].ravel()[:count] >= 0
 
 
@@ -75,9 +75,3 @@ def _judging(eq: Equations) -> tuple[Native, list[int], list[str]]:
     )
     block[0] = failure_mode(scope, eq.failures)[1]
     return code.compile(), [eq.states.index(name) for name in watched], others
-
-
-@kernel
-def _judge(function: int, blocks: Floats, others: Floats) -> None:
-    for b in range(len(blocks)):
-        call(function, blocks[b], others)

@@ -57,8 +57,7 @@ class Margins:
 
     def summary(self) -> dict[str, Any]:
         """Plain values, for JSON."""
-        summary: dict[str, Any] = plain({"format": FORMAT, **vars(self)})
-        return summary
+        return plain({"format": FORMAT, **vars(self)})
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each time and input."""

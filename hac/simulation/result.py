@@ -128,7 +128,7 @@ class Result(Outcome):
             "restarts",
         )
         further = ("totals", "totals_at_target", "drawn", "findings", "predictor", "warnings")
-        summary: dict[str, Any] = plain(
+        return plain(
             {"format": FORMAT, "seed": self.scenario.seed}
             | {key: getattr(self, key) for key in (*listed, *further)}
             | {
@@ -136,7 +136,6 @@ class Result(Outcome):
                 "predictions": [prediction.summary() for prediction in self.predictions],
             }
         )
-        return summary
 
     def __repr__(self) -> str:
         return "\n".join([*sentences(self), *(f"Warning: {warning}" for warning in self.warnings)])

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.native.kernel_cache import names_used
 from hac.studies.parcel import is_users
 
 _BOOKKEEPING = re.compile(
@@ -101,14 +102,7 @@ def _definition(item: Any) -> list[Any]:
         defaults = {name: field.default for name, field in getattr(item, "model_fields", {}).items()}
         return [item.__name__, item.__bases__, members, defaults]
     scope = item.__globals__ if is_users(item.__module__) or item.__module__ not in sys.modules else {}
-    named = {name: scope[name] for name in _names(item.__code__) if name in scope}
+    named = {name: scope[name] for name in names_used(item.__code__) if name in scope}
     named.pop("__file__", None)
     closure = [cell.cell_contents for cell in item.__closure__ or () if cell != types.CellType()]
     return [item.__code__, item.__defaults__, item.__kwdefaults__, closure, named]
-
-
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)

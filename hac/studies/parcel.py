@@ -55,8 +55,7 @@ def undisturbed() -> Iterator[None]:
 
 def contents(scenario: Scenario) -> dict[str, Any]:
     """The scenario's tables, with what each file holds in place of its name."""
-    tables: dict[str, Any] = _mapped(to_tables(scenario), _opened)
-    return tables
+    return _mapped(to_tables(scenario), _opened)
 
 
 @undisturbed()

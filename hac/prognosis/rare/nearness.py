@@ -15,7 +15,7 @@ import numpy as np
 from hac.aliases import Floats
 from hac.model.equations import Equations, margin, names_in
 from hac.native.code import LANES, Code
-from hac.native.kernel import call, kernel
+from hac.native.kernel import call_on_blocks
 from hac.native.link import Native
 from hac.native.lower import Scope
 from hac.prognosis.method import LAG, Cloud, Lives, Method, Trip
@@ -101,7 +101,7 @@ def _approach(method: Method, cloud: Cloud, trip: Trip) -> tuple[Lives, Floats]:
     for row, name in enumerate(names):
         value = trip.at if name == "time" else values[name]
         blocks[:, row] = np.resize(np.broadcast_to(np.asarray(value, float), shape), blocks[:, row].shape)
-    _measure(function.address, blocks)
+    call_on_blocks(function.address, blocks)
     margins = np.hstack(list(blocks[:, len(names) :]))[:, : math.prod(shape)].reshape(-1, *shape)
     return lives, np.where((trip.at < lives.end[:, None]) & np.isfinite(margins), margins, math.inf)
 
@@ -119,9 +119,3 @@ def _margins(eq: Equations) -> tuple[Native, list[str]]:
     block = code.block()
     block.store(Scope(code).bind(names, block.load(len(names))).all(formulas), len(names))
     return code.compile(), names
-
-
-@kernel
-def _measure(function: int, blocks: Floats) -> None:
-    for b in range(len(blocks)):
-        call(function, blocks[b])
