@@ -23,6 +23,23 @@ GROUPS = {
     "Studies": ("studies",),
     "Measurements and logs": ("data", "monitoring"),
 }
+INTERNAL = {
+    "Settings": "with_changes",
+    "Part": "class_of_kind",
+    "Estimator": "start_filter prior_system",
+    "BondGraphMonitor": "own_times",
+    "Supervisor": "start_tests reopen_filter",
+    "Controller": "control_for",
+    "Predictor": "predict_from",
+    "Planner": "check_runnable limits_for_demand limited_for_demand refuge_plans reference_under",
+    "Situation": "outlook",
+    "Distribution": "inverse_cdf",
+    "Prediction": "thinned",
+    "Result": "followed signals verdict",
+    "Assessment": "verdict",
+    "Study": "design lives",
+}
+"""By class, the members through which hac's packages work together. They are not public, and may change."""
 _MEMBERS = (types.FunctionType, classmethod, staticmethod, property, functools.cached_property)
 INTRODUCTION = """# API reference
 
@@ -58,6 +75,12 @@ def is_result(item: Any) -> bool:
     )
 
 
+def is_public(item: type, name: str) -> bool:
+    """Whether a member of a public class is itself public."""
+    internal = any(name in INTERNAL.get(base.__name__, "").split() for base in item.__mro__)
+    return not internal and not name.startswith(("_", "model_"))
+
+
 def members(item: Any) -> Iterator[tuple[str, Any]]:
     """The public methods and properties that hac defines for a class, or the functions of a module."""
     if inspect.ismodule(item):
@@ -70,7 +93,7 @@ def members(item: Any) -> Iterator[tuple[str, Any]]:
             for name, value in vars(base).items()
         }
         for name, value in own.items():
-            if not name.startswith(("_", "model_")) and isinstance(value, _MEMBERS):
+            if is_public(item, name) and isinstance(value, _MEMBERS):
                 yield name, getattr(item, name)
 
 

@@ -91,7 +91,7 @@ def _hear(event: str, arguments: tuple[object, ...]) -> None:
         with contextlib.suppress(ValueError):
             name = importlib.util.source_from_cache(name)
     incidental = name.startswith(_SYSTEM) or "__pycache__" in name  # where Numba too keeps compiled code
-    if not (incidental or _by_a_bystander(sys._getframe().f_back) or is_library(name)):
+    if not (incidental or _by_a_bystander(sys._getframe().f_back) or is_library(name)):  # noqa: SLF001
         for reads in list(_watchers):
             reads.note(name, flags if isinstance(flags, int) else 0)
 

@@ -44,7 +44,7 @@ class Settings(pydantic.BaseModel):
         except pydantic.ValidationError as error:
             raise _explain(error.errors()[0]) from None
 
-    def _with(self, **changes: Any) -> Self:
+    def with_changes(self, **changes: Any) -> Self:
         """A copy with some settings changed, and checked."""
         return type(self)(**{key: value for key, value in self if key in self.model_fields_set} | changes)
 
@@ -60,7 +60,7 @@ class Part(Settings):
         return next(base for base in cls.__mro__ if "kinds" in vars(base))
 
     @classmethod
-    def _of_kind(cls, kind: Any) -> type[Self]:
+    def class_of_kind(cls, kind: Any) -> type[Self]:
         found: Any = kind if inspect.isclass(kind) else find(kind, cls.kinds, "kind")
         if cls._family() not in getattr(found, "__mro__", ()):
             raise InputError(f"{kind} is not a subclass of hac.{cls._family().__name__}")
@@ -85,7 +85,7 @@ def part(family: type[Part]) -> tuple[Any, Any]:
         settings = {"kind": family.default_kind, **value}
         if settings["kind"] is None:
             raise SettingError("kind", f"this key is required. Choose from: {', '.join(family.kinds)}.")
-        chosen = family._of_kind(settings.pop("kind"))
+        chosen = family.class_of_kind(settings.pop("kind"))
         if inspect.isabstract(chosen):
             raise InputError(f"{chosen.__name__} must define {', '.join(sorted(chosen.__abstractmethods__))}")
         return chosen(**settings)

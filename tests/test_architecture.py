@@ -72,3 +72,7 @@ def test_few_arguments_are_of_any_type():
     ]
     untyped = [text for text in annotations if text in other_names or re.fullmatch(vague, text)]
     assert len(untyped) / len(annotations) < 0.06
+
+
+def test_few_lines_reach_into_private_members():
+    assert sum(path.read_text(encoding="utf-8").count("SLF001") for path in SOURCES.values()) <= 25

@@ -46,7 +46,7 @@ def interface():
         if reference.is_result(item):
             yield f"hac.{name}"
             yield from (
-                f"hac.{name}.{f.name}" for f in dataclasses.fields(item) if not f.name.startswith("_")
+                f"hac.{name}.{f.name}" for f in dataclasses.fields(item) if reference.is_public(item, f.name)
             )
         else:
             yield from signature(f"hac.{name}", item)
@@ -54,7 +54,7 @@ def interface():
             yield from signature(f"hac.{name}.{key}", member)
     for family in FAMILIES:
         for kind in family.kinds:
-            yield from settings(f"[{family.__name__.lower()} {kind}]", family._of_kind(kind))
+            yield from settings(f"[{family.__name__.lower()} {kind}]", family.class_of_kind(kind))
     for name, command in typer.main.get_command(app).commands.items():
         yield f"$ hac {name}"
         yield from (f"$ hac {name} {option}" for parameter in command.params for option in parameter.opts)

@@ -168,11 +168,11 @@ def _detect(cracks: Floats, settings: dict[str, Any], noise: float) -> Detection
 
 def _replay(name: str, cracks: Floats, settings: dict[str, Any], noise: float, stop: bool) -> Iterator[Any]:
     """For each crack, the time of the alarm if it is to `stop` there, and the probabilities of the modes."""
-    scenario = load(name, {"plant.noise.nu": noise})._with(estimator=settings)
+    scenario = load(name, {"plant.noise.nu": noise}).with_changes(estimator=settings)
     model = Setup(scenario).model
     assert model is not None
     for number, (x, error) in enumerate(cracks):
-        estimate: Any = scenario.estimator._start(model, stream(scenario.seed, "estimator", number))
+        estimate: Any = scenario.estimator.start_filter(model, stream(scenario.seed, "estimator", number))
         readings, p = (
             x * (x > _RESOLUTION) + error * (noise / _NOISE),
             np.zeros((len(x), len(estimate.modes))),

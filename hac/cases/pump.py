@@ -77,7 +77,7 @@ def rows() -> Iterator[Row]:
     exact = load("pump", {"plant.process_noise": 0, "estimator": {"kind": "none"}})
     life = run(exact).time
     yield _row("Noise-free end of life, by ProgPy 1.9 (s)", 156_879.0, life, abs(life - 156_879) <= 2)
-    states = run(exact._with(duration=36_000)).trajectory
+    states = run(exact.with_changes(duration=36_000)).trajectory
     for name, published in _PROGPY.items():
         ours, unit = float(states[name][-1]), system_of("pump").units[name]
         quantity = f"Noise-free {name} at 36,000 s, by ProgPy 1.9 ({unit})"
@@ -120,7 +120,7 @@ def score(noise: float, changes: Mapping[str, Any], lives: range = range(_LIVES)
 
 def _score_life(scenario: Scenario) -> tuple[Any, ...]:
     # The plant's noise does not depend on the estimator, so a run without one tells the true life.
-    end = run(scenario._with(estimator={"kind": "none"})).time
+    end = run(scenario.with_changes(estimator={"kind": "none"})).time
     life, means, spreads, ruls = Life(scenario, detail=False), [], [], []
     assert life.advisor.observer
     estimate = life.advisor.observer.filter

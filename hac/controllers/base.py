@@ -144,7 +144,7 @@ class Controller(Part):
     every: Span | None = None
 
     @abstractmethod
-    def _control(self, plant: Equations, period: float) -> Control:
+    def control_for(self, plant: Equations, period: float) -> Control:
         """The law for this plant. It is asked for once a life, and sees no value of the plant."""
 
 
@@ -159,7 +159,7 @@ class OpenLoop(Controller):
 
     input: Any = None
 
-    def _control(self, plant: Equations, period: float) -> Control:
+    def control_for(self, plant: Equations, period: float) -> Control:
         if self.reference is None:
             return Control(Law({}), {}, period)
         chosen = self.input if isinstance(self.input, list | tuple) else [self.input]

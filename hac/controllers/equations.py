@@ -102,11 +102,11 @@ class EquationController(Controller):
     tracks: Names = None
     settles: bool = False
 
-    def _with(self, **changes: Any) -> Self:
+    def with_changes(self, **changes: Any) -> Self:
         named = {key: changes.pop(key) for key in changes.keys() - type(self).model_fields.keys()}
-        return super()._with(**{"parameters": self.parameters | named} | changes)
+        return super().with_changes(**{"parameters": self.parameters | named} | changes)
 
-    def _control(self, plant: Equations, period: float) -> Control:
+    def control_for(self, plant: Equations, period: float) -> Control:
         model = _law_class(self.model)
         law = _trace(model, tuple(plant.sensors), plant.inputs, tracked(self, plant), self.settles)
         declared = declarations(model)

@@ -67,7 +67,7 @@ class LinearController(Controller):
             vars(self)["every"] = self.system["dt"]
         return self
 
-    def _control(self, plant: Equations, period: float) -> Control:
+    def control_for(self, plant: Equations, period: float) -> Control:
         sensors = choose_all("sensor", self.sensor, list(plant.sensors))
         driven = choose_all("input", self.input, plant.inputs)
         unstated = () if self.reference is None else sensors

@@ -21,7 +21,7 @@ class Loops(Controller):
 
     loops: tuple[Annotated[Controller, *part(Controller)], ...] = Field(min_length=1, max_length=1000)
 
-    def _control(self, plant: Equations, period: float) -> Control:
+    def control_for(self, plant: Equations, period: float) -> Control:
         commands: dict[str, Any] = {}
         updates: dict[str, Any] = {}
         values: dict[str, float] = {}
@@ -31,7 +31,7 @@ class Loops(Controller):
             with about(f"loops.{number}"):
                 if loop.reference is not None or loop.every is not None:
                     raise InputError("reference and every belong to the controller as a whole")
-                control = loop._with(reference=self.reference)._control(plant, period)
+                control = loop.with_changes(reference=self.reference).control_for(plant, period)
                 law = control.law
                 if not law.pure:
                     raise InputError("a Python object cannot be one of several loops: let it drive them all")

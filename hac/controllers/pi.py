@@ -33,7 +33,7 @@ class PI(Controller):
     high: Number | None = None
     initial: Number = 0.0
 
-    def _control(self, plant: Equations, period: float) -> Control:
+    def control_for(self, plant: Equations, period: float) -> Control:
         sensor, driven = (
             choose("sensor", self.sensor, list(plant.sensors)),
             choose("input", self.input, plant.inputs),

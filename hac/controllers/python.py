@@ -98,12 +98,12 @@ class PythonController(Controller):
     settles: bool = False
     stand_in: Annotated[Controller, *part(Controller)] = None  # type: ignore[assignment]
 
-    def _with(self, **changes: Any) -> Self:
+    def with_changes(self, **changes: Any) -> Self:
         if changes.keys() - {"reference"}:
             raise InputError("only the reference of a Python object can change during a life")
-        return super()._with(**changes)
+        return super().with_changes(**changes)
 
-    def _control(self, plant: Equations, period: float) -> Control:
+    def control_for(self, plant: Equations, period: float) -> Control:
         source, driven = _found(self.object), choose_all("input", self.input, plant.inputs)
         if self.arguments and not inspect.isclass(source):
             raise InputError("arguments are for making an object, so object must be a class")
@@ -138,7 +138,7 @@ class PythonController(Controller):
             raise InputError("it must be of a kind that compiles, not another Python object")
         if stand_in.reference is not None:
             raise InputError("it takes its reference from the controller that it stands for")
-        twin: Control = stand_in._with(reference=self.reference)._control(plant, period)
+        twin: Control = stand_in.with_changes(reference=self.reference).control_for(plant, period)
         if twin.law.commands.keys() != set(driven):
             raise InputError(f"it must drive {', '.join(driven)}, as the object does")
         return twin

@@ -49,7 +49,7 @@ class UnitLife:
         low, middle, high = self.rul.values()
         return f"Unit {self.unit} has {middle:.5g} left after time {self.time:.10g} (90 %: {low:.5g} to {high:.5g})."
 
-    def _facts(self) -> dict[str, Any]:
+    def facts(self) -> dict[str, Any]:
         return {"unit": self.unit, "time": self.time} | ({} if self.load is None else {"load": self.load})
 
 
@@ -68,17 +68,17 @@ class UnitLives:
 
     def summary(self) -> dict[str, Any]:
         """What `hac predict --json` prints."""
-        rows = [life._facts() | {"rul": life.rul, "warnings": list(life.warnings)} for life in self]
+        rows = [life.facts() | {"rul": life.rul, "warnings": list(life.warnings)} for life in self]
         return {"format": 1, "time_unit": self.time_unit, "units": rows}
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each unit, with the quantiles of its remaining life."""
         import pandas as pd
 
-        return pd.DataFrame([life._facts() | life.rul for life in self]).set_index("unit")
+        return pd.DataFrame([life.facts() | life.rul for life in self]).set_index("unit")
 
     def __repr__(self) -> str:
-        rows = [[*self.units[0]._facts(), "5 %", "median", "95 %"]]
+        rows = [[*self.units[0].facts(), "5 %", "median", "95 %"]]
         for life in self:
             ruls = [f"{rul:.5g}" if math.isfinite(rul) else "never" for rul in life.rul.values()]
             load = [] if life.load is None else [f"{life.load:.4g}"]

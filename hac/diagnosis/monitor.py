@@ -65,9 +65,9 @@ class BondGraphMonitor(Estimator):
     learning_time: Instant = 0.0
     residual_noise: dict[str, NonNegative] = Field(default_factory=dict)
 
-    def _system(self, plant: System, stated: Mapping[str, Uncertain]) -> System:
+    def prior_system(self, plant: System, stated: Mapping[str, Uncertain]) -> System:
         system = plant if self.model is None else self._own_model(plant, stated)
-        sampling, delay, period = self._times(plant.time_unit, plant.dt)
+        sampling, delay, period = self.own_times(plant.time_unit, plant.dt)
         fault = fault_model(system, self.learn, self.parameters, sampling, delay, period)
         in_model = fault.equations.parameters
         for name in self.parameters:
@@ -80,13 +80,13 @@ class BondGraphMonitor(Estimator):
             if not as_law(self.initial.get(name, 0.0)).std:
                 raise InputError(f"several parameters degrade, so give initial.{name} a distribution")
         parameters = {name: value for name, value in self.parameters.items() if name in in_model}
-        return self._inner(parameters)._system(fault, stated)
+        return self._inner(parameters).prior_system(fault, stated)
 
-    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+    def start_filter(self, system: System, rng: np.random.Generator) -> Filter:
         assert isinstance(system, FaultModel)
-        return Monitor(self, system, self._inner({})._start(system, rng))
+        return Monitor(self, system, self._inner({}).start_filter(system, rng))
 
-    def _times(self, unit: str, dt: float) -> tuple[float, float, float]:
+    def own_times(self, unit: str, dt: float) -> tuple[float, float, float]:
         """The time between readings, the residuals' delay, and the time between the filter's updates."""
         sampling = dt if self.every is None else to_time(self.every, unit)
         delay = SAMPLES_IN_DELAY * sampling if self.delay is None else to_time(self.delay, unit)
@@ -103,7 +103,7 @@ class BondGraphMonitor(Estimator):
                     raise InputError(f"set {name} on the estimator itself, not on its filter")
             shared = {name: getattr(self, name) for name in _SHARED if name in self.model_fields_set}
             shared.pop("model", None)
-            return self.filter._with(
+            return self.filter.with_changes(
                 **{k: v for k, v in shared.items() if v is not None} | {"parameters": parameters}
             )
 
@@ -117,7 +117,7 @@ class Monitor(Filter):
         self.system, self._inner, graph, theta = system, inner, system.graph, system.drifting[0]
         self._residuals = [relation.name for relation in generator(graph, system.drifting).relations]
         self._from_residual = theta in system.wearing and theta not in settings.initial
-        sampling, delay, period = settings._times(system.time_unit, system.sampling)
+        sampling, delay, period = settings.own_times(system.time_unit, system.sampling)
         self._learning_time = to_time(settings.learning_time, system.time_unit)
         self.update, self.summarise = wrapping(inner.update, inner.summarise)
         columns = [column for name in self._residuals for column in (name, f"{name}_threshold")]

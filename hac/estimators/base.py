@@ -171,10 +171,10 @@ class Estimator(Part):
     frozen: Whole = Field(100, ge=0)
 
     @abstractmethod
-    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+    def start_filter(self, system: System, rng: np.random.Generator) -> Filter:
         """The filter for a model whose initial values are the prior."""
 
-    def _system(self, plant: System, stated: Mapping[str, Uncertain]) -> System:
+    def prior_system(self, plant: System, stated: Mapping[str, Uncertain]) -> System:
         """The estimator's model, with the prior as its initial values.
 
         `plant` and `stated` are what the scenario says of the plant, with distributions still undrawn.
@@ -241,7 +241,7 @@ class Estimator(Part):
 class NoEstimator(Estimator):
     """No filter, and so no supervisor, predictor or planner."""
 
-    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+    def start_filter(self, system: System, rng: np.random.Generator) -> Filter:
         raise InputError('this needs an estimator, but estimator.kind is "none"')
 
 

@@ -62,7 +62,7 @@ class Daum(Estimator):
 
     s: Probability = 0.5
 
-    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+    def start_filter(self, system: System, rng: np.random.Generator) -> Filter:
         estimate = DaumFilter(system, self.s)
         if self.variance_control:
             eq = system.equations

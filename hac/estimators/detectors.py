@@ -28,7 +28,7 @@ from hac.settings import Number, Positive, Probability, Whole
 class _Detector(Estimator):
     start: dict[str, Number] = Field(default_factory=dict)
 
-    def _starting_values(self, system: System) -> Any:
+    def starting_values(self, system: System) -> Any:
         """By state, the value that it takes on a change of mode, or NaN to keep its own."""
         states = system.equations.states
         for name, value in self.start.items():
@@ -56,7 +56,7 @@ class ZTest(_Detector):
     side: Literal["above", "below", "both"] = "above"
     particles: Whole = Field(500, ge=2, le=MOST_PARTICLES)
 
-    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+    def start_filter(self, system: System, rng: np.random.Generator) -> Filter:
         return ZTestFilter(system, self, rng)
 
 
@@ -79,7 +79,7 @@ class Swarms(_Detector):
     threshold: Positive = 8.0
     consecutive: Whole = Field(5, ge=1, le=MOST_PARTICLES)
 
-    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+    def start_filter(self, system: System, rng: np.random.Generator) -> Filter:
         return SwarmsFilter(system, self, rng)
 
 
@@ -213,7 +213,7 @@ class ZTestFilter(ModeFilter):
         c, side = self.cloud, settings.side
         z = -NormalDist().inv_cdf(settings.significance / (2 if side == "both" else 1))
         low, high = -math.inf if side == "above" else -z, math.inf if side == "below" else z
-        start, hits = settings._starting_values(system), np.zeros(len(self.sensors), np.int64)
+        start, hits = settings.starting_values(system), np.zeros(len(self.sensors), np.int64)
         self.data = Sequential(
             c, c.Q, c.constants, self.diagnosis, start, low, high, settings.consecutive, hits
         )
@@ -236,7 +236,7 @@ class SwarmsFilter(ModeFilter):
             Q=c.Q,
             constants=c.constants,
             diagnosis=self.diagnosis,
-            start=settings._starting_values(system),
+            start=settings.starting_values(system),
             window=settings.window,
             threshold=settings.threshold,
             consecutive=settings.consecutive,

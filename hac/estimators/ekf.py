@@ -41,7 +41,7 @@ _FEW_STATES = 6  # up to here the covariance fits in registers
 class EKF(Estimator):
     """The extended Kalman filter, with Jacobians derived from the model."""
 
-    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+    def start_filter(self, system: System, rng: np.random.Generator) -> Filter:
         return kalman_filter(system, self, functools.partial(ExtendedFilter, system), every_bend=False)
 
 

@@ -51,7 +51,7 @@ class IMM(PF):
     consecutive: Whole = Field(1, ge=1, le=10**9)
     transitions: Annotated[tuple[tuple[Number, ...], ...], AfterValidator(_checked)] = ()
 
-    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+    def start_filter(self, system: System, rng: np.random.Generator) -> Filter:
         return MultipleModelFilter(system, self, rng)
 
 

@@ -21,7 +21,7 @@ from hac.model.system import System
 class KF(Estimator):
     """The Kalman filter. It refuses a model that is not linear, and says where."""
 
-    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+    def start_filter(self, system: System, rng: np.random.Generator) -> Filter:
         if reason := nonlinearity(system.equations):
             raise InputError(
                 f'the Kalman filter needs a linear model, but in {system.name} {reason}. Use kind = "ekf", '

@@ -181,7 +181,7 @@ class Observer:
             ),
             screen=np.zeros((m, len(_SCREEN))),
             tally=np.zeros((m, len(_TALLY))),
-            cusum=supervisor._start(system, m, duration),
+            cusum=supervisor.start_tests(system, m, duration),
             past=np.zeros((_MOST_NOTES, len(estimate.inputs))),
             noted=np.array([system.dt / 2, 0.0, 0.0, system.dt * (1 - 1e-9), 0.0]),
         )
@@ -235,7 +235,7 @@ class Observer:
         )
 
     def restart(self) -> None:
-        self._supervisor._reopen(self.filter, self.factor)
+        self._supervisor.reopen_filter(self.filter, self.factor)
 
     def checks(self) -> dict[str, consistency.InnovationCheck]:
         """The innovation checks of each sensor that has been read."""

@@ -59,7 +59,7 @@ class PF(Estimator):
     roughening: NonNegative = 0.0
     marginalise: StrictBool | None = None
 
-    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+    def start_filter(self, system: System, rng: np.random.Generator) -> Filter:
         return ParticleFilter(system, self, rng)
 
 

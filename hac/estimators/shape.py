@@ -19,7 +19,7 @@ def at_scores(law: Distribution, scores: Floats) -> Floats:
     """The values of a law that are as rare as these are for a standard normal."""
     from scipy.special import ndtr
 
-    return law.mean + law.std * scores if isinstance(law, Normal) else law._quantile(ndtr(scores))  # type: ignore[no-any-return]
+    return law.mean + law.std * scores if isinstance(law, Normal) else law.inverse_cdf(ndtr(scores))  # type: ignore[no-any-return]
 
 
 def reshaped(estimate: Filter, states: Floats, rng: np.random.Generator) -> Floats:

@@ -50,10 +50,11 @@ class Supervisor(Part):
         "none": "hac.estimators.supervisor:Supervisor",
     }
 
-    def _start(self, system: System, sensors: int, duration: float) -> Cusum:
+    def start_tests(self, system: System, sensors: int, duration: float) -> Cusum:
+        """The thresholds and the memory of the tests on the innovations, for a run of this length."""
         return Cusum(math.inf, math.inf, np.full(1, math.inf), *np.zeros((6, sensors)))
 
-    def _reopen(self, estimate: Filter, factor: float) -> None:
+    def reopen_filter(self, estimate: Filter, factor: float) -> None:
         """Widen the estimate after a test has fired; `factor` turns bounds into standard deviations."""
 
 
@@ -76,14 +77,14 @@ class Restart(Supervisor):
     threshold: Positive = 13.0
     bounds: dict[str, NonNegative] = Field(default_factory=dict)
 
-    def _start(self, system: System, sensors: int, duration: float) -> Cusum:
+    def start_tests(self, system: System, sensors: int, duration: float) -> Cusum:
         for name in self.bounds:
             if name not in system.equations.states:
                 raise unknown("state or learnt parameter in bounds:", name, system.equations.states)
         block = duration / _BLOCKS_A_RUN if self.block is None else to_time(self.block, system.time_unit)
         return Cusum(block, self.threshold, np.zeros(1), *np.zeros((6, sensors)))
 
-    def _reopen(self, estimate: Filter, factor: float) -> None:
+    def reopen_filter(self, estimate: Filter, factor: float) -> None:
         system, (mean, covariance) = estimate.system, estimate.moments()
         std = np.zeros(len(mean))
         for i, name in enumerate(system.equations.states):

@@ -52,7 +52,7 @@ _INDEFINITE, _NOT_FINITE = 1.0, 2.0
 class UKF(Estimator, SigmaPoints):
     """The unscented Kalman filter. Its own settings are those of `SigmaPoints`."""
 
-    def _start(self, system: System, rng: np.random.Generator) -> Filter:
+    def start_filter(self, system: System, rng: np.random.Generator) -> Filter:
         plain = functools.partial(UnscentedFilter, system, *self._weights(len(system.equations.states)))
         return kalman_filter(system, self, plain, every_bend=True)
 

@@ -49,10 +49,10 @@ class Mission(Part):
     }
 
     @abstractmethod
-    def _realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
+    def realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
         """What is asked for in one life, from time 0 to `until`. `unit` is the plant's unit of time."""
 
-    def _forecast(
+    def forecast(
         self,
         now: float,
         until: float,
@@ -65,7 +65,7 @@ class Mission(Part):
 
         A random mission overrides this and gives `count` futures.
         """
-        return self._realise(until, unit, rng).between(now, until)
+        return self.realise(until, unit, rng).between(now, until)
 
 
 class Constant(Mission):
@@ -73,7 +73,7 @@ class Constant(Mission):
 
     value: tuple[float, ...]
 
-    def _realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
+    def realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
         return Schedule.constant(self.value)
 
 

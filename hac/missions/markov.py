@@ -97,10 +97,10 @@ class Random(Mission):
                 raise InputError(f"{key}: expected {count} chances that add up to 1, not {list(row)}")
         return self
 
-    def _realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
-        return self._forecast(0.0, until, None, 1, unit, rng)
+    def realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
+        return self.forecast(0.0, until, None, 1, unit, rng)
 
-    def _forecast(
+    def forecast(
         self,
         now: float,
         until: float,
@@ -124,7 +124,7 @@ class Random(Mission):
         stays = staying.random(shape) < self.persistence
         values = (self._drawn if self.levels is None else self._chained)(stays, present, drawing)
         values = np.ascontiguousarray(values.transpose(1, 0, 2))
-        onward = functools.partial(self._forecast, until=until, count=count, unit=unit)
+        onward = functools.partial(self.forecast, until=until, count=count, unit=unit)
         return Futures(times, values, np.zeros_like(values), np.full(len(times), self.weight), onward)
 
     def _levels(self) -> Any:

@@ -59,7 +59,7 @@ class Piecewise(_Points):
 
     times: Times
 
-    def _realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
+    def realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
         return _through(*self._points(unit), self.ramps)
 
 
@@ -74,7 +74,7 @@ class Periodic(_Points):
 
     period: Span
 
-    def _realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
+    def realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
         with about("period"):
             period = to_time(self.period, unit)
         return _through(*_repeated(*self._points(unit, period), period, until), self.ramps)
@@ -114,7 +114,7 @@ class Tabulated(Mission):
     ramps: StrictBool = False
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
 
-    def _realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
+    def realise(self, until: float, unit: str, rng: np.random.Generator) -> Schedule:
         try:
             status = Path(self.file).stat()
         except (OSError, ValueError) as error:

@@ -19,15 +19,16 @@ class _Slow:
     def __get__(self, assembly: Any, owner: Any) -> Callable[..., dict[str, Any]]:
         methods = (_dynamics(owner), "sensors", "failures")
         coupled = any(getattr(owner, name) is not getattr(Assembly, name) for name in methods)
-        if coupled or not owner._parts or not all(hasattr(part, "slow") for part in owner._parts.values()):
+        if coupled or not owner._parts or not all(hasattr(part, "slow") for part in owner._parts.values()):  # noqa: SLF001
             raise AttributeError("slow")
         tracked = {
-            name: list(inspect.signature(part().slow).parameters) for name, part in owner._parts.items()
+            name: list(inspect.signature(part().slow).parameters)
+            for name, part in owner._parts.items()  # noqa: SLF001
         }
 
         def slow(*references: Any) -> dict[str, Any]:
             given, rates = iter(references), dict[str, Any]()
-            for name, part in assembly._each():
+            for name, part in assembly._each():  # noqa: SLF001
                 own = part.slow(*(next(given) for _ in tracked[name]))
                 rates |= {f"{name}_{key}": rate for key, rate in own.items()}
             return rates

@@ -40,7 +40,7 @@ class Distribution(ABC):
         """One draw, or an array of `size` draws."""
 
     @abstractmethod
-    def _quantile(self, level: Floats) -> Floats: ...
+    def inverse_cdf(self, level: Floats) -> Floats: ...
 
     @abstractmethod
     def _problem(self) -> str | None: ...
@@ -59,7 +59,7 @@ class Normal(Distribution):
     def sample(self, rng: np.random.Generator, size: int | None = None) -> Any:
         return rng.normal(self.mu, self.sigma, size)
 
-    def _quantile(self, level: Floats) -> Floats:
+    def inverse_cdf(self, level: Floats) -> Floats:
         from scipy.special import ndtri
 
         return self.mu + self.sigma * ndtri(level)
@@ -81,7 +81,7 @@ class Uniform(Distribution):
     def sample(self, rng: np.random.Generator, size: int | None = None) -> Any:
         return rng.uniform(self.low, self.high, size)
 
-    def _quantile(self, level: Floats) -> Floats:
+    def inverse_cdf(self, level: Floats) -> Floats:
         return self.low + (self.high - self.low) * level
 
     def _problem(self) -> str | None:
@@ -101,8 +101,8 @@ class LogNormal(Distribution):
     def sample(self, rng: np.random.Generator, size: int | None = None) -> Any:
         return rng.lognormal(self.mu, self.sigma, size)
 
-    def _quantile(self, level: Floats) -> Floats:
-        return np.exp(Normal(self.mu, self.sigma)._quantile(level))
+    def inverse_cdf(self, level: Floats) -> Floats:
+        return np.exp(Normal(self.mu, self.sigma).inverse_cdf(level))
 
     def _problem(self) -> str | None:
         return "a standard deviation cannot be negative" if self.sigma < 0 else None
@@ -128,7 +128,7 @@ class Gamma(_ShapeAndScale):
     def sample(self, rng: np.random.Generator, size: int | None = None) -> Any:
         return rng.gamma(self.shape, self.scale, size)
 
-    def _quantile(self, level: Floats) -> Floats:
+    def inverse_cdf(self, level: Floats) -> Floats:
         from scipy.special import gammaincinv
 
         return self.scale * gammaincinv(self.shape, level)
@@ -145,7 +145,7 @@ class Weibull(_ShapeAndScale):
     def sample(self, rng: np.random.Generator, size: int | None = None) -> Any:
         return self.scale * rng.weibull(self.shape, size)
 
-    def _quantile(self, level: Floats) -> Floats:
+    def inverse_cdf(self, level: Floats) -> Floats:
         return self.scale * (-np.log1p(-level)) ** (1 / self.shape)
 
 

@@ -126,7 +126,7 @@ def sentences(found: Assessment) -> list[str]:
             f"{100 * risk:.3g} % of the samples fail before the target life of {when(found.target_life)}."
         )
     lines += alarms(found)
-    lines += [str(found._verdict)] if found._verdict else []
+    lines += [str(found.verdict)] if found.verdict else []
     states = [
         f"{name} = {x['mean']:.4g} ± {x['std']:.2g}" for name, x in found.estimate.items() if x["std"] >= 0
     ]

@@ -62,7 +62,7 @@ def calibrate(
         raise InputError(f"calibrate takes a Scenario, such as hac.load(...) gives, not {scenario!r}")
     shared = {key: getattr(scenario.estimator, key) for key in Estimator.model_fields}
     settings = EKF(**{key: shared[key] for key in shared.keys() & scenario.estimator.model_fields_set})
-    setup = Setup(scenario._with(estimator=settings))
+    setup = Setup(scenario.with_changes(estimator=settings))
     assert setup.model
     unknowns = _unknowns(setup, fit)
     # A process variance that was chosen to tune a filter is no fact of the plant, and would bias the values.

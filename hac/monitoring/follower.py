@@ -63,7 +63,7 @@ class Follower:
     @property
     def is_random(self) -> bool:
         """Whether the scenario cannot say what the mission asks for now."""
-        return type(self.advisor.mission)._forecast is not Mission._forecast
+        return type(self.advisor.mission).forecast is not Mission.forecast
 
     def move_to(self, time: float) -> None:
         """Take in the changes that are due by this time."""
@@ -93,7 +93,9 @@ class Follower:
         """The reference to follow now."""
         advisor, now, asked = self.advisor, self.time + 1e-6 * self._setup.dt, Schedule.constant(demand)
         standing = advisor.standing(self.time)
-        return advisor.planner._apply(advisor.plan, asked, now, now + self._setup.dt, standing).values[0, 0]
+        return advisor.planner.reference_under(
+            advisor.plan, asked, now, now + self._setup.dt, standing
+        ).values[0, 0]
 
     def _stated(self) -> Schedule:
         """The mission as far as the scenario tells it."""
@@ -101,7 +103,7 @@ class Follower:
         if self._known is None or self._known[0] is not advisor.mission or advisor.horizon > self._known[1]:
             until = self._setup.dt if self.is_random else advisor.horizon + (advisor.horizon - advisor.reach)
             rng = stream(self._setup.scenario.seed, "present demand")
-            realised = advisor.mission._realise(until, self._setup.unit, rng)
+            realised = advisor.mission.realise(until, self._setup.unit, rng)
             self._known = advisor.mission, math.inf if self.is_random else until, realised
         return self._known[2]
 
@@ -247,4 +249,4 @@ def announced(setup: Setup) -> tuple[list[Change], list[str]]:
             elif section in _ANNOUNCED:
                 known[key] = value
         events += [Event(at=event.at, set=known)] if known else []
-    return timeline(Setup(setup.scenario._with(events=tuple(events))), Draws(0)), unknowable
+    return timeline(Setup(setup.scenario.with_changes(events=tuple(events))), Draws(0)), unknowable

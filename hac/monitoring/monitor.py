@@ -65,7 +65,7 @@ class Monitor:
     ) -> None:
         if not isinstance(scenario, Scenario):
             raise InputError(f"a Monitor takes a Scenario, such as hac.load(...) gives, not {scenario!r}")
-        self._setup = setup = Setup(scenario if seed is None else scenario._with(seed=seed))
+        self._setup = setup = Setup(scenario if seed is None else scenario.with_changes(seed=seed))
         self._clock = Clock(setup.unit, origin, time_unit, date_order)
         self._path = None if state is None else Path(state).absolute()
         self._tracker, self._unsaved = Tracker(setup), False
@@ -213,7 +213,7 @@ class Monitor:
             innovations=observer.checks(),
             findings=observer.filter.findings(),
             warnings=self.warnings,
-            _verdict=advisor.verdict,
+            verdict=advisor.verdict,
         )
 
     def save(self) -> None:

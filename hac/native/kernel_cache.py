@@ -29,7 +29,7 @@ def attach(compiled: Any, function: Callable[..., Any], options_file: str) -> No
     """Have Numba's dispatcher of `function` use hac's cache. `options_file` says how it is compiled."""
     usual = getattr(compiled, "_cache", None)
     if hasattr(usual, "load_overload") and hasattr(usual, "save_overload"):
-        compiled._cache = _KernelCache(usual, function, options_file)
+        compiled._cache = _KernelCache(usual, function, options_file)  # noqa: SLF001
     else:
         warn_of_numba(_UNCACHED)
 
@@ -62,7 +62,7 @@ class _KernelCache:
 
             context.refresh()
             stored = cache.read(self._name(signature))
-            return stored and CompileResult._rebuild(context, *pickle.loads(stored))
+            return stored and CompileResult._rebuild(context, *pickle.loads(stored))  # noqa: SLF001
         except (ImportError, AttributeError, TypeError, ValueError):
             warn_of_numba(_UNCACHED)
             return None
@@ -72,7 +72,7 @@ class _KernelCache:
             from numba.core.serialize import dumps
 
             if not result.library.has_dynamic_globals:
-                cache.write(self._name(signature), dumps(result._reduce()))
+                cache.write(self._name(signature), dumps(result._reduce()))  # noqa: SLF001
         except (ImportError, AttributeError, TypeError, ValueError):
             warn_of_numba(_UNCACHED)
 

@@ -119,7 +119,7 @@ class Situation:
     reach: tuple[float, float]
     previous: Plan
     samples: int
-    _outlook: Any = field(repr=False)
+    outlook: Any = field(repr=False)
     """The `Outlook` that runs the predictions."""
 
     def predict(
@@ -132,8 +132,8 @@ class Situation:
         have unequal `weights`, unless their number is given.
         """
         if samples is None:
-            return self._outlook.predict(plan, draw, self.samples, at)
-        return self._outlook.unsplit.predict(plan, draw, samples, at)
+            return self.outlook.predict(plan, draw, self.samples, at)
+        return self.outlook.unsplit.predict(plan, draw, samples, at)
 
     def is_safe(self, plan: Plan, *, draw: int = 0) -> bool:
         """Whether the samples show, with at least 95 % confidence, that a plan is within `risk`."""
@@ -141,7 +141,7 @@ class Situation:
 
     def cost(self, plan: Plan) -> float:
         """The expected ∫ weight × (reference - demand)² dt under a plan, from now to the target."""
-        return self._outlook.cost(plan)
+        return self.outlook.cost(plan)
 
 
 class Planner(Part):
@@ -186,7 +186,7 @@ class Planner(Part):
     def plan(self, situation: Situation) -> Plan:
         """Decide what to add to the mission's reference from now on."""
 
-    def _check(self, samples: int, channels: int) -> None:
+    def check_runnable(self, samples: int, channels: int) -> None:
         """Refuse, before the run starts, what this planner cannot do."""
         if self.target_life is None:
             raise InputError("target_life is required")
@@ -195,23 +195,23 @@ class Planner(Part):
         if self.low is not None and self.high is not None and self.low > self.high:
             raise InputError(f"low ({self.low:g}) is above high ({self.high:g})")
 
-    def _limits(self, demand: Floats) -> tuple[Floats, Floats]:
+    def limits_for_demand(self, demand: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest reference allowed where the mission asks for `demand`."""
         low, high = self.low or 0.0, self.high or 0.0
         if low < 0 or high > 0:
             demand = np.clip(demand, low if low < 0 else None, high if high > 0 else None)
         return np.minimum(demand, low), np.maximum(demand, high)
 
-    def _limited(self, demand: Floats, offsets: Floats) -> Floats:
+    def limited_for_demand(self, demand: Floats, offsets: Floats) -> Floats:
         """The reference for a demand and its offsets, whose last axis is the channel."""
-        low, high = self._limits(demand)
+        low, high = self.limits_for_demand(demand)
         return np.minimum(np.maximum(demand + offsets, low), high)
 
-    def _refuges(self, situation: Situation) -> list[Plan]:
+    def refuge_plans(self, situation: Situation) -> list[Plan]:
         """Plans among which is the safest that this planner can make, the likeliest first."""
         return [Plan(end) for end in sorted(situation.reach, key=abs, reverse=True) if end] or [Plan()]
 
-    def _apply(
+    def reference_under(
         self, plan: Plan, mission: Schedule, start: float, end: float, present: Floats | None = None
     ) -> Schedule:
         """The reference from `start` to `end` under a plan. `present` is where it stands at `start`."""
@@ -223,10 +223,10 @@ class Planner(Part):
             kinks = [crossings(demand, level - shift, end) for level in levels for shift in (0.0, offsets)]
             demand = demand.between(start, end, np.concatenate(kinks))
         offsets = plan.at(demand.times)
-        first, slopes = self._limited(demand.values, offsets), demand.slopes
+        first, slopes = self.limited_for_demand(demand.values, offsets), demand.slopes
         if slopes.any():
             lengths = np.maximum(demand.lengths(end), 1e-300)[:, None]
-            slopes = (self._limited(demand.ends(end), offsets) - first) / lengths
+            slopes = (self.limited_for_demand(demand.ends(end), offsets) - first) / lengths
         reference = Schedule(demand.times, first, slopes, demand.weights)
         return reference if self.rate is None else slewed(reference, self.rate, present, end)
 
@@ -237,10 +237,10 @@ class NoPlanner(Planner):
     def plan(self, situation: Situation) -> Plan:
         return Plan()
 
-    def _check(self, samples: int, channels: int) -> None:
+    def check_runnable(self, samples: int, channels: int) -> None:
         pass
 
-    def _apply(
+    def reference_under(
         self, plan: Plan, mission: Schedule, start: float, end: float, present: Floats | None = None
     ) -> Schedule:
         return mission.between(start, end)

@@ -29,7 +29,7 @@ from hac.planners.sampling import least_risk, samples_for, shown_plan
 def make_plan(outlook: Outlook, previous: Plan, spent: float) -> tuple[Plan, float]:
     """The next plan, and the risk that is spent once it is adopted."""
     planner = outlook.planner
-    low, high = planner._limits(outlook.extremes)
+    low, high = planner.limits_for_demand(outlook.extremes)
     states = outlook.estimate.system.equations.states
     whole = Situation(
         time=outlook.time,
@@ -44,12 +44,12 @@ def make_plan(outlook: Outlook, previous: Plan, spent: float) -> tuple[Plan, flo
         ),
         previous=previous,
         samples=outlook.predictor.samples,
-        _outlook=outlook,
+        outlook=outlook,
     )
-    refuges = planner._refuges(whole)
+    refuges = planner.refuge_plans(whole)
 
     def decide(outlook: Outlook, samples: int) -> tuple[Plan, Situation]:
-        situation = replace(whole, samples=samples, _outlook=outlook)
+        situation = replace(whole, samples=samples, outlook=outlook)
         if spent:
             unavoidable = _least(functools.partial(outlook.risk, name=0, count=samples), [*refuges, previous])
             risk = min(max(unavoidable + max(planner.risk - spent, 0.0), least_risk(outlook)), planner.risk)

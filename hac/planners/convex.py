@@ -44,7 +44,7 @@ def measure(situation: Situation, cells: Stretches, plan: Plan, refuge: Plan) ->
     The probes are centred a step nearer the refuge, and go on after the target at one steady load. They
     then all fail on that load, where a unit of damage is worth the same time whenever it was done.
     """
-    outlook, prediction = situation._outlook, situation.predict(plan)
+    outlook, prediction = situation.outlook, situation.predict(plan)
     rank = critical_rank(prediction, situation.risk)
     critical = np.argsort(prediction.end_of_life, kind="stable")[max(rank - _CRITICAL // 2, 0) :][:_CRITICAL]
     states = outlook.planning_draw(0, situation.samples).states[:, critical]
@@ -55,7 +55,7 @@ def measure(situation: Situation, cells: Stretches, plan: Plan, refuge: Plan) ->
     centre = np.clip(here + step * np.sign(safer - here), low + step, high - step)
     moves = np.diag(step.ravel()).reshape(-1, *step.shape)
     offsets = np.concatenate([centre[None], centre + moves, centre - moves])
-    values = outlook.planner._limited(cells.demand, offsets[:, cells.group])
+    values = outlook.planner.limited_for_demand(cells.demand, offsets[:, cells.group])
     tail = np.broadcast_to(_steady_load(cells, plan), (len(values), 1, values.shape[2]))
     values, times = np.concatenate([values, tail], axis=1), np.append(cells.times, situation.target)
     probes = Schedule(times, values, np.zeros_like(values), np.ones(len(times)))

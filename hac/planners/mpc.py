@@ -52,7 +52,7 @@ class MPCPlanner(Planner):
     defer: StrictBool = True
 
     def plan(self, situation: Situation) -> Plan:
-        refuges = self._refuges(situation)
+        refuges = self.refuge_plans(situation)
         plan = Plan() if situation.is_safe(Plan()) else self._optimised(situation)
         for draw in range(1, _CHECKS + 1):
             if not plan.feasible:
@@ -63,16 +63,16 @@ class MPCPlanner(Planner):
             plan = replace(smallest_change(situation, tightened, (0.0, 1.0), 0.02, draw), note=plan.note)
         return replace(_longest_lived(situation, refuges), feasible=plan.feasible, note=_UNCONFIRMED)
 
-    def _check(self, samples: int, channels: int) -> None:
-        super()._check(samples, channels)
+    def check_runnable(self, samples: int, channels: int) -> None:
+        super().check_runnable(samples, channels)
         require_samples(samples, self.risk)
 
-    def _refuges(self, situation: Situation) -> list[Plan]:
-        low, high = self._limits(situation._outlook.extremes)
+    def refuge_plans(self, situation: Situation) -> list[Plan]:
+        low, high = self.limits_for_demand(situation.outlook.extremes)
         if low.min() >= 0 or high.max() <= 0:
-            return super()._refuges(situation)
+            return super().refuge_plans(situation)
         # A reference of either sign is gentlest at zero, to which no one offset leads.
-        return [_gentlest(Stretches.of(situation, self, self.pieces)), *super()._refuges(situation)]
+        return [_gentlest(Stretches.of(situation, self, self.pieces)), *super().refuge_plans(situation)]
 
     def _optimised(self, situation: Situation) -> Plan:
         cells = Stretches.of(situation, self, self.pieces)

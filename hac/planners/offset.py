@@ -27,8 +27,8 @@ class OffsetPlanner(Planner):
         previous = float(situation.previous.at(situation.time).mean())
         return smallest_change(situation, Plan, situation.reach, previous)
 
-    def _check(self, samples: int, channels: int) -> None:
-        super()._check(samples, channels)
+    def check_runnable(self, samples: int, channels: int) -> None:
+        super().check_runnable(samples, channels)
         require_samples(samples, self.risk)
 
 
@@ -41,7 +41,7 @@ def smallest_change(
 ) -> Plan:
     """Of the plans `plan_for(θ)`, with θ within `reach`, the one nearest θ = 0 that meets the risk."""
     remaining = situation.target - situation.time
-    small, grain = situation._outlook.small, situation._outlook.grain
+    small, grain = situation.outlook.small, situation.outlook.grain
     tolerance = _FINE if small else max(_TOLERANCE, grain / remaining)
     tried: dict[float, float] = {}
     risks: dict[float, float] = {}

@@ -85,8 +85,8 @@ class Outlook:
     def under(self, planner: Planner) -> "Outlook":
         """The same futures, with the limits of another planner."""
         other = replace(self, planner=planner)
-        other._draws.update(self._draws)
-        other._trees.update(self._trees)
+        other._draws.update(self._draws)  # noqa: SLF001
+        other._trees.update(self._trees)  # noqa: SLF001
         return other
 
     @functools.cached_property
@@ -212,7 +212,7 @@ class Outlook:
         )
 
     def apply(self, plan: Plan, mission: Schedule, end: float) -> Schedule:
-        return self.planner._apply(plan, mission, self.time, end, self.reference)
+        return self.planner.reference_under(plan, mission, self.time, end, self.reference)
 
     def planned(self, plan: Plan) -> Schedule:
         """The reference under a plan, for a few futures of the mission."""

@@ -84,13 +84,13 @@ class RandomisedPlanner(Planner):
             offsets = np.unique(np.linspace(low, high, self.count + 1)).tolist()
         return [Plan(offset) for offset in sorted(offsets, key=lambda offset: np.square(offset).sum())]
 
-    def _refuges(self, situation: Situation) -> list[Plan]:
+    def refuge_plans(self, situation: Situation) -> list[Plan]:
         if self.candidates is None:
-            return super()._refuges(situation)
+            return super().refuge_plans(situation)
         return self._plans(situation)[::-1]
 
-    def _check(self, samples: int, channels: int) -> None:
-        super()._check(samples, channels)
+    def check_runnable(self, samples: int, channels: int) -> None:
+        super().check_runnable(samples, channels)
         if self.candidates is not None and np.size(self.candidates[0]) not in (1, channels):
             raise InputError(f"each of the candidates needs one offset for each of the {channels} channel(s)")
         count = self.count + 1 if self.candidates is None else len(self.candidates)

@@ -28,7 +28,7 @@ class SharePlanner(Planner):
     """
 
     def plan(self, situation: Situation) -> Plan:
-        if situation._outlook.extremes[0] < 0:
+        if situation.outlook.extremes[0] < 0:
             raise InputError("the share planner needs demands that are not negative")
         if situation.is_safe(Plan()):
             return Plan()
@@ -37,16 +37,16 @@ class SharePlanner(Planner):
         shared = Plan(_levelled(capacities))
         if situation.is_safe(shared):
             return shared
-        way = [shared, *([Plan(capacities)] if capacities.sum() < 0 else []), *self._refuges(situation)]
+        way = [shared, *([Plan(capacities)] if capacities.sum() < 0 else []), *self.refuge_plans(situation)]
         lowered = smallest_change(situation, blend(*way), (0.0, len(way) - 1.0), len(way) - 2.0)
         return replace(lowered, note=_SHED if lowered.offsets.sum() < 1e-9 * situation.reach[0] else "")
 
     def _capacity(self, situation: Situation, channel: int) -> float:
         """The greatest offset that one channel can bear while the others rest."""
-        outlook, channels = situation._outlook, situation.mission.values.shape[2]
+        outlook, channels = situation.outlook, situation.mission.values.shape[2]
         high = channels * outlook.extremes[1] if self.high is None else self.high
         unshared = OffsetPlanner(risk=self.risk, low=self.low, high=high, rate=self.rate)
-        alone = replace(situation, risk=situation.risk / channels, _outlook=outlook.under(unshared))
+        alone = replace(situation, risk=situation.risk / channels, outlook=outlook.under(unshared))
         least, most = situation.reach[0], max(high - outlook.extremes[0], 0.0)
 
         def loaded(relief: float) -> Plan:
@@ -55,28 +55,28 @@ class SharePlanner(Planner):
         previous = np.broadcast_to(situation.previous.at(situation.time), channels)[channel]
         return float(smallest_change(alone, loaded, (0.0, most - least), most - previous).offsets[0, channel])
 
-    def _check(self, samples: int, channels: int) -> None:
-        super()._check(samples, channels)
+    def check_runnable(self, samples: int, channels: int) -> None:
+        super().check_runnable(samples, channels)
         require_samples(samples, self.risk)
         if channels < 2:
             raise InputError("the share planner needs a reference with at least two channels")
         if (self.low or 0.0) < 0:
             raise InputError("the share planner needs a `low` that is not negative")
 
-    def _limits(self, demand: Floats) -> tuple[Floats, Floats]:
-        low, high = super()._limits(demand)
+    def limits_for_demand(self, demand: Floats) -> tuple[Floats, Floats]:
+        low, high = super().limits_for_demand(demand)
         return low, np.full_like(high, np.inf) if self.high is None else high
 
-    def _limited(self, demand: Floats, offsets: Floats) -> Floats:
+    def limited_for_demand(self, demand: Floats, offsets: Floats) -> Floats:
         """What a limit cuts from one channel goes to the others, in proportion to the room that they have."""
-        (low, high), reference = self._limits(demand), super()._limited(demand, offsets)
+        (low, high), reference = self.limits_for_demand(demand), super().limited_for_demand(demand, offsets)
         total = np.maximum((demand + offsets).sum(axis=-1, keepdims=True), 0.0)
         missing = total - reference.sum(axis=-1, keepdims=True)
         room = np.where(missing > 0, np.minimum(high - reference, missing), reference - low)
         share = missing / np.maximum(room.sum(axis=-1, keepdims=True), 1e-300)
         return reference + room * np.clip(share, -1.0, 1.0)
 
-    def _refuges(self, situation: Situation) -> list[Plan]:
+    def refuge_plans(self, situation: Situation) -> list[Plan]:
         return [Plan(situation.reach[0])]
 
 

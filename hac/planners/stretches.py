@@ -47,7 +47,7 @@ class Stretches:
         # The best reference is about demand × w / (w + λ), which changes by at most a quarter of log w.
         when = _TIME_COUNTS * (mission.times + lengths / 2 - start) / (end - start)
         group = _split(np.column_stack([when, demand / size, np.log(weights) / 4]), lengths, groups)
-        low, high = planner._limits(demand)
+        low, high = planner.limits_for_demand(demand)
         return cls(mission.times, lengths, demand, weights * lengths, low - demand, high - demand, group)
 
     def plan(self, offsets: Floats) -> Plan:

@@ -78,7 +78,7 @@ class Prediction:
     def _share(self, which: Bools) -> float:
         return float(np.mean(which))
 
-    def _thinned(self, count: int) -> "Prediction":
+    def thinned(self, count: int) -> "Prediction":
         """The same distribution in at most `count` samples, evenly spaced in rank, without trajectories."""
         total = len(self.end_of_life)
         if total <= count:

@@ -49,7 +49,7 @@ class Predictor(Part):
     method: MethodName = "auto"
     steps: Whole = Field(100, ge=1, le=100_000)
 
-    def _predict(
+    def predict_from(
         self,
         estimate: Belief,
         forecast: Callable[[Any], Forecast],

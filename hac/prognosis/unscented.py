@@ -45,7 +45,7 @@ class UnscentedPredictor(Predictor, SigmaPoints):
     points: Literal["scaled", "symmetric"] = "symmetric"
     futures: Whole = Field(64, ge=2, le=MOST_SAMPLES)
 
-    def _predict(
+    def predict_from(
         self,
         estimate: Belief,
         forecast: Callable[[Any], Forecast],
@@ -55,7 +55,7 @@ class UnscentedPredictor(Predictor, SigmaPoints):
         rng: np.random.Generator,
     ) -> Prediction:
         found = None if len(at) else self._transform(estimate, forecast, reference, horizon, rng)
-        return found or super()._predict(estimate, forecast, reference, horizon, at, rng)
+        return found or super().predict_from(estimate, forecast, reference, horizon, at, rng)
 
     def _transform(
         self,

@@ -135,4 +135,4 @@ def _scored(result: Result) -> tuple[Any, Any, Any]:
     ]
     count = min((len(prediction.end_of_life) for prediction in made), default=0)
     times = np.array([prediction.time for prediction in made])
-    return times, np.array([prediction._thinned(count).rul for prediction in made]), result.time - times
+    return times, np.array([prediction.thinned(count).rul for prediction in made]), result.time - times

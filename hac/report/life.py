@@ -62,7 +62,7 @@ def report(result: Result) -> str:
 def _operation(result: Result, inputs: tuple[str, ...]) -> Section:
     charts = [
         Chart(f"{name} and its reference", partial(plot_reference, result, channel))
-        for channel, name in result._followed.items()
+        for channel, name in result.followed.items()
     ]
     charts += _signal_charts(result, lambda name: name in inputs)
     return Section("Operation", charts=charts[:_MOST_CHARTS])
@@ -73,9 +73,9 @@ def _signal_charts(result: Result, wanted: Callable[[str], bool]) -> list[Chart]
     data = result.trajectory
     return [
         Chart(name, partial(plot_signal, result, name))
-        for name in result._signals
+        for name in result.signals
         if wanted(name)
-        and name not in result._followed.values()
+        and name not in result.followed.values()
         and f"{name}_hat" not in data
         and f"{name.removesuffix('_threshold')}_threshold" not in data
     ]

@@ -25,7 +25,7 @@ def plot_result(result: Result, what: str | None = None, ax: "Axes | None" = Non
         return plot_alpha_lambda(result, axes(ax))
     if f"{what}_threshold" in result.trajectory:
         return plot_residual(result, what, axes(ax))
-    if what in result._followed:
+    if what in result.followed:
         return plot_reference(result, what, axes(ax))
     if what in result.trajectory or f"{what}_hat" in result.trajectory:
         return plot_signal(result, what, axes(ax))
@@ -42,7 +42,7 @@ def plot_reference(result: Result, channel: str, ax: "Axes") -> "Axes":
     time, demand, name = (
         data["time"] / size,
         data[channel.replace("reference", "demand", 1)],
-        result._followed[channel],
+        result.followed[channel],
     )
     if name in data:
         ax.plot(time, data[name], color=TRUTH, linewidth=1, label=text(name))

@@ -19,7 +19,7 @@ _MOST_SENTENCES, _MOST_FRONTS = 6, 6
 
 
 def save_study(study: Study, folder: Path) -> None:
-    check_study_folder(folder, study._design.identity)
+    check_study_folder(folder, study.design.identity)
     folder.mkdir(parents=True, exist_ok=True)
     rest = (to_json(study.summary()), dumps(study.scenarios[0]), report(study))
     table = folder / f".runs.{os.getpid()}.part"
@@ -45,7 +45,7 @@ def _write_runs(study: Study, path: Path) -> None:
 
 def report(study: Study) -> str:
     """The HTML page."""
-    design, settings = study._design, study.settings
+    design, settings = study.design, study.settings
     first = f" This is the first setting: {label(settings[0]['values'])}." if settings[0]["values"] else ""
     sections = [
         _risk(study),
@@ -68,7 +68,7 @@ def _headline(study: Study) -> list[str]:
     lines = sentences(study)
     if len(lines) == 1:
         return lines
-    opening = f"{len(lines)} settings, each with the same {study._design.runs:,} draws."
+    opening = f"{len(lines)} settings, each with the same {study.design.runs:,} draws."
     risks = [setting["risk"] for setting in study.settings if setting["risk"]]
     if realised := [risk["realised"] for risk in risks if risk["realised"] is not None]:
         extremes = dict.fromkeys(map(percent, (min(realised), max(realised))))

@@ -43,7 +43,7 @@ def plot_survival(study: Study, ax: "Axes | None" = None) -> "Axes":
     """The share of lives still working at each time."""
     ax, scale = _with_time(study, ax, "time")
     styles = itertools.cycle(itertools.product(_DASHES, PALETTE))
-    for setting, ends, (dashes, colour) in zip(study.settings, study._lives, styles, strict=False):
+    for setting, ends, (dashes, colour) in zip(study.settings, study.lives, styles, strict=False):
         if not len(ends):
             continue
         first, last = _span(study)
@@ -151,7 +151,7 @@ def _with_time(study: Study, ax: "Axes | None", name: str) -> "tuple[Axes, float
 def _span(study: Study) -> tuple[float, float]:
     """The times between which anything happens, with a margin."""
     times = [setting["target_life"] for setting in study.settings if setting["target_life"]]
-    for setting, ends in zip(study.settings, study._lives, strict=True):
+    for setting, ends in zip(study.settings, study.lives, strict=True):
         times += np.minimum(ends[[0, -1]], setting["duration"]).tolist() if len(ends) else []
     first, last = min(times, default=0.0), max(times, default=1.0)
     margin = 0.08 * (last - first) or last

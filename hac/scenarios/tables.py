@@ -97,6 +97,6 @@ def _change_kind(table: dict[str, Any], name: str, kind: Any) -> None:
     family = getattr(Scenario.model_fields.get(name), "annotation", None)
     if not (isinstance(family, type) and issubclass(family, Part)):
         return
-    if family._of_kind(kind) is not family._of_kind(table.get("kind", family.default_kind or kind)):
+    if family.class_of_kind(kind) is not family.class_of_kind(table.get("kind", family.default_kind or kind)):
         for key in table.keys() - family.model_fields.keys():
             del table[key]

@@ -76,7 +76,7 @@ class Advisor:
         if setup.model is None:
             return
         with about("estimator"):
-            estimate = scenario.estimator._start(setup.model, stream(seed, "estimator"))
+            estimate = scenario.estimator.start_filter(setup.model, stream(seed, "estimator"))
             estimate = controlled(estimate, scenario.estimator.variance_control)
             self.observer = Observer(
                 estimate, scenario.estimator, scenario.supervisor, setup.signals, setup.duration
@@ -146,7 +146,7 @@ class Advisor:
         if section == "controller":
             self._change_controller(name, value)
         elif section == "planner":
-            self.planner = self.planner._with(**{name: value})
+            self.planner = self.planner.with_changes(**{name: value})
             self.spent = 0.0 if name in ("target_life", "risk") else self.spent
         elif self.observer:
             estimate = self.observer.filter
@@ -185,13 +185,13 @@ class Advisor:
             if ready and self.forecaster and now.time < self.horizon:
                 foresight = self._foresight(self.forecaster, now)
                 plans = [self.plan, Plan()] if self.plan.offsets.any() else [self.plan]
-                lives = [foresight.predict(plan, self.horizon)._thinned(_KEPT_SAMPLES) for plan in plans]
+                lives = [foresight.predict(plan, self.horizon).thinned(_KEPT_SAMPLES) for plan in plans]
                 self.predictions.append(lives[0])
                 self.unplanned.append(lives[-1])
 
     def reference(self, mission: Schedule, start: float, end: float) -> Schedule:
         """The reference to follow from `start` to `end`, under the plan in force."""
-        self.followed = self.planner._apply(self.plan, mission, start, end, self.standing(start))
+        self.followed = self.planner.reference_under(self.plan, mission, start, end, self.standing(start))
         return self.followed
 
     def standing(self, time: float) -> Floats | None:

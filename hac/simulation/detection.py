@@ -128,7 +128,9 @@ def lives(scenario: Scenario, runs: int, seed: int | None = None) -> Iterable[Li
     """Lives that keep a trajectory and make no predictions. Every estimator meets the same plants."""
     if isinstance(runs, bool) or not isinstance(runs, int | np.integer) or not 1 <= runs <= MOST_RUNS:
         raise InputError(f"runs must be a whole number from 1 to {MOST_RUNS:,}, not {runs!r}")
-    scenario = scenario._with(predictor=scenario.predictor._with(start=2 * Setup(scenario).duration))
+    scenario = scenario.with_changes(
+        predictor=scenario.predictor.with_changes(start=2 * Setup(scenario).duration)
+    )
     for drawn in stream(scenario.seed if seed is None else seed, "detection").integers(2**31, size=runs):
         yield Life(scenario, int(drawn))
 

@@ -121,7 +121,7 @@ def _by_entry(setup: Setup, values: Mapping[str, object]) -> dict[str, object]:
 
 def changed_controller(controller: Controller, name: str, value: Any) -> Controller:
     """The controller's settings after a change of its section."""
-    return controller._with(**({name: value} if name == "reference" else value))
+    return controller.with_changes(**({name: value} if name == "reference" else value))
 
 
 def _moment(at: float | str | Mapping[str, Sequence[float | str]], unit: str) -> Uncertain:
@@ -160,10 +160,10 @@ def _value(setup: Setup, section: str, name: str, value: Any, label: str, draw: 
     if isinstance(value, Distribution) or (isinstance(value, Mapping) and "kind" not in value):
         value = draw(label, _moment(value, setup.unit) if isinstance(value, Mapping) else value)
     if section == "planner":
-        setup.check_planner(scenario.planner._with(**{name: value}))
+        setup.check_planner(scenario.planner.with_changes(**{name: value}))
         return value
     if name == "reference":
-        setup.mission_from(scenario.controller._with(reference=value))
+        setup.mission_from(scenario.controller.with_changes(reference=value))
     return value
 
 
@@ -172,7 +172,7 @@ def _tuned(setup: Setup, changes: list[Change]) -> list[Change]:
     values = {c.name: c.value for c in changes if c.section == "controller" and c.name != "reference"}
     if values and (
         {"every", "initial"} & values.keys()
-        or setup.control_from(setup.scenario.controller._with(**values)).law != setup.control.law
+        or setup.control_from(setup.scenario.controller.with_changes(**values)).law != setup.control.law
     ):
         raise InputError(
             "an event can change a controller's reference and values, but not its form, period or state"

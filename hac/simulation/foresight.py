@@ -60,7 +60,7 @@ class Foresight:
             method = self.forecaster.method(self.origin)
             return Forecast(method, self.origin.filled(states, rng), predictor.steps, mission.times)
 
-        prediction = predictor._predict(self.belief, forecast, reference, end, at, rng)
+        prediction = predictor.predict_from(self.belief, forecast, reference, end, at, rng)
         return replace(prediction, warning=self.forecaster.warning)
 
     def plan(self, previous: Plan, spent: float, target: float, next_time: float) -> tuple[Plan, float]:
@@ -119,10 +119,10 @@ class Foresight:
         return stream(self.seed, purpose, round(self.origin.time / self.setup.dt), *more)
 
     def _futures(self, until: float, count: int, rng: np.random.Generator) -> Schedule:
-        return self.mission._forecast(self.origin.time, until, self.demand, count, self.setup.unit, rng)
+        return self.mission.forecast(self.origin.time, until, self.demand, count, self.setup.unit, rng)
 
     def _reference(self, plan: Plan, mission: Schedule, end: float) -> Schedule:
-        return self.planner._apply(plan, mission, self.origin.time, end, self.standing)
+        return self.planner.reference_under(plan, mission, self.origin.time, end, self.standing)
 
 
 def warned(prediction: Prediction) -> Prediction:

@@ -44,14 +44,14 @@ class Life:
     def __init__(
         self, scenario: Scenario, seed: int | None = None, detail: bool = True, log: Log | None = None
     ):
-        self.scenario = scenario if seed is None else scenario._with(seed=seed)
+        self.scenario = scenario if seed is None else scenario.with_changes(seed=seed)
         self.setup = setup = Setup(self.scenario)
         seed, self._draws = self.scenario.seed, Draws(self.scenario.seed)
         self._changes = timeline(setup, self._draws)
         self.advisor = Advisor(setup, seed, detail)
         self.rig = Rig(setup, draw_plant(setup.plant, self._draws), seed, self.advisor.observer, log, detail)
         self._end = setup.on_grid(setup.duration)
-        self._missions = [(0.0, setup.mission._realise(self._end, setup.unit, stream(seed, "mission")))]
+        self._missions = [(0.0, setup.mission.realise(self._end, setup.unit, stream(seed, "mission")))]
         self._planned = self._missions[0][1]
         self._done: list[Change] = []
         self._totals_at_target: dict[str, float] | None = None
@@ -109,13 +109,13 @@ class Life:
             plans=tuple(advisor.plans),
             trajectory=trajectory,
             units=units,
-            _followed=dict(zip(self.setup.signals[2], rig.control.law.follows, strict=True)),
-            _signals=(
+            followed=dict(zip(self.setup.signals[2], rig.control.law.follows, strict=True)),
+            signals=(
                 *rig.plant.equations.inputs,
                 *rig.plant.equations.states,
                 *(observer.filter.extras if observer else ()),
             ),
-            _verdict=advisor.verdict,
+            verdict=advisor.verdict,
             totals=rig.totals,
             totals_at_target=self._totals_at_target or rig.totals,
             drawn=dict(self._draws.values),
@@ -231,7 +231,7 @@ class Life:
         self.advisor.announce(change.section, change.name, change.value, time)
         if change.name == "reference":
             rng = stream(self.scenario.seed, "mission", len(self._missions))
-            self._missions.append((time, self.advisor.mission._realise(self._end, self.setup.unit, rng)))
+            self._missions.append((time, self.advisor.mission.realise(self._end, self.setup.unit, rng)))
         else:
             self.rig.set_control(self.advisor.control)
 

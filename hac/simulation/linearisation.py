@@ -74,7 +74,7 @@ def _operating_point(
     if isinstance(plant, Scenario):
         setup = Setup(plant)
         system, law = setup.plant, setup.control.law
-        mission = setup.mission._realise(setup.duration, setup.unit, stream(plant.seed, "mission"))
+        mission = setup.mission.realise(setup.duration, setup.unit, stream(plant.seed, "mission"))
         first = dict(zip(law.follows, mission.on([0.0]).values[0, 0].tolist(), strict=True))
     else:
         system = system_of(plant)

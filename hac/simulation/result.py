@@ -36,7 +36,7 @@ class Outcome:
     innovations: dict[str, InnovationCheck]
     findings: dict[str, Any]
     warnings: tuple[str, ...]
-    _verdict: Verdict | None = None
+    verdict: Verdict | None = None
 
     @property
     def predictor(self) -> dict[str, str | float | None] | None:
@@ -44,7 +44,7 @@ class Outcome:
 
         If several methods were used, it is the one that can be trusted least. None if nothing was predicted.
         """
-        return self._verdict.summary() if self._verdict else None
+        return self.verdict.summary() if self.verdict else None
 
     def to_pandas(self) -> "pd.DataFrame":
         """The trajectory as a table."""
@@ -95,9 +95,9 @@ class Result(Outcome):
     predictions: tuple[Prediction, ...]
     unplanned: tuple[Prediction, ...]
     plans: tuple[tuple[float, Plan], ...]
-    _followed: dict[str, str]
+    followed: dict[str, str]
     """For each column of the reference, the sensor or input that follows it."""
-    _signals: tuple[str, ...]
+    signals: tuple[str, ...]
     """The columns that are worth a plot of their own."""
     totals: dict[str, float]
     totals_at_target: dict[str, float]
@@ -149,7 +149,7 @@ def sentences(result: Result) -> list[str]:
         lines.append(_planning(result.plans, when))
     if result.predictions and not result.failure:
         lines.append(repr(result.predictions[-1]))
-    return [*lines, str(result._verdict)] if result._verdict else lines
+    return [*lines, str(result.verdict)] if result.verdict else lines
 
 
 def alarms(outcome: Outcome) -> Iterator[str]:

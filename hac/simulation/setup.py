@@ -50,7 +50,7 @@ class Setup:
         if not isinstance(scenario.estimator, NoEstimator):
             with about("estimator"):
                 stated = scenario.plant.parameters | scenario.plant.initial | scenario.plant.inputs
-                self.model = scenario.estimator._system(self.plant, {**stated, **scenario.plant.noise})
+                self.model = scenario.estimator.prior_system(self.plant, {**stated, **scenario.plant.noise})
             if self.duration / self.model.dt > MOST_STEPS:
                 raise InputError(f"estimator.dt gives more than {MOST_STEPS:.0e} steps")
         self._check_columns()
@@ -100,13 +100,13 @@ class Setup:
 
     def control_from(self, controller: Controller) -> Control:
         with about("controller"):
-            return controller._control(self.plant.equations, self.dt * self.control_period)
+            return controller.control_for(self.plant.equations, self.dt * self.control_period)
 
     def mission_from(self, controller: Controller) -> Mission:
         """The controller's mission, checked on one course that it may take."""
         mission, wanted = as_mission(controller.reference), len(self.control.law.follows)
         with about("controller.reference"):
-            typical = mission._realise(self.duration, self.unit, np.random.default_rng(0))
+            typical = mission.realise(self.duration, self.unit, np.random.default_rng(0))
             given = typical.values.shape[2]
             if wanted and not given:
                 raise InputError("this key is required")
@@ -120,7 +120,7 @@ class Setup:
     def check_planner(self, planner: Planner) -> None:
         self.interval("planner.every", planner.every, self.target_of(planner) or self.duration)
         with about("planner"):
-            planner._check(self.scenario.predictor.samples, len(self.control.law.follows))
+            planner.check_runnable(self.scenario.predictor.samples, len(self.control.law.follows))
             if planner.target_life is not None and not self.plant.equations.failures:
                 raise InputError(f"{self.plant.name} has no failures(), so a target life means nothing")
             if isinstance(planner, NoPlanner):

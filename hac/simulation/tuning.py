@@ -26,7 +26,7 @@ def tune_process_variance(scenario: Scenario, *, duration: float | str | None = 
         raise InputError(
             "give estimator.process_variance a value above zero for each state that may need one"
         )
-    quiet = scenario._with(
+    quiet = scenario.with_changes(
         duration=duration or scenario.duration,
         events=(),
         supervisor={"kind": "none"},
@@ -38,7 +38,8 @@ def tune_process_variance(scenario: Scenario, *, duration: float | str | None = 
 
     def passes(exponent: float) -> bool:
         life = Life(
-            quiet._with(estimator=scenario.estimator._with(process_variance=scaled(exponent))), detail=False
+            quiet.with_changes(estimator=scenario.estimator.with_changes(process_variance=scaled(exponent))),
+            detail=False,
         )
         life.advance()
         checks = life.result().innovations.values()

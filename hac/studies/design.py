@@ -52,7 +52,7 @@ class Design:
             return fingerprint(self._contents(), located=True)[:24]
 
     def _contents(self) -> list[dict[str, Any]]:
-        return [contents(scenario._with(title="")) for scenario in self.scenarios]
+        return [contents(scenario.with_changes(title="")) for scenario in self.scenarios]
 
 
 def design(

@@ -38,17 +38,17 @@ class Study:
     settings: tuple[dict[str, Any], ...]
     columns: dict[str, Any]
     warnings: tuple[str, ...]
-    _design: Design
-    _lives: tuple[Any, ...]
+    design: Design
+    lives: tuple[Any, ...]
 
     @property
     def scenarios(self) -> tuple[Scenario, ...]:
         """The scenario of each setting. `hac.run` with a row's `seed` repeats that life in full detail."""
-        return self._design.scenarios
+        return self.design.scenarios
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        head = {"format": FORMAT, "seed": self._design.seed, "runs": self._design.runs}
+        head = {"format": FORMAT, "seed": self.design.seed, "runs": self.design.runs}
         return head | plain({"confidence": CONFIDENCE, "settings": self.settings, "warnings": self.warnings})
 
     def to_pandas(self) -> "pd.DataFrame":

@@ -143,7 +143,7 @@ def read_table(
     for chunk in _chunks(source, wanted, _habits(decimal, date_order), MAX_BYTES):
         rows += chunk.rows
         notes += chunk.notes[: _MAX_NOTES - len(notes)]
-        for name, values in chunk._cells.items():
+        for name, values in chunk._cells.items():  # noqa: SLF001
             parts.setdefault(name, []).append(values)
         if len(rows) * len(parts) > MAX_CELLS:
             raise InputError(

@@ -49,7 +49,7 @@ def test_a_transfer_matrix_drives_two_inputs():
     law = Setup(mixer(controller)).control.law
     assert law.exact
     assert len(law.updates) == 2
-    limited = controller._with(high=[0.5, np.inf])
+    limited = controller.with_changes(high=[0.5, np.inf])
     assert column(mixer(limited), "p").max() == 0.5
 
 

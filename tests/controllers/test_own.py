@@ -146,7 +146,7 @@ def test_parameters_are_set_by_scenarios_and_events():
         model=Equations, parameters={"kp": 2}, initial={"integral": 3}, reference=30
     )
     events = [{"at": 1, "set": {"controller.kp": 0.5}}]
-    expected = column(quiet_brake(BUILT_IN._with(kp=2, initial=3), events=events), "speed")
+    expected = column(quiet_brake(BUILT_IN.with_changes(kp=2, initial=3), events=events), "speed")
     assert_allclose(column(quiet_brake(controller, events=events), "speed"), expected, atol=1e-10)
 
 

@@ -13,7 +13,7 @@ def started(model, dt=0.1, plant=None, **estimator):
     scenario = hac.Scenario(
         duration=1000, dt=dt, plant={"model": model, **(plant or {})}, estimator=estimator
     )
-    estimate = scenario.estimator._start(Setup(scenario).model, np.random.default_rng(0))
+    estimate = scenario.estimator.start_filter(Setup(scenario).model, np.random.default_rng(0))
     return controlled(estimate, scenario.estimator.variance_control)
 
 

@@ -31,7 +31,7 @@ def test_a_cloud_is_worth_as_many_samples_as_its_error_shows(settings, state):
     estimator = {"kind": "pf", "marginalise": False, **settings}
     scenario = hac.Scenario(duration=99, dt=1, plant={"model": Drifting}, estimator=estimator)
     system, exact = Setup(scenario).model, started(Drifting, 1, kind="kf", **prior)
-    clouds = [scenario.estimator._start(system, rng) for _ in range(60)]
+    clouds = [scenario.estimator.start_filter(system, rng) for _ in range(60)]
     for estimate in (exact, *clouds):
         for time, reading in enumerate(readings, 1):
             feed(estimate, [reading], time, 1)

@@ -54,7 +54,7 @@ def test_converges_to_the_kalman_filter_in_the_hidden_state():
     for particles in (100, 1000, 10_000):
         misses = []
         for _ in range(4):
-            estimate = hac.PF(particles=particles)._start(system, rng)
+            estimate = hac.PF(particles=particles).start_filter(system, rng)
             for k, (y, (mean, P)) in enumerate(zip(readings, kalman_means(readings), strict=True)):
                 feed(estimate, [y], k + 1, 1)
                 misses.append((estimate.moments()[0][1] - mean[1]) ** 2 / P[1, 1])

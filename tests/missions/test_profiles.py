@@ -9,12 +9,12 @@ from tests.support import wiener
 
 
 def realised(until=100.0, seed=0, **table):
-    return read_reference(table)._realise(until, "s", np.random.default_rng(seed))
+    return read_reference(table).realise(until, "s", np.random.default_rng(seed))
 
 
 def futures(now, present, until=10.0, count=4000, **table):
     mission = read_reference({"kind": "random", "every": 1, **table})
-    return mission._forecast(now, until, np.array([present]), count, "s", np.random.default_rng(1))
+    return mission.forecast(now, until, np.array([present]), count, "s", np.random.default_rng(1))
 
 
 def test_steps_hold_before_the_first_time_and_after_the_last():
@@ -58,7 +58,7 @@ def test_a_table_is_found_beside_its_scenario_and_read_again_when_it_changes(tmp
         ("time,speed,weight\n0,20.5,1\n1,7,4\n", 7),
     ):
         (tmp_path / "m.csv").write_text(text)
-        mission = hac.load(tmp_path / "s.toml").controller.reference._realise(4e4, "s", None)
+        mission = hac.load(tmp_path / "s.toml").controller.reference.realise(4e4, "s", None)
         assert mission.at([0, 3600, 7200])[:, 0].tolist() == [20.5, last, 20.5]
         assert mission.on([3600]).weights == 4
 

@@ -202,7 +202,7 @@ def test_two_readings_at_one_time_both_count():
 
 
 def test_missing_columns_are_named(tmp_path):
-    _, path = simulated(RUNS["drive"]()._with(duration=60), tmp_path)
+    _, path = simulated(RUNS["drive"]().with_changes(duration=60), tmp_path)
     log, drive = frame(path), RUNS["drive"]()
     assert "no readings of sensor w1" in read(log.drop(columns="w1"), drive).warnings[0]
     for columns, words in ((["torque"], "no column 'torque'"), (["w1", "w2"], "any sensor: w1, w2")):

@@ -51,7 +51,7 @@ def drawn(law, white=False, h=1.0):
 )
 def test_each_law_agrees_with_scipy(law, reference):
     assert (law.mean, law.std) == pytest.approx((reference.mean(), reference.std()))
-    assert law._quantile(0.1) == pytest.approx(reference.ppf(0.1))
+    assert law.inverse_cdf(0.1) == pytest.approx(reference.ppf(0.1))
     assert stats.kstest(drawn(law), reference.cdf).pvalue > 1e-3
     assert stats.kstest(law.sample(stream(2, law), 5000), reference.cdf).pvalue > 1e-3
 

@@ -14,7 +14,7 @@ def allowance(alpha=10.0, m=1e-6):
 def sampled(scenario, target, count=43_200):
     """The times, demands and weights of a scenario's mission on a fine grid."""
     times = (np.arange(count) + 0.5) * target / count
-    mission = scenario.controller.reference._realise(target, "s", None).on(times)
+    mission = scenario.controller.reference.realise(target, "s", None).on(times)
     return times, mission.values[0, :, 0], mission.weights
 
 
@@ -44,5 +44,5 @@ def planned_cost(result):
     offsets = np.zeros(len(times))
     for k, (_, plan) in enumerate(result.plans):
         offsets[made == k] = plan.at(times[made == k])[:, 0]
-    low, high = result.scenario.planner._limits(demand)
+    low, high = result.scenario.planner.limits_for_demand(demand)
     return (times[1] - times[0]) * np.sum(weights * (np.clip(demand + offsets, low, high) - demand) ** 2)

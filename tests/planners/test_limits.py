@@ -12,7 +12,7 @@ GRID = np.linspace(0, 50, 20_001)
 def mission(seed, ramps):
     rng = np.random.default_rng(seed)
     table = {"times": np.sort(rng.uniform(0, 60, 8)), "values": rng.uniform(-5, 20, (8, 2)), "ramps": ramps}
-    return read_reference({"kind": "piecewise", **table})._realise(50, "s", rng)
+    return read_reference({"kind": "piecewise", **table}).realise(50, "s", rng)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -20,7 +20,9 @@ def test_a_ramp_is_limited_at_every_moment(seed):
     demand, plan = mission(seed, True), hac.Plan([[-6, 3], [2, -1]], [0, 17])
     wanted = demand.at(GRID)
     expected = np.clip(wanted + plan.at(GRID), np.minimum(wanted, 4), 15)
-    assert hac.OffsetPlanner(low=4, high=15)._apply(plan, demand, 0, 50).at(GRID) == pytest.approx(expected)
+    assert hac.OffsetPlanner(low=4, high=15).reference_under(plan, demand, 0, 50).at(GRID) == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -28,14 +30,14 @@ def test_the_rate_limit_agrees_with_a_sampled_limiter(seed):
     demand, value, expected = mission(seed, seed % 2 == 0), np.array([3.0, 30.0]), []
     for wanted in demand.at(GRID):
         expected.append(value := value + np.clip(wanted - value, -1.5 * GRID[1], 1.5 * GRID[1]))
-    reference = hac.OffsetPlanner(rate=1.5)._apply(hac.Plan(), demand, 0, 50, np.array([3.0, 30.0]))
+    reference = hac.OffsetPlanner(rate=1.5).reference_under(hac.Plan(), demand, 0, 50, np.array([3.0, 30.0]))
     assert np.abs(reference.at(GRID) - expected).max() < 0.02
 
 
 def test_no_planner_leaves_the_mission_alone():
     demand = mission(0, False)
     assert np.array_equal(
-        NoPlanner(high=1, rate=1)._apply(hac.Plan(), demand, 0, 50).at(GRID), demand.at(GRID)
+        NoPlanner(high=1, rate=1).reference_under(hac.Plan(), demand, 0, 50).at(GRID), demand.at(GRID)
     )
 
 

@@ -62,3 +62,19 @@ def test_a_note_becomes_a_warning():
 def test_a_faulty_planner_is_named(function, problem):
     with pytest.raises(hac.InputError, match=problem):
         with_plan(function)
+
+
+def test_a_planners_own_settings_may_have_plain_names():
+    class Careful(hac.Planner):
+        apply: float = -0.25
+        check: bool = True
+        limits: tuple[float, float] = (0.0, 1.0)
+        limited: bool = False
+        refuges: int = 1
+        outlook: str = "fair"
+
+        def plan(self, situation):
+            return hac.Plan(self.apply)
+
+    result = hac.run(wiener(duration=2, planner=Careful(target_life=100)))
+    assert result.trajectory["reference"][0] == pytest.approx(0.75)

@@ -94,7 +94,7 @@ def test_copies_of_a_sample_count_once(copies):
 def test_a_branched_mission_keeps_its_past_and_its_law():
     rng = np.random.default_rng(0)
     mission = Random(every=1, levels=[0.0, 1.0], transitions=[[0.9, 0.1], [0.3, 0.7]])
-    futures = mission._forecast(0.0, 5.0, np.zeros(1), 4000, "", rng)
+    futures = mission.forecast(0.0, 5.0, np.zeros(1), 4000, "", rng)
     which = np.resize(np.flatnonzero(futures.values[:, 2, 0])[:2], 4000)
     values = futures.branched(which, 2.5, rng).values
     assert (values[:, :3] == futures.values[which, :3]).all()

@@ -152,7 +152,7 @@ class Averaged(Method):
             lowered = np.maximum(
                 lowered, self.bursts.overshoot(before, after, stream(self.grid.seed, "overshoot", k))
             )
-        other._doubts = -math.log1p(-min(unsettled / (trip.end - cloud.time), 0.9)), lowered
+        other._doubts = -math.log1p(-min(unsettled / (trip.end - cloud.time), 0.9)), lowered  # noqa: SLF001
         return other
 
     def noises(self, cloud: Cloud) -> set[str]:
