@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import hac
-from hac.data.histories import Columns
-from hac.data.laws import Form
-from tests.data.fleets import COLUMNS, THRESHOLD, TRUTH, fleet
+from hac.fitting.histories import Columns
+from hac.fitting.laws import Form
+from tests.fitting.fleets import COLUMNS, THRESHOLD, TRUTH, fleet
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DATA = Path(__file__).parents[2] / "shared" / "data"

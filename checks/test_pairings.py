@@ -5,8 +5,8 @@ import pytest
 
 import hac
 from hac.estimators.base import Estimator
+from hac.model.catalogue import PLANTS, system_of
 from hac.model.units import to_time
-from hac.plants import PLANTS, system_of
 from hac.scenarios import built_in
 from hac.simulation.life import Life
 

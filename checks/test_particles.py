@@ -3,8 +3,8 @@
 import numpy as np
 
 import hac
-from hac.simulation.detection import score_detection
 from hac.simulation.life import Life
+from hac.studies.detection import score_detection
 
 HOUR = 3600.0
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import hac
+from hac.advice import advisor
 from hac.planners.base import Planner
 from hac.planners.budget import make_plan
-from hac.simulation import advisor
 from tests.planners.exact import drive, gusts, open_loop, unseen
 from tests.planners.plants import WanderInGusts, lives
 from tests.planners.rare import PLANTS, first_plan

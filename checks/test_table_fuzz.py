@@ -7,8 +7,8 @@ import random
 import pandas as pd
 import pytest
 
-from hac.data.histories import Columns, read_histories
 from hac.errors import InputError
+from hac.fitting.histories import Columns, read_histories
 from tests.tables.test_table import FORMS, NAMES, PIECES
 
 

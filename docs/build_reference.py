@@ -17,11 +17,11 @@ import hac
 GROUPS = {
     "Models": ("model", "adapters", "bond_graphs"),
     "Scenarios and runs": ("scenarios", "simulation", "report", "cases", "errors"),
-    "Controllers and planners": ("controllers", "planners"),
+    "Controllers and planners": ("controllers", "linear_analysis", "planners"),
     "Estimators": ("estimators", "diagnosis"),
     "Prediction": ("prognosis",),
-    "Studies": ("studies",),
-    "Measurements and logs": ("data", "monitoring"),
+    "Studies": ("studies", "checking"),
+    "Measurements and logs": ("fitting", "monitoring", "calibration"),
 }
 INTERNAL = {
     "Settings": "with_changes",

@@ -6,4 +6,6 @@ imported on first use, which keeps the command line quick to start.
 
 import lazy_loader
 
+from hac import moved  # noqa: F401
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

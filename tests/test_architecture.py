@@ -43,6 +43,11 @@ def test_packages_import_in_the_order_of_the_manual():
     assert not wrong
 
 
+def test_only_the_published_cases_import_a_plant():
+    users = {module for module, others in GRAPH.items() if any(n.startswith("hac.plants") for n in others)}
+    assert {module.split(".")[1] for module in users} <= {"plants", "cases"}
+
+
 def test_no_module_is_in_a_cycle():
     assert set(graphlib.TopologicalSorter(GRAPH).static_order()) >= GRAPH.keys()
 

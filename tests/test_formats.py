@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import hac
-from hac.scenarios.files import dumps
+from hac.scenarios.loading import dumps
 from tests.support import ROOT
 
 STORED = ROOT / "tests" / "formats" / "1"

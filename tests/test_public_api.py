@@ -1,6 +1,7 @@
 """What programs written against a release rely on. Lines may be added to public_api.txt, never changed."""
 
 import dataclasses
+import importlib
 import inspect
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from hac.controllers.base import Controller
 from hac.estimators.base import Estimator
 from hac.estimators.supervisor import Supervisor
 from hac.missions.base import Mission
-from hac.plants import PLANTS, system_of
+from hac.model.catalogue import PLANTS, model_class, system_of
 from hac.scenarios import built_in
 from tests.support import ROOT
 
@@ -72,5 +73,15 @@ def test_the_interface_is_the_pinned_one():
 
 
 def test_the_reference_is_current_and_every_name_is_described():
-    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == reference.page()
+    page = reference.page()
+    assert all(f"### {name}\n" in page for name in hac.__all__)
+    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == page
     assert all(getattr(hac, name).__doc__ for name in hac.__all__)
+
+
+def test_names_and_plants_import_by_their_paths_in_the_first_release():
+    present = {name: getattr(hac, name) for name in hac.__all__}
+    present |= {plant.__name__: plant for plant in map(model_class, PLANTS)}
+    for line in Path(__file__).with_name("first_imports.txt").read_text(encoding="utf-8").splitlines():
+        module, name = line.split()
+        assert getattr(importlib.import_module(module), name) is present[name], line

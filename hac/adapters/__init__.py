@@ -1,4 +1,7 @@
-"""Models from other libraries as plants."""
+"""Models from other libraries as plants.
+
+Each library's file describes a model in neutral terms, and `foreign` builds a `Model` class from that.
+"""
 
 import inspect
 from collections.abc import Mapping, Sequence

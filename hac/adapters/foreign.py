@@ -15,8 +15,8 @@ from hac.errors import InputError, about, unknown
 from hac.model.declare import Input, Model, Noise, Parameter, State
 from hac.model.distributions import Distribution, Normal, to_number
 from hac.model.equations import substitute, symbol
+from hac.model.quantities import Traced
 from hac.model.trace import trace
-from hac.model.traced import Traced
 from hac.native.functions import Where, less
 
 _TAKEN = {*dir(Model), "time", "dt", "slow", "called_back"}

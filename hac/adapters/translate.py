@@ -19,7 +19,7 @@ import sympy
 
 from hac.errors import InputError, from_users_code
 from hac.model.equations import names_in, symbol
-from hac.model.traced import Traced, decide, to_expression
+from hac.model.quantities import Traced, decide, to_expression
 from hac.native.functions import Where, external
 from hac.native.lower import evaluator
 

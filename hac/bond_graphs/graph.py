@@ -24,8 +24,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import sympy as sp
 
 from hac.bond_graphs.causality import Causality
+from hac.bond_graphs.derivation import Equations, derive
 from hac.bond_graphs.elements import DETECTORS, Bond, Constant, Element, Sensor, Store, X, check
-from hac.bond_graphs.equations import Equations, derive
 from hac.bond_graphs.plant import model_of
 from hac.bond_graphs.relations import Relation, relations
 from hac.errors import InputError, unknown

@@ -6,7 +6,7 @@ from hac.bond_graphs.elements import differentiable
 from hac.errors import InputError
 from hac.model.declare import Input, Model, Noise, Parameter, State
 from hac.model.equations import symbol
-from hac.model.traced import Traced
+from hac.model.quantities import Traced
 from hac.model.vocabulary import quantise
 
 

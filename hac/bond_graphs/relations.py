@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from hac.bond_graphs.derivation import Assignments, Equations
 from hac.bond_graphs.elements import Constant
-from hac.bond_graphs.equations import Assignments, Equations
 from hac.errors import InputError
 from hac.model.equations import symbol
 

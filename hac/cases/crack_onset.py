@@ -14,9 +14,9 @@ from hac.aliases import Bools, Floats
 from hac.cases import Row
 from hac.native.kernel import kernel
 from hac.native.random import stream
-from hac.scenarios.files import load
-from hac.simulation.detection import Detections, first_time, lives, score_detection, true_delays
-from hac.simulation.setup import Setup
+from hac.scenarios.loading import load
+from hac.scenarios.setup import Setup
+from hac.studies.detection import Detections, first_time, lives, score_detection, true_delays
 
 _RESOLUTION, _NOISE, _TRANSITION = 0.4, 0.5, 800.0
 _UNBREAKABLE = {"plant.parameters.critical": 1e9, "duration": 1800}

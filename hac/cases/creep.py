@@ -9,9 +9,9 @@ import numpy as np
 from hac.cases import Row, fitted_row
 from hac.prognosis import metrics
 from hac.prognosis.replacement import plan_replacement
-from hac.scenarios.files import load
+from hac.scenarios.loading import load
+from hac.scenarios.scenario import Scenario
 from hac.simulation.life import Simulation, run
-from hac.simulation.scenario import Scenario
 from hac.studies.design import life_seed
 from hac.studies.policies import compare_replacement
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from hac.cases import Row
-from hac.scenarios.files import load
+from hac.scenarios.loading import load
 from hac.simulation.life import run
 from hac.simulation.result import Result
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from hac.cases import Row
+from hac.model.catalogue import system_of
 from hac.model.distributions import as_law
 from hac.native.random import stream
-from hac.plants import system_of
 from hac.prognosis import metrics
-from hac.scenarios.files import load
+from hac.scenarios.loading import load
+from hac.scenarios.scenario import Scenario
 from hac.simulation.life import Life, run
-from hac.simulation.scenario import Scenario
 
 RATES = {
     "w_A": np.linspace(1e-3, 4e-3, 4),

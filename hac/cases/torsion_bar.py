@@ -8,7 +8,7 @@ import numpy as np
 
 from hac.cases import Row, fitted_row
 from hac.prognosis import metrics
-from hac.scenarios.files import load
+from hac.scenarios.loading import load
 from hac.simulation.life import run
 from hac.simulation.result import Result
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from hac.model.distributions import Distribution, as_law
-from hac.simulation.events import Draws, timeline
-from hac.simulation.setup import Setup
+from hac.scenarios.events import Draws, timeline
+from hac.scenarios.setup import Setup
 
 
 def differences(setup: Setup, first: Sequence[str] = ()) -> list[str]:

@@ -16,7 +16,7 @@ from hac.checking.findings import FEWEST, LEVEL, Finding, chance_of
 from hac.checking.mismatch import differences, is_matched, surprises
 from hac.checking.probe import Notes
 from hac.model.units import format_time
-from hac.simulation.setup import Setup
+from hac.scenarios.setup import Setup
 
 TAIL, TOLERATED = 0.05, 0.075
 UNEVEN = 0.05

@@ -7,7 +7,7 @@ from hac.checking.quantiles import Ranks
 from hac.checking.risk import Outcomes
 from hac.checking.spread import Errors
 from hac.checking.step import Halving
-from hac.simulation.scenario import Scenario
+from hac.scenarios.scenario import Scenario
 
 FORMAT = 1
 WORDS: dict[bool | None, Verdict] = {True: "holds", False: "fails", None: "unknown"}

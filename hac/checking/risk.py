@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from hac.aliases import Floats
 from hac.checking.findings import FEWEST, LEVEL, Finding, chance_of
 from hac.checking.mismatch import surprises
-from hac.simulation.setup import Setup
+from hac.scenarios.setup import Setup
 from hac.studies.result import percent
 from hac.studies.statistics import CONFIDENCE, binomial_interval
 

@@ -17,10 +17,10 @@ from hac.checking.spread import errors_of, judge_spread
 from hac.checking.step import Halving, judge_step
 from hac.errors import InputError
 from hac.planners.base import NoPlanner
-from hac.scenarios.files import load
+from hac.scenarios.loading import load
+from hac.scenarios.scenario import Scenario
+from hac.scenarios.setup import Setup
 from hac.simulation.life import Life
-from hac.simulation.scenario import Scenario
-from hac.simulation.setup import Setup
 from hac.simulation.stability import UnstableError
 from hac.simulation.step_audit import DECIDES
 from hac.studies.design import MOST_LIVES, Design, count, life_seed

@@ -10,7 +10,7 @@ from hac.checking.findings import FEWEST, LEVEL, Finding, chance_of, too_few
 from hac.checking.mismatch import differences, surprises
 from hac.checking.probe import OUTSIDE, Notes
 from hac.model.units import format_time
-from hac.simulation.setup import Setup
+from hac.scenarios.setup import Setup
 
 TOLERATED = 2 * OUTSIDE
 _NEGLIGIBLE = 0.001  # of the range that a state covers; no interval counts as narrower

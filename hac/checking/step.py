@@ -8,7 +8,7 @@ import numpy as np
 
 from hac.aliases import Floats
 from hac.checking.findings import FEWEST, LEVEL, Finding, too_few
-from hac.simulation.setup import Setup
+from hac.scenarios.setup import Setup
 
 TOLERANCE = 0.02
 _VAGUE = 0.2  # a change that the lives must at least be able to rule out

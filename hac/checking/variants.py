@@ -3,9 +3,9 @@
 from hac.controllers.base import own
 from hac.errors import InputError
 from hac.model.equations import names_in
-from hac.scenarios.files import load
-from hac.simulation.scenario import Scenario
-from hac.simulation.setup import Setup
+from hac.scenarios.loading import load
+from hac.scenarios.scenario import Scenario
+from hac.scenarios.setup import Setup
 
 
 def unplanned(scenario: Scenario) -> Scenario:

@@ -12,7 +12,7 @@ from hac.errors import InputError
 from hac.files import to_json
 
 if TYPE_CHECKING:
-    from hac.simulation.scenario import Scenario
+    from hac.scenarios.scenario import Scenario
 
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A built-in name or a TOML file.")]
 Changes = Annotated[
@@ -38,7 +38,7 @@ def split_setting(text: str, option: str) -> tuple[str, str]:
 
 
 def load_scenario(name: str, changes: list[str] | None, seed: int | None = None) -> "Scenario":
-    from hac.scenarios.files import load, parse_value
+    from hac.scenarios.loading import load, parse_value
 
     values: dict[str, Any] = {
         key: parse_value(text) for key, text in (split_setting(c, "--set") for c in changes or ())

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from hac.cli.common import Changes, Json, Out, ScenarioName, Seed, finish, folder_for, load_scenario, warn
-from hac.cli.data import DateOrder, Decimal
+from hac.cli.fitting import DateOrder, Decimal
 from hac.errors import InputError
 from hac.files import check_folder
 
@@ -106,10 +106,10 @@ def calibrate(
     date_order: DateOrder = None,
 ) -> None:
     """Estimate a model's parameters and noise levels from logs, with standard errors."""
-    from hac.monitoring import calibrating
-    from hac.monitoring.calibration import sentences
+    from hac.calibration import run
+    from hac.calibration.result import sentences
     from hac.report.calibration import FILES, save_calibration
-    from hac.scenarios.files import parse_value
+    from hac.scenarios.loading import parse_value
 
     folder, given = folder_for(out, scenario, "-calibrated"), [text.partition("=") for text in fit]
     guesses = {name.strip(): parse_value(guess) if equals else None for name, equals, guess in given}
@@ -117,7 +117,7 @@ def calibrate(
     with contextlib.redirect_stdout(sys.stderr):
         settings = load_scenario(scenario, changes)
         check_folder(folder, FILES)
-        found = calibrating.calibrate(settings, logs, guesses, columns=_headings(time, columns), **reading)
+        found = run.calibrate(settings, logs, guesses, columns=_headings(time, columns), **reading)
         save_calibration(found, folder)
     written = f"The scenario with these values: {folder / 'scenario.toml'}"
     finish(found.warnings, found.summary(), [*sentences(found), written], json)

@@ -37,7 +37,7 @@ def study(
     """
     with working("Simulating lives") as progress:
         from hac.report.study import save_study
-        from hac.scenarios.files import parse_value
+        from hac.scenarios.loading import parse_value
         from hac.studies.design import design
         from hac.studies.result import sentences
         from hac.studies.run import carry_out
@@ -55,7 +55,7 @@ def study(
 
 
 def _sweep(options: list[str]) -> dict[str, list[Any]]:
-    from hac.scenarios.files import parse_value
+    from hac.scenarios.loading import parse_value
 
     sweep: dict[str, list[Any]] = {}
     for key, text in (split_setting(option, "--sweep") for option in options):

@@ -1,1 +1,4 @@
-"""Controllers, which make the plant follow a reference."""
+"""Controllers, which make the plant follow a reference.
+
+A `Controller` (see `base`) is settings. It gives a `Law` in symbols, which the loop and the predictor compile.
+"""

@@ -134,7 +134,7 @@ class Controller(Part):
     kinds: ClassVar[Mapping[str, str]] = {
         "pi": "hac.controllers.pi:PI",
         "linear": "hac.controllers.linear:LinearController",
-        "equations": "hac.controllers.equations:EquationController",
+        "equations": "hac.controllers.control_law:EquationController",
         "python": "hac.controllers.python:PythonController",
         "loops": "hac.controllers.loops:Loops",
         "none": "hac.controllers.base:OpenLoop",

@@ -19,7 +19,7 @@ from pydantic import Field, PlainSerializer, PlainValidator
 
 from hac.controllers.base import Control, Controller, Law, own, reading, reference, state_names
 from hac.controllers.bumpless import bumpless
-from hac.controllers.equations import Readings, as_reference, tracked
+from hac.controllers.control_law import Readings, as_reference, tracked
 from hac.controllers.wiring import Limits, Names, choose_all, limited
 from hac.errors import InputError, about, from_users_code
 from hac.locate import find, place_of

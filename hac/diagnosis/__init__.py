@@ -1,1 +1,4 @@
-"""Residuals and thresholds from a bond graph, and the monitoring that is built on them."""
+"""Residuals and thresholds from a bond graph, and what they say of a fault.
+
+`residuals` raise the alarm, `integrated` then estimates the wear, and `recovery` works on recorded runs.
+"""

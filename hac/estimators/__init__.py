@@ -1,1 +1,4 @@
-"""Filters that estimate hidden wear, and what watches over them."""
+"""Filters that estimate hidden wear, and what watches over them.
+
+An `Estimator` (see `base`) is settings, and starts a `Filter`. The `observer` screens and supervises any filter.
+"""

@@ -143,7 +143,7 @@ class Estimator(Part):
 
     kinds: ClassVar[Mapping[str, str]] = {
         "ekf": "hac.estimators.ekf:EKF",
-        "bond-graph": "hac.diagnosis.monitor:BondGraphMonitor",
+        "bond-graph": "hac.diagnosis.integrated:BondGraphMonitor",
         "pf": "hac.estimators.pf:PF",
         "kf": "hac.estimators.kf:KF",
         "ukf": "hac.estimators.ukf:UKF",

@@ -38,9 +38,9 @@ from hac.estimators.gaussian import (
 from hac.model.distributions import Distribution
 from hac.model.equations import symbol
 from hac.model.integrate import solver
+from hac.model.quantities import to_expression
 from hac.model.system import System
 from hac.model.trace import symbolic_instance
-from hac.model.traced import to_expression
 from hac.native.code import LANES, Code, aligned_zeros, total
 from hac.native.kernel import call, kernel
 from hac.native.link import Native

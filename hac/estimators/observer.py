@@ -10,10 +10,10 @@ import numpy as np
 from hac.aliases import Floats, Ints
 from hac.errors import unknown
 from hac.estimators import consistency
-from hac.estimators.audit import audit
 from hac.estimators.base import Data, Estimator, Filter, Update, chebyshev_factor
 from hac.estimators.consistency import tally_innovation
 from hac.estimators.gaussian import GaussianFilter
+from hac.estimators.gaussian_audit import audit
 from hac.estimators.structure import hears_gaussian_noise
 from hac.estimators.supervisor import Cusum, Supervisor, close_block, count_innovation
 from hac.model.equations import names_in

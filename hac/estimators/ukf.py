@@ -6,7 +6,7 @@
 
 Each noise has a pair of sigma points of its own. Where that is too few, `kalman_filter` gives the filter another
 form. The points are drawn anew for every transform, which makes this the Kalman filter on a linear model. If a
-negative weight leaves P indefinite, that transform is redone in the modified form (see `unscented`).
+negative weight leaves P indefinite, that transform is redone in the modified form (see `sigma_points`).
 
 In each transform one generated function maps a block of points, and another takes their images' moments.
 """
@@ -20,7 +20,7 @@ import numpy as np
 import sympy
 
 from hac.aliases import Floats
-from hac.estimators import unscented
+from hac.estimators import sigma_points
 from hac.estimators.base import BROKEN, Estimator, Filter, step_start, substeps
 from hac.estimators.gaussian import (
     GaussianFilter,
@@ -35,8 +35,8 @@ from hac.estimators.gaussian import (
     store_lower,
 )
 from hac.estimators.kalman import kalman_filter
+from hac.estimators.sigma_points import NORMAL_SPREAD, SigmaPoints
 from hac.estimators.structure import is_affine
-from hac.estimators.unscented import NORMAL_SPREAD, SigmaPoints
 from hac.model.distributions import Distribution
 from hac.model.equations import Equations, names_in
 from hac.model.integrate import step, within_limits
@@ -132,7 +132,7 @@ class UnscentedFilter(GaussianFilter):
         x, P = gaussian_prior(system)
         pairs = len(x) + max(len(eq.process_noises), len(eq.sensor_noises))
         blocks = math.ceil((2 * pairs + 1) / LANES)
-        unit = np.pad(unscented.directions(pairs), [(0, 0), (0, blocks * LANES - 2 * pairs - 1)])
+        unit = np.pad(sigma_points.directions(pairs), [(0, 0), (0, blocks * LANES - 2 * pairs - 1)])
         directions = aligned_zeros(blocks, pairs, LANES)
         directions[:] = unit.reshape(pairs, blocks, LANES).swapaxes(0, 1)
         summing = scatter(len(x), 2 * (len(x) + len(eq.process_noises)) + 1, _rows(eq))
@@ -273,14 +273,14 @@ def _correct(eq: Equations, variances: bool) -> Native:
     before = x.load(n), load_symmetric(stored, n), np.tril(load_symmetric(factor, n))
 
     Y = _load_images(images, eq, m, 2 * (n + len(eq.sensor_noises)) + 1)
-    d, s = unscented.differences(Y, spread)
+    d, s = sigma_points.differences(Y, spread)
     for j, formula in enumerate(eq.unwrapped_sensors.values()):
         # L is triangular, so a pair of points moves no state that comes before its own.
         used = names_in([formula])
         moves = [not used.isdisjoint(eq.states[k:]) for k in range(n)] + [v in used for v in eq.sensor_noises]
         d[j] *= moves
         s[j] *= False if _is_linear(eq, formula) else moves
-    expected, S = unscented.moments(Y[:, 0], d, s, spread, weight, code.product)
+    expected, S = sigma_points.moments(Y[:, 0], d, s, spread, weight, code.product)
     cross = code.product(before[2], d[:, :n].T)
     mean, joint = np.append(expected, before[0]), np.block([[S, cross.T], [cross, before[1]]])
     condition(code, eq, mean, joint, y, gate, innovation)

@@ -19,7 +19,7 @@ import sympy
 from hac.errors import InputError
 from hac.model.composite import Quantity
 from hac.model.equations import Equations, substitute, symbol
-from hac.model.traced import Traced, elementwise, is_traced, to_column
+from hac.model.quantities import Traced, elementwise, is_traced, to_column
 from hac.native.contacts import Hold
 from hac.native.functions import Where, less, maximum
 

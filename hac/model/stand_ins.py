@@ -16,7 +16,7 @@ from typing import TypeVar
 import numpy as np
 
 from hac.model.composite import Quantity
-from hac.model.traced import as_quantities, boxed, is_traced, writable
+from hac.model.quantities import as_quantities, boxed, is_traced, writable
 
 T = TypeVar("T")
 Namespace = dict[str, object]

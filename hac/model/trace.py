@@ -29,10 +29,10 @@ from hac.model.distributions import mean_of
 from hac.model.equations import Equations, names_in, symbol
 from hac.model.friction import Friction, with_friction
 from hac.model.integrate import METHODS
+from hac.model.quantities import Quantities, Traced, boxed, to_condition, to_expression
 from hac.model.retrace import retraced
 from hac.model.stand_ins import with_arrays
 from hac.model.system import System
-from hac.model.traced import Quantities, Traced, boxed, to_condition, to_expression
 from hac.model.vectors import Shape, entries, entry_names, shape_of
 from hac.native.functions import Floor
 from hac.native.lower import derivatives

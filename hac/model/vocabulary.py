@@ -10,7 +10,7 @@ from hac.errors import InputError
 from hac.model.angles import Period, to_range
 from hac.model.composite import Quantity
 from hac.model.interpolation import multilinear
-from hac.model.traced import Traced, elementwise, is_traced, to_column, to_expression
+from hac.model.quantities import Traced, elementwise, is_traced, to_column, to_expression
 from hac.native.functions import Quantise, external, wrapped
 from hac.native.lower import evaluator
 

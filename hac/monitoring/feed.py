@@ -8,7 +8,7 @@ import numpy as np
 from hac.aliases import Floats, Ints
 from hac.estimators.base import Data, Summarise
 from hac.estimators.observer import Observe, Observer, Watch
-from hac.monitoring.steps import ELAPSED, SETTLED, SIGNALS, TIME
+from hac.logs.steps import ELAPSED, SETTLED, SIGNALS, TIME
 from hac.native import callbacks
 from hac.native.kernel import kernel
 

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hac.advice.advisor import Advisor, Present
 from hac.aliases import Floats
 from hac.controllers.bumpless import recover
 from hac.errors import InputError
 from hac.estimators.base import BROKEN
+from hac.logs.writer import demand_names
 from hac.missions.base import Constant, Mission
 from hac.missions.schedule import Schedule
 from hac.model.distributions import Distribution
@@ -19,11 +21,9 @@ from hac.native.random import stream
 from hac.planners.base import NoPlanner, Plan
 from hac.prognosis.forecaster import Forecaster, worst
 from hac.prognosis.prediction import Prediction
-from hac.simulation.advisor import Advisor, Present
-from hac.simulation.events import Change, Draws, timeline
-from hac.simulation.scenario import Event
-from hac.simulation.sensor_log import demand_names
-from hac.simulation.setup import Setup
+from hac.scenarios.events import Change, Draws, timeline
+from hac.scenarios.scenario import Event
+from hac.scenarios.setup import Setup
 
 _MOST_ADVICE, _MOST_KEPT = 2000, 300
 _MANY_RESTARTS = 6
@@ -92,10 +92,8 @@ class Follower:
     def advised(self, demand: Floats) -> Floats:
         """The reference to follow now."""
         advisor, now, asked = self.advisor, self.time + 1e-6 * self._setup.dt, Schedule.constant(demand)
-        standing = advisor.standing(self.time)
-        return advisor.planner.reference_under(
-            advisor.plan, asked, now, now + self._setup.dt, standing
-        ).values[0, 0]
+        stretch = now, now + self._setup.dt, advisor.standing(self.time)
+        return advisor.planner.reference_under(advisor.plan, asked, *stretch).values[0, 0]
 
     def _stated(self) -> Schedule:
         """The mission as far as the scenario tells it."""

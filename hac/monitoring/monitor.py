@@ -10,22 +10,22 @@ from typing import Any
 
 import numpy as np
 
+from hac.advice.foresight import warned
 from hac.aliases import Floats
 from hac.errors import InputError, about
+from hac.logs.rows import Clock, moment, places, read_log, sample_row
+from hac.logs.writer import MEASURED, demand_names
 from hac.monitoring import state as state_file
 from hac.monitoring.assessment import Assessment
-from hac.monitoring.logs import Clock, moment, places, read_log, sample_row
-from hac.monitoring.mission import mission_warnings
+from hac.monitoring.off_course import mission_warnings
 from hac.monitoring.resume import new_rows, saving
 from hac.monitoring.tracker import Snapshot, Tracker
 from hac.monitoring.upgrade import take_over
 from hac.planners.base import Plan
 from hac.prognosis.prediction import Prediction
+from hac.scenarios.scenario import Scenario
+from hac.scenarios.setup import Setup
 from hac.settings import instant
-from hac.simulation.foresight import warned
-from hac.simulation.scenario import Scenario
-from hac.simulation.sensor_log import MEASURED, demand_names
-from hac.simulation.setup import Setup
 from hac.simulation.trajectory import estimate_columns
 from hac.tables.table import Source
 

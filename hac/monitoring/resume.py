@@ -11,7 +11,7 @@ import numpy as np
 
 from hac.aliases import Floats
 from hac.errors import InputError
-from hac.monitoring.logs import Rows
+from hac.logs.rows import Rows
 from hac.monitoring.tracker import Tracker
 
 _PAUSE = 1.0  # seconds between saves, unless they are slow

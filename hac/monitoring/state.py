@@ -26,9 +26,9 @@ from hac.model.equations import margin
 from hac.model.system import System
 from hac.native import callbacks
 from hac.native.lower import evaluator
+from hac.scenarios.events import Change
+from hac.scenarios.setup import Setup
 from hac.settings import Part
-from hac.simulation.events import Change
-from hac.simulation.setup import Setup
 
 FORMAT = 1
 _KIND, _HEADER, _LARGEST = "hac monitor state", "state.json", 4 * 10**9

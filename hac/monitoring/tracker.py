@@ -8,12 +8,12 @@ import numpy as np
 
 from hac.aliases import Floats
 from hac.errors import InputError
+from hac.logs.intake import Intake
+from hac.logs.steps import SETTLED, SIGNALS, TIME
 from hac.monitoring import state as state_file
 from hac.monitoring.feed import Feed
 from hac.monitoring.follower import Follower
-from hac.monitoring.intake import Intake
-from hac.monitoring.steps import SETTLED, SIGNALS, TIME
-from hac.simulation.setup import Setup
+from hac.scenarios.setup import Setup
 
 
 class Snapshot(NamedTuple):

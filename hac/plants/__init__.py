@@ -1,5 +1,1 @@
-"""The built-in plants, one to a file."""
-
-from hac.model.catalogue import PLANTS as PLANTS
-from hac.model.catalogue import model_class as model_class
-from hac.model.catalogue import system_of as system_of
+"""The built-in plants, one to a file, with equations and constants only. `hac.model.catalogue` lists them."""

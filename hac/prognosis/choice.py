@@ -17,7 +17,7 @@ from hac.native.code import LANES
 from hac.prognosis.audit.finding import Finding
 from hac.prognosis.audit.trial import Trial
 from hac.prognosis.averaging.averaged import Averaged, Grid
-from hac.prognosis.averaging.design import Survey
+from hac.prognosis.averaging.grid import Survey
 from hac.prognosis.method import NO_TIMES, Cloud, Method, MethodName, Trip, Unaffordable
 from hac.prognosis.signals import Signal, knots_of, scan
 from hac.prognosis.stepping import MOST_STEPS, EverySample, LongSteps

@@ -17,8 +17,8 @@ from hac.native.code import LANES, Code, aligned_zeros
 from hac.native.functions import Floor, Where
 from hac.native.kernel import call, kernel
 from hac.native.lower import Scope
+from hac.prognosis.couplings import formula_cost, formulas, sources
 from hac.prognosis.method import NO_TIMES, Cloud
-from hac.prognosis.structure import formula_cost, formulas, sources
 
 _WORK = 1e8  # plain steps for one pass over one signal
 _MOST_KNOTS = 400_000

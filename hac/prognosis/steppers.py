@@ -21,7 +21,7 @@ from hac.native.code import Code, total
 from hac.native.functions import External, Floor
 from hac.native.link import Native
 from hac.native.lower import Scope
-from hac.prognosis.structure import phases
+from hac.prognosis.couplings import phases
 
 END, MODE, CLOCK, STEP, SCALE = range(5)
 """Rows after the states. Only the adaptive stepper has the last three, with one row of SCALE a state."""

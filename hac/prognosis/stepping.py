@@ -14,10 +14,10 @@ from hac.model.equations import Equations
 from hac.native.code import LANES
 from hac.native.random import GAMMA, LOGNORMAL, NORMAL, UNIFORM, WEIBULL
 from hac.prognosis.cells import cut, holds, on_grid
+from hac.prognosis.couplings import formula_cost, lagged, step_cost
 from hac.prognosis.march import march
 from hac.prognosis.method import LAG, NO_TIMES, Cloud, Lives, Method, Trip, Unaffordable
 from hac.prognosis.steppers import UNSEEN, Stepper, adaptive_stepper, sample_stepper
-from hac.prognosis.structure import formula_cost, lagged, step_cost
 
 MOST_STEPS = 10**12
 _REFILLS = 64

@@ -17,9 +17,9 @@ from hac.missions.schedule import Schedule
 from hac.model.equations import names_in, symbol
 from hac.native.code import LANES
 from hac.native.lower import evaluator
+from hac.prognosis.couplings import formulas, margins, phases, sources
 from hac.prognosis.method import Cloud, Trip
 from hac.prognosis.stepping import EverySample
-from hac.prognosis.structure import formulas, margins, phases, sources
 
 _FORGOTTEN = 0.05  # of the nudge
 _SHORTEST, _USUAL, _LONGEST = 32, 2**15, 2**21  # steps

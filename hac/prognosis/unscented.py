@@ -17,9 +17,9 @@ import numpy as np
 from pydantic import Field
 
 from hac.errors import InputError
-from hac.estimators import unscented
+from hac.estimators import sigma_points
 from hac.estimators.gaussian import latin_normals, square_root
-from hac.estimators.unscented import SigmaPoints
+from hac.estimators.sigma_points import SigmaPoints
 from hac.missions.schedule import Schedule
 from hac.prognosis.belief import Belief
 from hac.prognosis.forecast import Forecast
@@ -72,17 +72,21 @@ class UnscentedPredictor(Predictor, SigmaPoints):
                 "predictor: alpha and kappa must keep the sigma points at least 0.5 standard deviations from "
                 "the mean, or the error of each computed life swamps their differences"
             )
-        points = forecast(mean[:, None] + spread * square_root(covariance) @ unscented.directions(len(mean)))
+        points = forecast(
+            mean[:, None] + spread * square_root(covariance) @ sigma_points.directions(len(mean))
+        )
         expected = replace(
             reference, values=reference.values.mean(0)[None], slopes=reference.slopes.mean(0)[None]
         )
         lives = points.quiet().run(expected, horizon)
         if not np.all((lives.rul > 0) & (lives.rul < math.inf)):
             return None
-        d, s = unscented.differences(lives.rul[None], spread)
-        life, variance = (moment.item() for moment in unscented.moments(lives.rul[:1], d, s, spread, weight))
+        d, s = sigma_points.differences(lives.rul[None], spread)
+        life, variance = (
+            moment.item() for moment in sigma_points.moments(lives.rul[:1], d, s, spread, weight)
+        )
         if variance < 0:
-            variance = unscented.moments(lives.rul[:1], d, s, spread, 0.0)[1].item()
+            variance = sigma_points.moments(lives.rul[:1], d, s, spread, 0.0)[1].item()
         if life <= 0:
             return None
         sigma = math.sqrt(math.log1p(variance / life**2))

@@ -1,1 +1,1 @@
-"""Plots, HTML pages and result folders."""
+"""Plots, HTML pages and result folders. Each file is named for the result that it shows, and `outputs` finds it."""

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hac.data.backtesting import Backtest
 from hac.errors import unknown
 from hac.files import to_csv, to_json, write_folder
+from hac.fitting.backtesting import Backtest
 from hac.report import style
 from hac.report.page import Chart, Section, page
 

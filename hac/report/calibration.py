@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from hac.calibration.result import Calibration, sentences
 from hac.files import to_json, write_folder
-from hac.monitoring.calibration import Calibration, sentences
 from hac.report.life import innovation_section
 from hac.report.page import Section, page
-from hac.scenarios.files import dumps
+from hac.scenarios.loading import dumps
 
 FILES = ("summary.json", "scenario.toml", "report.html")
 

@@ -19,7 +19,7 @@ from hac.files import to_json, write_folder
 from hac.model.units import format_time
 from hac.report import style
 from hac.report.page import Chart, Section, page
-from hac.scenarios.files import dumps
+from hac.scenarios.loading import dumps
 
 FILES = ("summary.json", "scenario.toml", "report.html")
 _FAR = 3.0  # half-widths, at which larger errors are drawn

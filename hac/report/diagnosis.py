@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hac.errors import InputError
+from hac.model.catalogue import model_class
 from hac.model.units import display_unit, format_time
-from hac.plants import model_class
 from hac.prognosis import metrics
 from hac.report.bond_graph import draw_bond_graph
 from hac.report.page import Chart, Section

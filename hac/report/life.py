@@ -6,8 +6,8 @@ from pathlib import Path
 
 from hac.estimators.consistency import InnovationCheck
 from hac.files import to_csv, to_json, write_folder
+from hac.model.catalogue import system_of
 from hac.model.units import format_time
-from hac.plants import system_of
 from hac.report.diagnosis import accuracy_section, detection_section
 from hac.report.life_plots import (
     plot_distributions,
@@ -17,7 +17,7 @@ from hac.report.life_plots import (
     telling_prediction,
 )
 from hac.report.page import Chart, Section, page
-from hac.scenarios.files import dumps
+from hac.scenarios.loading import dumps
 from hac.simulation.result import Result, sentences
 
 FILES = ("summary.json", "trajectory.csv", "scenario.toml", "report.html")

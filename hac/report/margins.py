@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hac.errors import unknown
+from hac.linear_analysis.margins import Margins
 from hac.report import style
-from hac.simulation.margins import Margins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

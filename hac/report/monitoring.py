@@ -13,7 +13,7 @@ from hac.report.life import innovation_section
 from hac.report.life_plots import draw_lives, mark_restarts, plot_prediction, plot_signal
 from hac.report.page import Chart, Section, page
 from hac.report.style import ESTIMATE, FAINT, PLANNED, axes, finish, label, time_axis
-from hac.scenarios.files import dumps
+from hac.scenarios.loading import dumps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ from typing import Any
 from hac.files import to_csv, to_json, write_folder
 from hac.report.page import Chart, Section, page
 from hac.report.study_plots import plot_front, plot_lives, plot_risk, plot_survival, totals
-from hac.scenarios.files import dumps
+from hac.scenarios.loading import dumps
 from hac.studies.design import label
 from hac.studies.journal import RESULTS, check_study_folder
 from hac.studies.result import Study, life_in_words, percent, sentences

@@ -1,4 +1,7 @@
-"""Scenario files, and the built-in scenarios."""
+"""What is to be run, and the built-in scenarios.
+
+`loading` reads a `scenario` from its file, and a `setup` resolves it against the plant.
+"""
 
 from pathlib import Path
 

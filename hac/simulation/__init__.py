@@ -1,1 +1,4 @@
-"""Simulating lives in closed loop, one or many."""
+"""One life in closed loop.
+
+A `life` joins an advisor to the `rig`, which runs the true plant in the compiled `loop`. `step_audit` checks dt.
+"""

@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
+from hac.advice.advisor import Advisor, Present
+from hac.advice.foresight import warned
 from hac.aliases import Floats
 from hac.errors import InputError
 from hac.estimators.base import BROKEN
+from hac.logs.writer import sensor_log
 from hac.model.units import format_time
 from hac.native.random import stream
 from hac.prognosis.prediction import Prediction
 from hac.progress import Progress
+from hac.scenarios.events import Change, Draws, draw_plant, ignored_settings, timeline
+from hac.scenarios.scenario import Scenario
+from hac.scenarios.setup import Setup
 from hac.settings import instant
-from hac.simulation.advisor import Advisor, Present
-from hac.simulation.events import Change, Draws, draw_plant, ignored_settings, timeline
-from hac.simulation.foresight import warned
 from hac.simulation.plant_code import NOT_FINITE
 from hac.simulation.result import Result
 from hac.simulation.rig import Log, Rig
-from hac.simulation.scenario import Scenario
-from hac.simulation.sensor_log import sensor_log
-from hac.simulation.setup import Setup
 from hac.simulation.stability import UnstableError, unstable_loop, unstable_step
 from hac.simulation.step_audit import step_warnings
 from hac.simulation.trajectory import columns, demand_at, tracking_warnings

@@ -13,7 +13,7 @@ from hac.model.units import format_time
 from hac.planners.base import Plan
 from hac.prognosis.forecaster import Verdict
 from hac.prognosis.prediction import Prediction
-from hac.simulation.scenario import Scenario
+from hac.scenarios.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd

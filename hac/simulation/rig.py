@@ -17,11 +17,11 @@ from hac.model.system import System
 from hac.native import callbacks
 from hac.native.code import LANES, aligned_zeros
 from hac.native.random import draw, new_keys, stream
+from hac.scenarios.events import SENSOR_MODES
+from hac.scenarios.setup import Setup
 from hac.simulation import loop as kernels
-from hac.simulation.events import SENSOR_MODES
 from hac.simulation.loop import HEARD_AT, LOGGED, NOW, ROWS, SAMPLE, Loop
 from hac.simulation.plant_code import advancing, controlling, total_names
-from hac.simulation.setup import Setup
 from hac.simulation.short_steps import ShortSteps
 from hac.simulation.snapshots import Snapshots, new_snapshots
 

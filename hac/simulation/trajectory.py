@@ -9,10 +9,10 @@ from hac.aliases import Floats
 from hac.controllers.base import Law
 from hac.estimators.gaussian import within_ranges
 from hac.estimators.observer import Observer
+from hac.logs.writer import demand_names
 from hac.missions.schedule import Schedule
+from hac.scenarios.setup import Setup
 from hac.simulation.rig import Rig
-from hac.simulation.sensor_log import demand_names
-from hac.simulation.setup import Setup
 
 _ENOUGH_ROWS, _FAR = 2000, 0.1
 

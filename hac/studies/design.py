@@ -14,9 +14,9 @@ from hac.errors import InputError, about
 from hac.files import plain
 from hac.model.distributions import to_table
 from hac.native.random import stream
-from hac.scenarios.files import load
+from hac.scenarios.loading import load
+from hac.scenarios.scenario import Scenario
 from hac.settings import Part, dump_part
-from hac.simulation.scenario import Scenario
 from hac.studies.fingerprint import fingerprint
 from hac.studies.parcel import contents, undisturbed, versions
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.moved import MOVED
 from hac.native.kernel_cache import names_used
 from hac.studies.parcel import is_users
 
@@ -64,7 +65,8 @@ def _parts(item: Any) -> list[Any]:
             [pair for pair in vars(item).items() if not pair[0].startswith("__")] if own else [item.__name__]
         )
     if isinstance(item, type | types.FunctionType):
-        return [item.__module__, item.__qualname__] if _installed(item) else _definition(item)
+        home = next((old for old, new in MOVED.items() if new == item.__module__), item.__module__)
+        return [home, item.__qualname__] if _installed(item) else _definition(item)
     if type(item).__module__ == "ctypes":  # its state is addresses, which differ from process to process
         return [vars(item).get("_name"), vars(item).get("__name__")] if hasattr(item, "__dict__") else []
     if isinstance(item, property):

@@ -10,8 +10,8 @@ import numpy as np
 
 from hac.errors import InputError
 from hac.reads import UNSTEADY
-from hac.simulation.events import Draws, draw_plant, timeline
-from hac.simulation.setup import Setup
+from hac.scenarios.events import Draws, draw_plant, timeline
+from hac.scenarios.setup import Setup
 from hac.studies.design import Design
 from hac.studies.worker import Record
 

@@ -18,9 +18,9 @@ import cloudpickle
 from hac.errors import InputError, is_library
 from hac.locate import find, loading, name_of, split_source
 from hac.model.stand_ins import tracing
-from hac.scenarios.tables import to_tables
-from hac.simulation.scenario import Scenario
-from hac.simulation.setup import Setup
+from hac.scenarios.merging import to_tables
+from hac.scenarios.scenario import Scenario
+from hac.scenarios.setup import Setup
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from hac.errors import InputError
 from hac.files import plain
 from hac.model.units import format_time
 from hac.prognosis.replacement import plan_replacement
+from hac.scenarios.scenario import Scenario
 from hac.simulation.life import run
 from hac.simulation.result import Result
-from hac.simulation.scenario import Scenario
 from hac.studies.design import count, life_seed
 from hac.studies.statistics import mean_interval
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from hac.files import plain
 from hac.model.units import format_time
+from hac.scenarios.scenario import Scenario
 from hac.simulation.plant_code import total_names
-from hac.simulation.scenario import Scenario
 from hac.studies.design import Design, label
 from hac.studies.ledger import Ledger
 from hac.studies.statistics import CONFIDENCE, describe, lives

@@ -8,7 +8,7 @@ from typing import Any
 
 from hac.errors import InputError
 from hac.native.threads import cores
-from hac.simulation.scenario import Scenario
+from hac.scenarios.scenario import Scenario
 from hac.studies.cluster import on_cluster
 from hac.studies.design import Design, count, design
 from hac.studies.journal import Journal

@@ -7,8 +7,8 @@ import numpy as np
 
 from hac.aliases import Floats, Ints
 from hac.planners.base import NoPlanner
+from hac.scenarios.scenario import Scenario
 from hac.simulation.plant_code import total_names
-from hac.simulation.scenario import Scenario
 from hac.studies.ledger import Ledger
 
 CONFIDENCE = 0.95

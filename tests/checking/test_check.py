@@ -10,8 +10,8 @@ from hac.checking.quantiles import Ranks, judge_quantiles
 from hac.checking.risk import Outcomes, judge_risk
 from hac.checking.spread import Errors, judge_spread
 from hac.checking.step import Halving, judge_step
-from hac.scenarios.files import dumps
-from hac.simulation.setup import Setup
+from hac.scenarios.loading import dumps
+from hac.scenarios.setup import Setup
 from tests.support import brake, command, wiener
 
 UNCERTAIN = {"dt": 0.5, "plant__parameters__rate": hac.Normal(0.01, 0.001), "predictor__samples": 200}

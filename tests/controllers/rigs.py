@@ -3,7 +3,7 @@
 import numpy as np
 
 import hac
-from hac.scenarios.files import dumps
+from hac.scenarios.loading import dumps
 from tests.support import Brake
 
 MIXER = (

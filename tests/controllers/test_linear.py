@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hac
 from hac.controllers.realisation import read_system, realise
-from hac.simulation.setup import Setup
+from hac.scenarios.setup import Setup
 from tests.controllers.rigs import MIXER, column, mixer, quiet_brake, reloaded
 from tests.support import HOUR, Brake, brake
 

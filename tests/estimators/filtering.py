@@ -4,8 +4,8 @@ import numpy as np
 
 import hac
 from hac.estimators.variance import controlled
+from hac.scenarios.setup import Setup
 from hac.simulation.life import Life
-from hac.simulation.setup import Setup
 
 
 def started(model, dt=0.1, plant=None, **estimator):

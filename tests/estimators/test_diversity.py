@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import hac
-from hac.simulation.setup import Setup
+from hac.scenarios.setup import Setup
 from tests.estimators.filtering import feed, started
 
 

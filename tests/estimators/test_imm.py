@@ -7,7 +7,7 @@ from scipy import stats
 import hac
 from hac.errors import InputError
 from hac.model.modes import Mode, by_mode, next_mode
-from hac.simulation.detection import Detections, first_time, score_detection
+from hac.studies.detection import Detections, first_time, score_detection
 from tests.estimators.filtering import started
 from tests.support import Wiener
 

@@ -4,7 +4,7 @@ from scipy.stats import chisquare, kstest
 
 import hac
 from hac.missions.base import read_reference
-from hac.scenarios.files import dumps
+from hac.scenarios.loading import dumps
 from tests.support import wiener
 
 

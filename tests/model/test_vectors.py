@@ -3,8 +3,8 @@ import pytest
 from scipy.linalg import expm
 
 import hac
-from hac.scenarios.files import dumps
-from hac.scenarios.tables import merge
+from hac.scenarios.loading import dumps
+from hac.scenarios.merging import merge
 
 A = np.array([[-1.0, 2.0], [-0.5, -0.3]])
 

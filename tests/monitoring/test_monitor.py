@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import hac
 from hac.controllers.bumpless import recover
-from hac.simulation.setup import Setup
+from hac.scenarios.setup import Setup
 from tests.monitoring.logs import PLANNED, frame, inspections, joint_law, learning, simulated
 from tests.support import brake, changed, wiener
 

@@ -102,7 +102,7 @@ def test_a_shock_too_rare_for_bursts_is_not_taken_for_none():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("hac.prognosis.audit.spots._WORK", 1e7)
-        patch.setattr("hac.prognosis.averaging.design._WORK", 1e7)
+        patch.setattr("hac.prognosis.averaging.grid._WORK", 1e7)
         _, result = predicted(scenario(Knocked, 1e11, 1))
     assert "too rare to see" in result.warnings[0] and "longer dt" in result.warnings[0]
 

@@ -14,7 +14,7 @@ CAPPED = """
 import resource, sys, time
 from pathlib import Path
 import openpyxl, hac
-from hac.scenarios.files import load
+from hac.scenarios.loading import load
 from hac.tables.table import read_table, stream_table
 
 held = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()

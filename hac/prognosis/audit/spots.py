@@ -18,9 +18,9 @@ from hac.aliases import Bools, Floats, Ints
 from hac.prognosis.audit.finding import Finding, judged, tolerance
 from hac.prognosis.audit.points import FEWEST, Points, choose
 from hac.prognosis.audit.windows import GROUPS, PARTS, Seen, Windows
+from hac.prognosis.couplings import fed_back, formulas, margins, sources
 from hac.prognosis.method import Cloud, Kicks, Lives, Method, Trip, Unaffordable
 from hac.prognosis.stepping import EverySample
-from hac.prognosis.structure import fed_back, formulas, margins, sources
 from hac.prognosis.timescales import Timescales
 
 _SHORTEST_LIFE = 8  # windows

@@ -13,9 +13,9 @@ from hac.model.equations import names_in
 from hac.model.vocabulary import wrap
 from hac.prognosis.audit.points import Points, seen_from
 from hac.prognosis.averaging.reduction import direct_noises
+from hac.prognosis.couplings import formulas, margins, sources, switches
 from hac.prognosis.method import LAG, Cloud, Method, Trip
 from hac.prognosis.stepping import EverySample
-from hac.prognosis.structure import formulas, margins, sources, switches
 from hac.prognosis.timescales import Timescales
 
 GROUPS, PARTS = 4, 8

@@ -17,11 +17,11 @@ from hac.prognosis.averaging.jumps import Fates, Route, compiled, jump, room_for
 from hac.prognosis.averaging.reduction import Reduction, reduce
 from hac.prognosis.averaging.table import MOST_AXES, Table
 from hac.prognosis.cells import Cells, cut, holds, on_grid
+from hac.prognosis.couplings import sources
 from hac.prognosis.march import predicting
 from hac.prognosis.method import LAG, Cloud, Kicks, Lives, Method, Trip, Unaffordable
 from hac.prognosis.signals import Signal, knots_of
 from hac.prognosis.stepping import EverySample, own_knots, white_laws
-from hac.prognosis.structure import sources
 from hac.prognosis.timescales import Timescales
 
 _TASK, _SCOUTS = 256, 8

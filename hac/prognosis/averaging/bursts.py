@@ -10,8 +10,8 @@ from hac.controllers.closed_loop import references
 from hac.estimators.gaussian import square_root
 from hac.missions.schedule import Schedule
 from hac.native.code import LANES
+from hac.prognosis.averaging.dips import RUNGS, ladder
 from hac.prognosis.averaging.reduction import Reduction
-from hac.prognosis.averaging.tails import RUNGS, ladder
 from hac.prognosis.method import LAG, Cloud, Trip, Unaffordable
 from hac.prognosis.stepping import EverySample
 

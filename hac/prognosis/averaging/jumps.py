@@ -19,11 +19,11 @@ from hac.native.code import Code, total
 from hac.native.kernel import call, kernel
 from hac.native.lower import Scope
 from hac.native.random import GAMMA, gamma, normal, uniform
+from hac.prognosis.averaging.dips import RUNGS, doubt_of, rung_of
 from hac.prognosis.averaging.reduction import Reduction
 from hac.prognosis.averaging.table import BROKEN, FOUND, MISSING, Nodes, look_up
-from hac.prognosis.averaging.tails import RUNGS, doubt_of, rung_of
 from hac.prognosis.cells import Cells
-from hac.prognosis.structure import phases
+from hac.prognosis.couplings import phases
 
 _SIEGMUND = 0.5826  # a walk that is seen every h crosses a limit as if that were this many σ √h further off
 _TURN = 0.3  # radians a step, at most

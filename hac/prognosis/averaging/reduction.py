@@ -16,8 +16,8 @@ from hac.controllers.base import Law, own
 from hac.controllers.closed_loop import limited_commands, references
 from hac.model.equations import Equations, names_in, symbol
 from hac.native.functions import Floor, Where, less, maximum
+from hac.prognosis.couplings import formulas, margins, rewritten, sources, with_constant_states
 from hac.prognosis.signals import as_number
-from hac.prognosis.structure import formulas, margins, rewritten, sources, with_constant_states
 
 _MOST_TERMS = 8
 Terms = list[tuple[Expr, Expr]]

@@ -1,1 +1,0 @@
-"""Fitting degradation laws to measurements, and testing their predictions."""
