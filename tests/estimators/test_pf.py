@@ -260,7 +260,10 @@ def test_friction_drive_reaches_its_target():
     )
     assert 9 * HOUR < result.end_of_life < 9.1 * HOUR
     assert 4 * HOUR < result.restarts[0] < 4.5 * HOUR
-    assert not result.warnings
+    # After many resamplings the 500 particles are worth about ten, which cannot show a tail of 5 %.
+    assert [warning.split(",")[0] for warning in result.warnings] == [
+        "The particles are too few to show a risk of 0.05"
+    ]
 
 
 @pytest.mark.parametrize(
