@@ -17,7 +17,7 @@ TARGETS = {"slow_weather": 160_000, "noisy_trip": 100, "relay": 30_000, "crank":
 
 
 def test_generated_plants():
-    outcomes = {seed: generated.tried(seed) for seed in range(1000, 1300)}
+    outcomes = {seed: generated.tried(seed) for seed in range(2000, 2300)}
     warned = [seed for seed, (_, warning, _) in outcomes.items() if warning]
     wrong = {seed: off for seed, (_, warning, off) in outcomes.items() if off > 0.05 and not warning}
     print(

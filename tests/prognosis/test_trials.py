@@ -233,3 +233,9 @@ def test_a_slow_model_in_the_wrong_unit_is_caught_without_running_the_true_life(
 def test_predictions_take_the_plants_steps_and_not_the_estimators():
     source = scenario(Hot, 100, 0.02, estimator={"kind": "ekf", "dt": 0.5, "every": 0.5})
     assert predicted(source)[0].probability_before(100) == pytest.approx(0.42, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", [1239, 1232], ids=["relay left half on", "limit that few lives meet"])
+def test_long_steps_that_look_right_in_each_window_are_turned_down(seed):
+    method, warned, off = generated.tried(seed)
+    assert method != "implicit" and not warned and off <= 0.02

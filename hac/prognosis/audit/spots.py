@@ -32,6 +32,7 @@ _WORK, _MOST_RUNS, _MOST_POINTS = (
 )  # for the last round: plain steps, runs a point, points a path
 _SEEDS, _CUTS, _MOST_CONSTANTS = 16, 500, 4
 _GUMBEL = math.sqrt(6) / math.pi  # standard deviations by which an extreme moves for each e-fold of the time
+_UNLUCKY = 4.0  # further e-folds, for a limit that only a few lives in a hundred meet
 _FAR_OFF = 0.3
 _AT_LAST = 5 / 3  # of the tolerance: what may be left in doubt when no more bursts are affordable
 _LINEAR = 0.2  # of a state: the most that its kicks may add up to, for first order to hold
@@ -210,7 +211,7 @@ class Spots:
     def _extremes(self, points: Points, least: Floats) -> Floats:
         """The least of each quantity over all the time that a point stands for, by Gumbel's law."""
         stretch = (self._ends[points.path] - self._cloud.time) / points.window / 16
-        folds = np.log(np.maximum(np.where(points.weight > 0, points.weight, stretch), 1.0))
+        folds = np.log(np.maximum(np.where(points.weight > 0, points.weight, stretch), 1.0)) + _UNLUCKY
         return np.asarray(least.mean(axis=2) - least.std(axis=2, ddof=1) * _GUMBEL * folds * self._noisy)
 
     def _crossed(self, points: Points, lows: Floats, alive: Bools, lives: Lives, path: int) -> float:

@@ -20,7 +20,11 @@ from hac.prognosis.method import NO_TIMES, Cloud, Method, Trip
 from hac.prognosis.signals import Signal, knots_of
 from hac.prognosis.stepping import EverySample, LongSteps, typical_life
 
-_CHEAP, _DEAR = 4e7, 6e8  # plain steps for whole lives: at the first try, and at most
+_CHEAP, _DEAR, _LAST = (
+    4e7,
+    6e8,
+    4e9,
+)  # plain steps for whole lives: to begin, to go on, and if bursts leave doubt
 _HELD = 0.05  # the longest that noise may be held, in time constants of a state that it drives
 _MOST_HOLDS = 20_000
 _SEEN_RISK = 0.05  # the tail that an audit always sees
@@ -87,17 +91,18 @@ class Trial:
         reach = max(3 * lives.max(), _CHEAP / LANES / cost * cloud.dt)
         near = replace(trip, end=min(trip.end, cloud.time + reach))
 
-        def by_lives(counts: list[int]) -> Finding | None:
-            affordable = [n for n in counts if max(n, LANES) * each <= _DEAR]
+        def by_lives(counts: list[int], work: float) -> Finding | None:
+            affordable = [n for n in counts if max(n, LANES) * each <= work]
             return compare(method, cloud, near, functools.partial(self._truth, near), affordable, self._risk)
 
         usual = _DEAR / 2 if isinstance(method, Averaged) else _CHEAP
-        if max(least, LANES) * each <= usual and (found := by_lives(counts)):
+        if max(least, LANES) * each <= usual and (found := by_lives(counts, _DEAR)):
             return found
         if np.isnan(ends).any():
             return Finding(False, reason="a state stops being a number")
         found, clear = self._by_bursts(method, trip, ends, float(lives.mean()))
-        found = found if clear else by_lives(sorted({min(LANES, least), *counts})) or found
+        last = _LAST if isinstance(method, Averaged) else _DEAR
+        found = found if clear else by_lives(sorted({min(LANES, least), *counts}), last) or found
         return found or Finding(
             False, reason="the fast states settle too slowly, or the mission changes too often"
         )

@@ -109,13 +109,15 @@ class Windows:
     def _starts(
         self, cloud: Cloud, states: Mapping[str, Floats], later: Bools, rng: np.random.Generator
     ) -> dict[str, Floats]:
-        """The path's states where it has them. Other fast ones start as settled, except at the present."""
-        settled = {
-            name: x for name, x in self._scales.settled.items() if name in cloud.states or name in cloud.known
-        }
-        start = {name: np.where(later, x, cloud.rows([name])[0]) for name, x in settled.items()}
-        for name, x in states.items():
-            values = np.resize(x, len(cloud))
+        """The path's slow states, with fast ones that the real loop has reached.
+
+        A shortcut's own fast states may be a rest that the real loop never finds, such as a relay half on.
+        """
+        settled = self._scales.settled
+        known = (name for name in settled if name in cloud.states or name in cloud.known)
+        start = {name: np.where(later, settled[name], cloud.rows([name])[0]) for name in known}
+        for name in (name for name in states if name not in settled):
+            values = np.resize(states[name], len(cloud))
             start[name] = np.where(np.isnan(values), cloud.rows([name])[0], values)
         for name, size in self._scales.nudges.items():
             start[name] = start[name] + later * size * rng.normal(size=len(cloud))
