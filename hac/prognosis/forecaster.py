@@ -18,6 +18,7 @@ from hac.prognosis.method import Cloud, Method, Trip
 from hac.prognosis.timescales import Timescales
 
 _NEAR = 0.06  # of the largest load: how far from one that was audited a load may be
+_LAST_STRETCH = 0.015  # of the age: what is left is then within an audit's tolerance, whatever the load
 _FUTURES = np.arange(8)
 
 
@@ -93,6 +94,8 @@ class Forecaster:
         cover = self._cover
         if cover is None or self.choice is None or cloud.time >= cover.until or end > self.choice.end:
             return False
+        if end - cloud.time < _LAST_STRETCH * cloud.time:
+            return True
         for known, levels in zip(cover.loads, _loads(cloud, reference, end), strict=True):
             edges = np.array([-math.inf, *known, math.inf])
             above = edges.searchsorted(levels)

@@ -33,7 +33,7 @@ _WORK, _MOST_RUNS, _MOST_POINTS = (
 _SEEDS, _CUTS, _MOST_CONSTANTS = 16, 500, 4
 _GUMBEL = math.sqrt(6) / math.pi  # standard deviations by which an extreme moves for each e-fold of the time
 _UNLUCKY = 4.0  # further e-folds, for a limit that only a few lives in a hundred meet
-_FAR_OFF = 0.3
+_FAR_OFF, _ALIKE = 0.3, 0.05
 _AT_LAST = 5 / 3  # of the tolerance: what may be left in doubt when no more bursts are affordable
 _LINEAR = 0.2  # of a state: the most that its kicks may add up to, for first order to hold
 
@@ -60,6 +60,10 @@ class Spots:
         """`lives` are the shortcut's ends for the first samples of the cloud."""
         order = np.argsort(lives, kind="stable")
         which = order[[0, len(order) // 2, len(order) - 1 - len(order) // 16]]
+        first, self._median, last = np.minimum(lives[which], trip.end)
+        # Lives that end together on one mission take one path. Averaging's bursts are noisy, and keep all three.
+        if last < min(first + _ALIKE * (first - cloud.time), trip.end) and len(trip.reference.values) == 1:
+            which = which if method.name == "averaged" else which[:1]
         which = np.append(which, _unusual(exact, cloud.take(np.arange(len(lives))), scales))
         self._method, self._exact, self._scales, self._knots = method, exact, scales, knots
         self._cloud, self._trip = cloud.take(which), replace(trip, reference=trip.reference.futures(which))
@@ -89,6 +93,9 @@ class Spots:
         room, steps, runs = (self._ends.max() - cloud.time) / cloud.dt / _SHORTEST_LIFE, settling, GROUPS
         if steps > room:
             return None, False
+        if not self._averages and steps * cost > 2 * _CHEAP_WINDOW:
+            steps //= 4  # the loop takes long to settle, but need not be watched for as long
+        longest = settling
         while 2 * steps <= min(_CHEAP_WINDOW / cost, room / 5):
             steps *= 2
         count, found = FEWEST, None
@@ -98,18 +105,21 @@ class Spots:
                 cloud, self._trip.reference, ends, self._knots, steps * cloud.dt, count, self._rng
             )
             try:
-                found = self._round(points, min(math.ceil(PARTS * settling / steps), PARTS), runs)
+                found = self._round(points, math.ceil(PARTS * min(settling, longest) / steps), runs)
             except Unaffordable:
                 break
             # A first round may not have settled, so only a large difference ends it.
             unsettled = settling <= 2 * self._scales.window and (found.finding.discrepancy or 1.0) < _FAR_OFF
             if found.finding.agrees or (found.refuted and not unsettled):
                 return found.finding, True
+            if found.close and count == FEWEST and not self._averages:
+                count = 2 * FEWEST + 3  # one point that stands for much of the life is the usual doubt
+                continue
             longer = 2 if 2 * steps <= room / 3 else 1
             # Noise averages out over runs from the same point, and the phase of a cycle over more points.
             runs, count = (8 // longer * runs, count) if self._noisy else (runs, 4 * count)
-            steps, settling = longer * steps, 4 * settling
-            work = len(cloud) * (count + 3) * runs * (1.4 * steps + min(settling, steps)) * cost
+            steps, settling, longest = longer * steps, 4 * settling, longer * max(longest, steps)
+            work = len(cloud) * (count + 3) * runs * (1.4 * steps + min(settling, longest)) * cost
             if work > _WORK or runs > _MOST_RUNS or count > min(_MOST_POINTS, 64 * room / steps):
                 break
         if found and found.close:
@@ -149,7 +159,7 @@ class Spots:
             (abs(shift) + 3 * error <= allowed).all(),
             bool((abs(shift) - 5 * error > allowed).any()),
         )
-        found = judged(cloud, bool(shown), ends, shift, error, 0, float(self._ends[1]))
+        found = judged(cloud, bool(shown), ends, shift, error, 0, float(self._median))
         wrong = self._missed_crossings(points, seen, alive) or self._compounding(gains, weights, states)
         if not refuted and (reason := wrong or self._unseen(points, seen, alive)):
             return _Round(replace(found, agrees=False, reason=reason, discrepancy=None), bool(wrong))
