@@ -32,7 +32,7 @@ def test_a_long_life_has_its_closed_form(name):
     prediction, result = predicted(source)
     print(f"\n{name}: {result.predictor}, off by {np.round(prediction.quantile(LEVELS) / right - 1, 3)}")
     np.testing.assert_allclose(prediction.quantile(LEVELS), right, rtol=0.03)
-    assert not result.warnings
+    assert not prediction.warning
 
 
 @pytest.mark.parametrize("plans", [1, 20])

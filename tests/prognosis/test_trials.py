@@ -239,3 +239,20 @@ def test_predictions_take_the_plants_steps_and_not_the_estimators():
 def test_long_steps_that_look_right_in_each_window_are_turned_down(seed):
     method, warned, off = generated.tried(seed)
     assert method != "implicit" and not warned and off <= 0.02
+
+
+def test_a_monitor_that_averages_carries_on_exactly_from_its_state(tmp_path):
+    planner = {"kind": "offset", "target_life": 100, "every": 1}
+    source = changed(
+        TRIALS["vibrating_crack"][0](), planner=planner, predictor={"method": "averaged", "samples": 100}
+    )
+
+    def fed(monitor, times):
+        return [monitor.update(time, flow=1 + 0.01 * np.sin(7 * time), load=1.0) for time in times][-1]
+
+    first = hac.Monitor(source, state=tmp_path / "state")
+    fed(first, [0, 1, 2])
+    first.save()
+    resumed = hac.Monitor(source, state=tmp_path / "state")
+    assert fed(resumed, [3, 4]) == fed(first, [3, 4]) < 1
+    assert resumed.result().summary() == first.result().summary()
