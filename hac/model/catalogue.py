@@ -21,6 +21,7 @@ PLANTS = {
     "friction-drives": "hac.plants.friction_drives:FrictionDrives",
     "crack-onset": "hac.plants.crack_onset:CrackOnset",
     "crack-phases": "hac.plants.crack_onset:CrackPhases",
+    "servo": "hac.plants.servo:Servo",
 }
 
 
