@@ -28,7 +28,7 @@ INTERNAL = {
     "Part": "class_of_kind",
     "Estimator": "start_filter prior_system",
     "BondGraphMonitor": "own_times",
-    "Supervisor": "start_tests reopen_filter",
+    "Supervisor": "start_tests reopening reopen_filter",
     "Controller": "control_for",
     "Predictor": "predict_from",
     "Planner": "check_runnable limits_for_demand limited_for_demand refuge_plans reference_under",

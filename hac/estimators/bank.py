@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hac.aliases import Floats
-from hac.estimators.base import BROKEN
+from hac.estimators.base import BROKEN, Revise
 from hac.estimators.gaussian import (
     GaussianFilter,
     declare_arguments,
@@ -27,7 +27,7 @@ from hac.estimators.gaussian import (
 )
 from hac.estimators.members import SIDE, Members, live_count, load, mix, screen, store, weigh
 from hac.estimators.shape import at_scores
-from hac.model.distributions import Distribution, as_law
+from hac.model.distributions import as_law
 from hac.model.equations import Equations, margin
 from hac.model.system import System
 from hac.native.code import Code, total
@@ -87,12 +87,30 @@ def _updating(inner_update: Callable[..., int]) -> Callable[..., int]:
     return update  # type: ignore[no-any-return]
 
 
+@functools.cache
+def _revising(inner_revise: Callable[..., None]) -> Revise[Bank]:
+    @kernel(inline=False)
+    def revise(f: Bank, variance: Floats, means: Floats) -> None:
+        b = f.members
+        count, side = live_count(b), int(b.status[SIDE])
+        if count == 1:
+            inner_revise(f.inner, variance, means)
+            return
+        for k in range(count):
+            load(b, b.rows[side, k])
+            inner_revise(f.inner, variance, means)
+            store(b, b.rows[side, k])
+        mix(b)
+
+    return revise  # type: ignore[no-any-return]
+
+
 class BankFilter(GaussianFilter):
     """`inner` must store the variance of each innovation. `split` names the states whose priors to cut up."""
 
     def __init__(self, inner: GaussianFilter, split: tuple[str, ...]) -> None:
         self.system, self.inner, self.split = inner.system, inner, split
-        self.update = _updating(inner.update)
+        self.update, self.revise = _updating(inner.update), _revising(inner.revise)
         eq, f = inner.system.equations, inner.data
         n, m, places = len(eq.states), len(eq.sensors), [eq.states.index(name) for name in split]
         spacing, reach = _GRIDS[len(split) - 1]
@@ -128,7 +146,7 @@ class BankFilter(GaussianFilter):
             means = values @ weights / weights.sum()
             variances = (values - means[:, None]) ** 2 @ weights / weights.sum()
             self._rows()[:, i], self._rows()[:, n + i * n + i] = means, variances
-        self._change_each(lambda: inner.widen(np.zeros(n)))
+        self.widen(np.zeros(n))
 
     def __deepcopy__(self, memo: dict[int, object]) -> "BankFilter":
         twin = copy.copy(self)
@@ -151,25 +169,9 @@ class BankFilter(GaussianFilter):
             )
         return within_ranges(self.system, np.hstack(states)[:, rng.permutation(count)])
 
-    def widen(self, variance: Floats) -> None:
-        self._change_each(lambda: self.inner.widen(variance))
-
-    def reset(self, state: int, law: Distribution) -> None:
-        self._change_each(lambda: self.inner.reset(state, law))
-
     def _rows(self) -> Floats:
         count, side = self.data.members.status.astype(int)
         return np.asarray(self.data.members.rows[side, :count])
-
-    def _change_each(self, change: Callable[[], None]) -> None:
-        if live_count(self.data.members) == 1:
-            change()
-            return
-        for row in self._rows():
-            load(self.data.members, row)
-            change()
-            store(self.data.members, row)
-        mix(self.data.members)
 
 
 def _first_margins(system: System) -> Floats:

@@ -38,6 +38,7 @@ Data = TypeVar("Data")
 """The named tuple in which one kind of filter keeps all that changes."""
 Update = Callable[[Data, Floats, Floats, float, float, Floats, Floats], int]
 Summarise = Callable[[Data, Floats], None]
+Revise = Callable[[Data, Floats, Floats], None]
 _UNSTATED_SPREAD = 0.3
 
 
@@ -50,12 +51,16 @@ class Filter(ABC):
     ignores a reading whose innovation is beyond its gate.
 
     `summarise(data, out)` is a kernel too. It stores the means, the variances, and then the `extras`.
+
+    A filter that can be exported has `widen` and `reset` as one more kernel, `revise(data, variance, means)`.
+    Each state for which `means` has a number is first set to it and made certain. Then the variance is added.
     """
 
     system: System
     data: Any
     update: Any
     summarise: Any
+    revise: Any = None
     extras: tuple[str, ...] = ()
     """Names of further quantities to record in the trajectory."""
 

@@ -36,10 +36,33 @@ def summarise_gaussian(data: Gaussian, out: Floats) -> None:
         out[i], out[n + i] = data.x[i], data.P[i, i]
 
 
+@kernel(inline=False)
+def revise_gaussian(data: Gaussian, variance: Floats, means: Floats) -> None:
+    for i in range(len(data.x)):
+        if not math.isnan(means[i]):
+            data.x[i] = means[i]
+            for j in range(len(data.x)):
+                data.P[i, j] = data.P[j, i] = 0.0
+        data.P[i, i] += variance[i]
+
+
+def widening(variance: Floats) -> tuple[Floats, Floats]:
+    """The arguments with which `revise` adds this variance."""
+    return np.array(variance, float), np.full(len(variance), math.nan)
+
+
+def resetting(system: System, state: int, law: Distribution) -> tuple[Floats, Floats]:
+    """The arguments with which `revise` gives one state this law."""
+    variance, means = widening(np.zeros(len(system.equations.states)))
+    variance[state], means[state] = law.std**2, law.mean
+    return variance, means
+
+
 class GaussianFilter(Filter):
     """A filter whose `data` has the mean `x` and the covariance `P`, of which the lower triangle counts."""
 
     summarise = staticmethod(summarise_gaussian)
+    revise = staticmethod(revise_gaussian)
     split: tuple[str, ...] = ()
     """The states whose priors it carries in their own shape."""
     refresh = 0
@@ -63,11 +86,10 @@ class GaussianFilter(Filter):
         return within_ranges(self.system, states)
 
     def widen(self, variance: Floats) -> None:
-        self.data.P[np.diag_indices(len(variance))] += variance
+        self.revise(self.data, *widening(variance))
 
     def reset(self, state: int, law: Distribution) -> None:
-        self.data.P[state, :] = self.data.P[:, state] = 0.0
-        self.data.x[state], self.data.P[state, state] = law.mean, law.std**2
+        self.revise(self.data, *resetting(self.system, state, law))
 
 
 def gaussian_prior(system: System) -> tuple[Floats, Floats]:

@@ -42,6 +42,14 @@ class Cusum(NamedTuple):
     falling: Floats
 
 
+class Reopening(NamedTuple):
+    """By state, the standard deviation to which a restart reopens it: the greater of these two."""
+
+    std: Floats
+    share: Floats
+    """Of the size of its estimate."""
+
+
 class Supervisor(Part):
     """No supervision; the base of the supervisors."""
 
@@ -54,8 +62,16 @@ class Supervisor(Part):
         """The thresholds and the memory of the tests on the innovations, for a run of this length."""
         return Cusum(math.inf, math.inf, np.full(1, math.inf), *np.zeros((6, sensors)))
 
+    def reopening(self, system: System, factor: float) -> Reopening:
+        """How far a restart widens the estimate; `factor` turns bounds into standard deviations."""
+        return Reopening(*np.zeros((2, len(system.equations.states))))
+
     def reopen_filter(self, estimate: Filter, factor: float) -> None:
-        """Widen the estimate after a test has fired; `factor` turns bounds into standard deviations."""
+        """Widen the estimate after a test has fired."""
+        mean, covariance = estimate.moments()
+        added = np.zeros(len(mean))
+        reopen(self.reopening(estimate.system, factor), np.append(mean, covariance.diagonal()), added)
+        estimate.widen(added)
 
 
 class Restart(Supervisor):
@@ -84,16 +100,23 @@ class Restart(Supervisor):
         block = duration / _BLOCKS_A_RUN if self.block is None else to_time(self.block, system.time_unit)
         return Cusum(block, self.threshold, np.zeros(1), *np.zeros((6, sensors)))
 
-    def reopen_filter(self, estimate: Filter, factor: float) -> None:
-        system, (mean, covariance) = estimate.system, estimate.moments()
-        std = np.zeros(len(mean))
+    def reopening(self, system: System, factor: float) -> Reopening:
+        std, share = np.zeros((2, len(system.equations.states)))
         for i, name in enumerate(system.equations.states):
             std[i] = as_law(system.values[name]).std
             if name in self.bounds:
                 std[i] = self.bounds[name] / factor
             elif std[i] > 0 and system.equations.is_constant(name):
-                std[i] = max(std[i], abs(mean[i]) / 2)
-        estimate.widen(np.maximum(std**2 - np.diag(covariance), 0.0))
+                share[i] = 0.5
+        return Reopening(std, share)
+
+
+@kernel
+def reopen(to: Reopening, summary: Floats, added: Floats) -> None:
+    """Store the variance that a restart adds, given the estimate's means and then its variances."""
+    for i in range(len(added)):
+        std = max(to.std[i], to.share[i] * abs(summary[i]))
+        added[i] = max(std * std - summary[len(added) + i], 0.0)
 
 
 @kernel

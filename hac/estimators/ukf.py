@@ -32,12 +32,12 @@ from hac.estimators.gaussian import (
     load_symmetric,
     nearest,
     noise_variances,
+    revise_gaussian,
     store_lower,
 )
 from hac.estimators.kalman import kalman_filter
 from hac.estimators.sigma_points import NORMAL_SPREAD, SigmaPoints
 from hac.estimators.structure import is_affine
-from hac.model.distributions import Distribution
 from hac.model.equations import Equations, names_in
 from hac.model.integrate import step, within_limits
 from hac.model.system import System
@@ -78,6 +78,7 @@ class Unscented(NamedTuple):
     predict: int
     sense: int
     correct: int
+    factor: int
 
 
 @kernel
@@ -121,10 +122,17 @@ def _meets_limit(images: Floats) -> bool:
     return held > 0
 
 
+@kernel(inline=False)
+def revise(f: Unscented, variance: Floats, means: Floats) -> None:
+    revise_gaussian(f, variance, means)
+    call(f.factor, f.P, f.L)
+
+
 class UnscentedFilter(GaussianFilter):
     """With `variances`, an update stores the variance of each innovation after the innovations themselves."""
 
     update = staticmethod(update)
+    revise = staticmethod(revise)
 
     def __init__(self, system: System, spread: float, weight: float, variances: bool = False) -> None:
         eq = system.equations
@@ -150,7 +158,7 @@ class UnscentedFilter(GaussianFilter):
             directions,
             aligned_zeros(blocks, _rows(eq), LANES),
             np.zeros((len(x) + 1, len(x))),
-            *(function.address for function in functions),
+            *(function.address for function in (*functions, _factor(len(x)))),
         )
 
     @property
@@ -159,15 +167,7 @@ class UnscentedFilter(GaussianFilter):
 
     @property
     def refresh(self) -> int:  # type: ignore[override]
-        return _factor(len(self.data.x)).address
-
-    def widen(self, variance: Floats) -> None:
-        super().widen(variance)
-        _factor(len(self.data.x))(self.data.P, self.data.L)
-
-    def reset(self, state: int, law: Distribution) -> None:
-        super().reset(state, law)
-        _factor(len(self.data.x))(self.data.P, self.data.L)
+        return int(self.data.factor)
 
 
 def _rows(eq: Equations) -> int:

@@ -21,7 +21,8 @@ import numpy as np
 
 from hac.aliases import Floats, Ints
 from hac.errors import InputError, unknown
-from hac.estimators.base import Data, Filter, Summarise, Update
+from hac.estimators.base import Data, Filter, Revise, Summarise, Update
+from hac.estimators.gaussian import resetting, widening
 from hac.estimators.stages import VarianceControl
 from hac.model.distributions import Distribution
 from hac.model.system import System
@@ -66,13 +67,11 @@ class ControlledFilter(Filter):
             np.zeros(2),
             np.zeros(2 * len(states) + len(inner.extras)),
         )
-        self._begin(self.data.states)
+        self.revise = inner.revise and _revising(inner.revise, inner.summarise)
+        self._begin(*widening(np.ones(len(states))))
 
-    def _begin(self, states: Ints | list[int]) -> None:
-        """Put these states back in the first stage."""
-        rows = np.isin(self.data.states, states)
-        self.data.progress[rows] = self.data.clock[_WAIT] = 0.0
-        self.data.progress[rows, _FIRST_VARIANCE] = self.moments()[1].diagonal()[self.data.states[rows]]
+    def _begin(self, variance: Floats, means: Floats) -> None:
+        _begin(self.data, variance, means, self.moments()[1].diagonal().copy())
 
     @property
     def system(self) -> System:  # type: ignore[override]
@@ -98,11 +97,11 @@ class ControlledFilter(Filter):
 
     def widen(self, variance: Floats) -> None:
         self.inner.widen(variance)
-        self._begin(np.flatnonzero(variance))
+        self._begin(*widening(variance))
 
     def reset(self, state: int, law: Distribution) -> None:
         self.inner.reset(state, law)
-        self._begin([state])
+        self._begin(*resetting(self.system, state, law))
 
     def set_parameter(self, name: str, value: float) -> None:
         self.inner.set_parameter(name, value)
@@ -166,6 +165,28 @@ def _kernels(inner_update: Update[Data], inner_summarise: Summarise[Data]) -> tu
             out[len(f.summary) + k] = f.inner.Q[f.states[k]]
 
     return update, summarise
+
+
+@functools.cache
+def _revising(inner_revise: Revise[Data], inner_summarise: Summarise[Data]) -> Revise[Controlled]:
+    @kernel
+    def revise(f: Controlled, variance: Floats, means: Floats) -> None:
+        inner_revise(f.inner, variance, means)
+        inner_summarise(f.inner, f.summary)
+        _begin(f, variance, means, f.summary[len(means) :])
+
+    return revise  # type: ignore[no-any-return]
+
+
+@kernel
+def _begin(f: Controlled, added: Floats, means: Floats, variance: Floats) -> None:
+    """Put the states that have been widened or reset back in the first stage."""
+    f.clock[_WAIT] = 0.0
+    for k in range(len(f.states)):
+        i = f.states[k]
+        if added[i] != 0.0 or not math.isnan(means[i]):
+            f.progress[k, _STAGE] = f.progress[k, _AGE] = 0.0
+            f.progress[k, _FIRST_VARIANCE] = variance[i]
 
 
 @kernel

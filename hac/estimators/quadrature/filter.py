@@ -20,11 +20,18 @@ import numpy as np
 
 from hac.aliases import Floats, Ints
 from hac.estimators.base import BROKEN, step_start, substeps
-from hac.estimators.gaussian import GaussianFilter, added_variance, condition, gaussian_prior, store_lower
+from hac.estimators.gaussian import (
+    GaussianFilter,
+    added_variance,
+    condition,
+    gaussian_prior,
+    revise_gaussian,
+    store_lower,
+)
 from hac.estimators.quadrature.groups import Groups
 from hac.estimators.quadrature.transform import Transform, linearise, new_transform, persistence
 from hac.estimators.shape import at_scores
-from hac.model.distributions import Distribution, as_law
+from hac.model.distributions import as_law
 from hac.model.equations import Equations
 from hac.model.integrate import within_limits
 from hac.model.system import System
@@ -141,10 +148,21 @@ def _sandwich(J: Floats, S: Floats, rows: int, out: Floats, JS: Floats, keep: fl
             out[i, j] = out[j, i] = entry
 
 
+@kernel(inline=False)
+def revise(f: Integrating, variance: Floats, means: Floats) -> None:
+    revise_gaussian(f, variance, means)
+    for row in range(len(f.bent)):
+        for a in range(len(f.x)):
+            for b in range(len(f.x)):
+                if not (math.isnan(means[f.bent[row]]) and math.isnan(means[a]) and math.isnan(means[b])):
+                    f.T[row, a, b] = 0.0
+
+
 class QuadratureFilter(GaussianFilter):
     """Given the room, an update stores the variance of each innovation after the innovations themselves."""
 
     update = staticmethod(update)
+    revise = staticmethod(revise)
 
     def __init__(self, system: System, groups: Groups) -> None:
         eq, n, m = system.equations, len(system.equations.states), len(system.equations.sensors)
@@ -174,11 +192,6 @@ class QuadratureFilter(GaussianFilter):
     @property
     def memory(self) -> Floats:
         return np.asarray(self.data.T).reshape(-1)
-
-    def reset(self, state: int, law: Distribution) -> None:
-        super().reset(state, law)
-        T = self.data.T
-        T[self.data.bent == state] = T[:, state] = T[:, :, state] = 0.0
 
 
 def _prior_within_limits(system: System) -> tuple[Floats, Floats]:
