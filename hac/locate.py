@@ -1,24 +1,38 @@
 """Finding a class by name: a built-in one, or a user's, written `file.py:Name`."""
 
+from __future__ import annotations
+
+import contextlib
 import hashlib
 import importlib
 import inspect
 import sys
 import threading
 import types
-from collections.abc import Mapping
+import weakref
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from hac import reads
-from hac.errors import InputError, from_users_code, unknown
+from hac.errors import InputError, from_users_code, is_library, unknown
 
-loading = threading.RLock()
-"""Held while a user's file runs, which changes `sys.path` and `sys.modules` for every thread."""
+running: list[Path] = []
+"""The users' files that are being loaded."""
+_turn = threading.RLock()
+_families: weakref.WeakKeyDictionary[threading.Thread, list[threading.RLock]] = weakref.WeakKeyDictionary()
+"""The locks of threads that are loading a file or were started by one. The last that is in use counts."""
+_in_use: set[threading.RLock] = set()
 _helpers: set[str] = set()
 """The modules that users' files have imported from beside them."""
 _sources: dict[str, dict[str, str]] = {}
 """For each user's file, the digests of the modules and the data that it read as it ran."""
+
+
+def loading() -> threading.RLock:
+    """The lock to hold while a user's file runs, which changes `sys.path` and `sys.modules` for every thread."""
+    locks = _families.get(threading.current_thread(), [])
+    return next((lock for lock in reversed(locks) if lock in _in_use), _turn)
 
 
 def split_source(name: str) -> tuple[str, str] | None:
@@ -35,7 +49,7 @@ def find(name: Any, built_in: Mapping[str, str], what: str) -> Any:
     source = split_source(name) if isinstance(name, str) else None
     if source is None:
         raise unknown(what, name, [*built_in, "FILE.py:CLASS"])
-    with loading:
+    with loading():
         members = vars(_load(Path(source[0])))
     if source[1] not in members:
         raise unknown(
@@ -80,7 +94,7 @@ def _load(path: Path) -> types.ModuleType:
     sys.path.insert(0, str(path.parent))
     sys.dont_write_bytecode = True  # cached bytecode misses an edit within the same second
     try:
-        with from_users_code(f"while loading {path.name}"), reads.watching() as read:
+        with from_users_code(f"while loading {path.name}"), reads.watching() as read, _running(path):
             text = source.decode("utf-16") if source[:2] in (b"\xff\xfe", b"\xfe\xff") else source
             exec(compile(text, path, "exec"), vars(module))
     except BaseException:
@@ -89,7 +103,41 @@ def _load(path: Path) -> types.ModuleType:
     finally:
         sys.path.remove(str(path.parent))
         sys.dont_write_bytecode = caching
-        files = {key: getattr(sys.modules[key], "__file__", None) for key in sys.modules.keys() - before}
-        _helpers.update(key for key, file in files.items() if Path(file or "").parent == path.parent)
+        _helpers.update(key for key in sys.modules.keys() - before if _is_beside(key, path))
     _sources[name] = read.digests
     return module
+
+
+def _is_beside(name: str, path: Path) -> bool:
+    """Whether this module, or its package, lies beside the user's file."""
+    members = getattr(sys.modules[name], "__dict__", {})
+    place = members.get("__file__") or next(iter(members.get("__path__", ())), "")
+    package = path.parent / name.partition(".")[0]
+    return Path(place).parent == path.parent or (
+        Path(place).is_relative_to(package) and not is_library(place)
+    )
+
+
+@contextlib.contextmanager
+def _running(path: Path) -> Iterator[None]:
+    """A file may wait for threads that it starts. So they take turns with it by a new lock, which is free."""
+    thread, lock, start = threading.current_thread(), threading.RLock(), threading.Thread.start
+
+    def adopt(child: threading.Thread) -> None:  # Python does not record which thread started another
+        _families[child] = _families.get(threading.current_thread(), [])
+        start(child)
+
+    outer = _families.get(thread, [])
+    _families[thread] = [*outer, lock]
+    _in_use.add(lock)
+    running.append(path)
+    threading.Thread.start = adopt  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    finally:
+        with lock:
+            if threading.Thread.start is adopt:  # unless the file has put its own there
+                threading.Thread.start = start  # type: ignore[method-assign]
+            running.remove(path)
+            _in_use.remove(lock)
+            _families[thread] = outer

@@ -1,12 +1,11 @@
 """What a study is to run: a scenario for each point of a grid, and a seed for each run."""
 
-import functools
 import itertools
 import json
 import math
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -31,6 +30,7 @@ class Design:
     settings: tuple[dict[str, Any], ...]
     """For each scenario, its swept values by key, as numbers or text."""
     runs: int
+    _digests: dict[bool, str] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def seed(self) -> int:
@@ -39,20 +39,23 @@ class Design:
     def seed_of(self, run: int) -> int:
         return life_seed(self.seed, run)
 
-    @functools.cached_property
+    @property
     def identity(self) -> str:
         """A digest of all that decides a life. The number of runs is left out, so a study can be extended."""
-        with undisturbed():
-            return fingerprint([versions(), self._contents()])
+        return self._digest(located=False)
 
-    @functools.cached_property
+    @property
     def location(self) -> str:
         """A digest of where the code is, which decides the files that it opens during a life."""
-        with undisturbed():
-            return fingerprint(self._contents(), located=True)[:24]
+        return self._digest(located=True)[:24]
 
-    def _contents(self) -> list[dict[str, Any]]:
-        return [contents(scenario.with_changes(title="")) for scenario in self.scenarios]
+    def _digest(self, located: bool) -> str:
+        # Python 3.11's cached_property has one lock for all designs, on which a file being loaded could deadlock.
+        if located not in self._digests:
+            found = [contents(scenario.with_changes(title="")) for scenario in self.scenarios]
+            with undisturbed():
+                self._digests[located] = fingerprint(found if located else [versions(), found], located)
+        return self._digests[located]
 
 
 def design(

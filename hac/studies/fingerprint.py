@@ -60,10 +60,9 @@ def _parts(item: Any) -> list[Any]:
     if isinstance(item, types.CodeType):
         return [item.co_code, item.co_consts, item.co_names]
     if isinstance(item, types.ModuleType):
-        own = is_users(item.__name__)
-        return (
-            [pair for pair in vars(item).items() if not pair[0].startswith("__")] if own else [item.__name__]
-        )
+        if not is_users(item):
+            return [item.__name__]
+        return [pair for pair in vars(item).items() if not pair[0].startswith("__")]
     if isinstance(item, type | types.FunctionType):
         home = next((old for old, new in MOVED.items() if new == item.__module__), item.__module__)
         return [home, item.__qualname__] if _installed(item) else _definition(item)
@@ -85,9 +84,7 @@ def _location(item: object) -> list[str | None]:
         return [str(item)]
     if isinstance(item, types.FunctionType) and not _installed(item):
         return [item.__globals__.get("__file__")]
-    return (
-        [vars(item).get("__file__")] if isinstance(item, types.ModuleType) and is_users(item.__name__) else []
-    )
+    return [vars(item).get("__file__")] if isinstance(item, types.ModuleType) and is_users(item) else []
 
 
 def _installed(item: Any) -> bool:

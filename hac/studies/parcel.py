@@ -6,6 +6,7 @@ their bytes. Cloudpickle carries them from the user's process to their workers; 
 
 import contextlib
 import sys
+import types
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +17,7 @@ from typing import Any
 import cloudpickle
 
 from hac.errors import InputError, is_library
-from hac.locate import find, loading, name_of, split_source
+from hac.locate import find, loading, name_of, running, split_source
 from hac.model.stand_ins import tracing
 from hac.scenarios.merging import to_tables
 from hac.scenarios.scenario import Scenario
@@ -38,18 +39,19 @@ def versions() -> str:
     )
 
 
-def is_users(name: str | None) -> bool:
-    """Whether the module of this name is the user's own, and not an installed library."""
-    file = getattr(sys.modules.get(name or ""), "__dict__", {}).get("__file__")
-    if name == "__main__":
+def is_users(module: types.ModuleType | str | None) -> bool:
+    """Whether a module, or the one that now has this name, is the user's own and not an installed library."""
+    found = sys.modules.get(module) if isinstance(module, str) else module
+    file = getattr(found, "__dict__", {}).get("__file__")
+    if found is sys.modules.get("__main__"):
         return True
     return isinstance(file, str) and file.endswith(".py") and not is_library(file)
 
 
 @contextlib.contextmanager
 def undisturbed() -> Iterator[None]:
-    """Keep other threads from loading, tracing or packing users' code during the block."""
-    with loading, tracing:  # in this order, since a file may trace as it loads
+    """Keep other threads from loading, tracing or packing users' code. The block must load no file itself."""
+    with loading(), tracing:  # in this order, since a file may trace as it loads
         yield
 
 
@@ -58,7 +60,6 @@ def contents(scenario: Scenario) -> dict[str, Any]:
     return _mapped(to_tables(scenario), _opened)
 
 
-@undisturbed()
 def pack(scenarios: Sequence[Scenario]) -> bytes:
     """What `Parcel` opens."""
     files: dict[Attachment, Attachment] = {}
@@ -68,12 +69,13 @@ def pack(scenarios: Sequence[Scenario]) -> bytes:
 
     try:
         tables = [_mapped(contents(s), shared) for s in scenarios]  # first, since this may load modules
-        with _by_value():
+        with undisturbed(), _by_value():
             return _sealed(tables)
     except Exception as error:
         # Such as a handle to a compiled library. Workers that see the user's files can load those themselves.
-        with contextlib.suppress(Exception):
-            return _sealed([_mapped(to_tables(s), _named) for s in scenarios])
+        named = [_mapped(to_tables(s), _named) for s in scenarios]
+        with contextlib.suppress(Exception), undisturbed():
+            return _sealed(named)
         raise InputError(
             f"the scenario cannot be sent to the workers ({error}). Move its classes to a file, and name "
             'them as "FILE.py:CLASS".'
@@ -131,7 +133,13 @@ def _opened(key: str, value: Any) -> Any:
 
 def _named(key: str, value: Any) -> Any:
     in_file = isinstance(value, type) and value.__module__.startswith("hac_user_")
-    return name_of(value, {}) if in_file else value
+    value = name_of(value, {}) if in_file else value
+    if isinstance(value, str) and (source := split_source(value)) and Path(source[0]).absolute() in running:
+        raise InputError(
+            f"the workers have to load {source[0]} themselves, and each worker would start the study again. "
+            'Start it under `if __name__ == "__main__":`.'
+        )
+    return value
 
 
 @contextlib.contextmanager

@@ -104,3 +104,43 @@ def test_numpys_stand_ins_are_no_part_of_a_study(look, tmp_path):
     second = {"pack": lambda: parcel.pack(plan.scenarios), "identity": lambda: plan.identity}[look]
     _, seen = pause.overlap(lambda: with_arrays(lambda: probe(pause)), second)
     assert b"_StandIn" not in seen and not imports_of(seen) if look == "pack" else seen == twin.identity
+
+
+WAITS_FOR_A_THREAD = """
+import threading
+
+from hac.studies.design import design
+
+FOUND = []
+thread = threading.Thread(
+    target=lambda: FOUND.append(design(Path(__file__).with_name("tool.toml"), 1, {}, {}).identity), daemon=True
+)
+thread.start()
+thread.join(20)
+assert not thread.is_alive(), "a deadlock"
+del thread
+"""
+
+
+@pytest.mark.parametrize("loader", ["load", "pack", "identity"])
+def test_a_file_may_wait_for_its_own_threads_as_it_loads(loader, tmp_path):
+    plan = design(path := write_project(tmp_path), 1, {}, {})
+    with (tmp_path / "tool.py").open("a") as file:
+        file.write(WAITS_FOR_A_THREAD)
+    loaders = {
+        "load": lambda: hac.load(path),
+        "pack": lambda: parcel.pack(plan.scenarios),
+        "identity": lambda: plan.identity,
+    }
+    loaders[loader]()
+    assert len(find(f"{tmp_path / 'tool.py'}:FOUND", {}, "list")) == 1
+
+
+def test_workers_are_not_sent_to_load_a_file_that_starts_the_study(tmp_path):
+    path = write_project(tmp_path)
+    with (tmp_path / "tool.py").open("a") as file:
+        file.write("import threading\nTool.lock = threading.Lock()  # which cannot be sent\n")
+        file.write("from hac.studies.parcel import pack\n")
+        file.write("pack([hac.load(Path(__file__).with_name('tool.toml'))])\n")
+    with pytest.raises(hac.InputError, match="each worker would start the study again"):
+        hac.load(path)
