@@ -56,7 +56,8 @@ class System:
     def check_delays(self) -> None:
         """Refuse a dead time that does not suit the step."""
         for name, line in self.equations.delays.items():
-            length, steps = self.means([dead_time(name)])[0], self._longest(name) / self.dt
+            law, steps = as_law(self.values[dead_time(name)]), self._longest(name) / self.dt
+            length = law.low if isinstance(law, Uniform) else law.mean
             if length < self.dt * (1 - 1e-9):
                 raise InputError(f"the dead time of {name}, {length:g}, is shorter than dt = {self.dt:g}")
             if self.equations.discrete and steps > len(line) - 2 + 1e-9:

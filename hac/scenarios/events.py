@@ -55,7 +55,10 @@ def draw_plant(plant: System, draw: Draws) -> System:
         for table, names in tables.items()
         for name in names
     }
-    return plant.with_values({n: _within_period(plant, n, x) for n, x in values.items()}, values, "quantity")
+    drawn = plant.with_values({n: _within_period(plant, n, x) for n, x in values.items()}, values, "quantity")
+    with about("as drawn for this life"):
+        drawn.check_delays()
+    return drawn
 
 
 def _within_period(plant: System, name: str, value: float) -> float:
@@ -140,7 +143,9 @@ def _value(setup: Setup, section: str, name: str, value: Any, label: str, draw: 
             raise InputError("the controller drives this input: set controller.reference instead")
         value = to_uncertain(value)
         plant.with_values({name: value}, plant.values, "state, parameter or input").check_delays()
-        return _within_period(plant, name, draw(label, value, plant.equations.limit(name)))
+        value = draw(label, value, plant.equations.limit(name))
+        replace(plant, values=plant.values | {name: value}).check_delays()
+        return _within_period(plant, name, value)
     if section == "sensors":
         if name not in plant.equations.sensors:
             raise unknown("sensor", name, plant.equations.sensors)

@@ -104,6 +104,7 @@ def test_a_filter_learns_the_dead_time():
     ("attempt", "words"),
     [
         (lambda: rows(Pipe, 9, 3), "shorter than dt"),
+        (lambda: rows(Pipe, 9, 1, parameters={"arrived_time": hac.Uniform(0.99, 9)}), "shorter than dt"),
         (lambda: rows(Belt, 9, 0.5), "that many cells"),
         (lambda: rows(type("Odd", (Pipe,), {"rates": lambda s: {}}), 9, 1), "must return the signal"),
         (lambda: symbolic_instance(type("Law", (hac.ControlLaw,), {"late": hac.Delay(1)})), "only a plant"),
@@ -115,3 +116,22 @@ def test_a_filter_learns_the_dead_time():
 def test_a_delay_that_cannot_be_kept_is_refused(attempt, words):
     with pytest.raises(hac.InputError, match=words):
         attempt()
+
+
+@pytest.mark.parametrize("in_an_event", [False, True])
+def test_a_dead_time_that_is_drawn_below_dt_is_refused(in_an_event):
+    law, refused = hac.Normal(1.1, 0.5), 0
+    key = "events.0.set.plant.arrived_time" if in_an_event else "plant.parameters.arrived_time"
+    scenario = hac.Scenario(
+        duration=9,
+        dt=1,
+        plant={"model": Pipe, "parameters": {} if in_an_event else {"arrived_time": law}},
+        events=[{"at": 3, "set": {"plant.arrived_time": law}}] if in_an_event else [],
+    )
+    for seed in range(8):
+        try:
+            assert hac.run(scenario, seed=seed).drawn[key] >= 1
+        except hac.InputError as error:
+            assert "shorter than dt" in str(error)
+            refused += 1
+    assert 0 < refused < 8
