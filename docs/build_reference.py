@@ -37,7 +37,7 @@ INTERNAL = {
     "Prediction": "thinned",
     "Result": "followed signals verdict",
     "Assessment": "verdict",
-    "Study": "design lives",
+    "Study": "design lives verdict",
 }
 """By class, the members through which hac's packages work together. They are not public, and may change."""
 _MEMBERS = (types.FunctionType, classmethod, staticmethod, property, functools.cached_property)

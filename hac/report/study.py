@@ -65,17 +65,17 @@ def report(study: Study) -> str:
 
 
 def _headline(study: Study) -> list[str]:
-    lines = sentences(study)
-    if len(lines) == 1:
+    lines, count = sentences(study), len(study.settings)
+    if count == 1:
         return lines
-    opening = f"{len(lines)} settings, each with the same {study.design.runs:,} draws."
+    opening = f"{count} settings, each with the same {study.design.runs:,} draws."
     risks = [setting["risk"] for setting in study.settings if setting["risk"]]
     if realised := [risk["realised"] for risk in risks if risk["realised"] is not None]:
         extremes = dict.fromkeys(map(percent, (min(realised), max(realised))))
         opening += f" The realised risk was {' to '.join(extremes)} %."
     if exceeded := sum(risk["verdict"] == "exceeded" for risk in risks):
         opening += f" It was above the allowed risk in {exceeded}."
-    return [opening, *(lines if len(lines) <= _MOST_SENTENCES else ())]
+    return [opening, *(lines if count <= _MOST_SENTENCES else lines[count:])]
 
 
 def _table(study: Study, header: list[str], rows: list[list[Any]]) -> list[list[Any]]:

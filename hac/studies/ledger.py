@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hac.errors import InputError
+from hac.prognosis.forecaster import Verdict, worst
 from hac.reads import UNSTEADY
 from hac.scenarios.events import Draws, draw_plant, timeline
 from hac.scenarios.setup import Setup
@@ -32,6 +33,8 @@ class Ledger:
         self.failure, self.error = np.full(shape, None, object), np.full(shape, None, object)
         self.numbers = {name: self._blank() for name in _NUMBERS}
         self.groups: dict[str, dict[str, Any]] = {name: {} for name in _GROUPS}
+        self.verdicts: list[Verdict | None] = [None] * shape[0]
+        """For each setting, that of the life whose predictor can be trusted least."""
         self._warnings: dict[str, tuple[int, tuple[int, int], str]] = {}
         self._files: dict[str, str] = {}
 
@@ -62,6 +65,9 @@ class Ledger:
                 if name not in columns:
                     columns[name] = self._blank()
                 columns[name][place] = value
+        if verdict := record.get("verdict"):
+            both = sorted([self.verdicts[place[0]], Verdict(**verdict)], key=repr)  # so a tie has one winner
+            self.verdicts[place[0]] = worst(both)
         # Warnings that differ only in their figures are counted as one.
         kinds = {re.sub(r"[-+]?\d[\d.,e+-]*( (s|min|h|d)\b)?", "", t): t for t in record.get("warnings", ())}
         for kind, text in kinds.items():

@@ -8,6 +8,7 @@ import numpy as np
 
 from hac.files import plain
 from hac.model.units import format_time
+from hac.prognosis.forecaster import Verdict, worst
 from hac.scenarios.scenario import Scenario
 from hac.simulation.plant_code import total_names
 from hac.studies.design import Design, label
@@ -28,7 +29,8 @@ class Study:
     Attributes
     ----------
     settings
-        For each setting, a dictionary of its swept `values`, `risk`, `life` and `totals`, as in summary.json.
+        For each setting, a dictionary of its swept `values`, `risk`, `life`, `totals` and `predictor`, as in
+        summary.json.
     columns
         The columns of runs.csv as arrays, one row a life, setting by setting.
     warnings
@@ -40,6 +42,7 @@ class Study:
     warnings: tuple[str, ...]
     design: Design
     lives: tuple[Any, ...]
+    verdict: Verdict | None = None
 
     @property
     def scenarios(self) -> tuple[Scenario, ...]:
@@ -48,8 +51,14 @@ class Study:
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        head = {"format": FORMAT, "seed": self.design.seed, "runs": self.design.runs}
-        return head | plain({"confidence": CONFIDENCE, "settings": self.settings, "warnings": self.warnings})
+        head = {
+            "format": FORMAT,
+            "seed": self.design.seed,
+            "runs": self.design.runs,
+            "confidence": CONFIDENCE,
+        }
+        predictor = self.verdict.summary() if self.verdict else None
+        return head | plain({"settings": self.settings, "predictor": predictor, "warnings": self.warnings})
 
     def to_pandas(self) -> "pd.DataFrame":
         """The table of runs.csv."""
@@ -65,7 +74,8 @@ def conclude(ledger: Ledger) -> Study:
     numbers = range(len(ledger.setups))
     settings = tuple(plain(describe(ledger, setting)) for setting in numbers)
     ends = tuple(lives(ledger, setting) for setting in numbers)
-    return Study(settings, _columns(ledger), tuple(_warnings(ledger, settings)), ledger.design, ends)
+    warnings = tuple(_warnings(ledger, settings))
+    return Study(settings, _columns(ledger), warnings, ledger.design, ends, worst(ledger.verdicts))
 
 
 def _columns(ledger: Ledger) -> dict[str, Any]:
@@ -124,11 +134,15 @@ def _warnings(ledger: Ledger, settings: tuple[dict[str, Any], ...]) -> list[str]
 
 
 def sentences(study: Study) -> list[str]:
-    """One line of plain words for each setting."""
-    return [
+    """One line of plain words for each setting, and then one on the predictor if any life used it."""
+    lines = [
         (f"{label(setting['values'])}: " if setting["values"] else "") + _outcome(setting)
         for setting in study.settings
     ]
+    if study.verdict:
+        text = str(study.verdict)
+        lines.append(f"In the life with the least exact predictions, {text[0].lower()}{text[1:]}")
+    return lines
 
 
 def life_in_words(setting: dict[str, Any], level: str) -> str:

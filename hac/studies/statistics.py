@@ -18,7 +18,7 @@ _TAIL = (1 - CONFIDENCE) / 2
 def describe(ledger: Ledger, setting: int) -> dict[str, Any]:
     """One entry of a study's `settings`."""
     crashed, setup = ledger.crashed[setting], ledger.setups[setting]
-    modes = ledger.failure[setting][~crashed].tolist()
+    modes, verdict = ledger.failure[setting][~crashed].tolist(), ledger.verdicts[setting]
     return {
         "values": ledger.design.settings[setting],
         "time_unit": setup.unit,
@@ -31,6 +31,7 @@ def describe(ledger: Ledger, setting: int) -> dict[str, Any]:
         "risk": _risk(ledger, setting),
         "life": _life(lives(ledger, setting)),
         "totals": {name: _total(ledger, setting, name) for name in total_names(setup.plant.equations)},
+        "predictor": verdict.summary() if verdict else None,
     }
 
 

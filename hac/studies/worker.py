@@ -18,11 +18,13 @@ import threading
 import uuid
 import warnings
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any
 
 from hac import reads
 from hac.errors import InputError
+from hac.files import plain
 
 Record = dict[str, Any]
 """What is kept of one life: its `setting`, its `run`, and either an `error` or the keys of `_live`.
@@ -185,6 +187,7 @@ def _live(scenario: Any, seed: int, probe: str = "", argument: Sequence[float] =
     return {key: getattr(result, key) for key in kept.split()} | {
         **probed,
         "restarts": len(result.restarts),
+        "verdict": result.verdict and plain(asdict(result.verdict)),
         "warnings": [*result.warnings, *dict.fromkeys(str(warning.message) for warning in caught)],
     }
 

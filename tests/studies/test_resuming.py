@@ -11,9 +11,11 @@ import pytest
 
 import hac
 from hac import reads
+from hac.locate import find
 from hac.studies.design import design
 from hac.studies.journal import Journal
 from hac.studies.ledger import Ledger
+from hac.studies.result import conclude
 from tests.studies.project import write_project
 
 CONTROLLER = """
@@ -134,3 +136,32 @@ def test_a_journal_that_windows_has_locked_for_a_while_loses_no_life(tmp_path, m
         journal.add({"run": 0})
     journal.add({"run": 1})
     assert [record["run"] for record in journal] == [0, 1]
+
+
+@pytest.mark.parametrize("helper", ["wear_law.py", "wear_law/__init__.py"])
+def test_a_helper_counts_by_its_code_after_another_file_was_loaded(helper, tmp_path):
+    def identity(factor, other):
+        (tmp_path / helper).write_text(f"def pace(rate, load):\n    return {factor} * rate * load\n")
+        plan = design(scenario, 1, {}, {})
+        if other:
+            (tmp_path / other).write_text("class Other: pass\n")
+            find(f"{tmp_path / other}:Other", {}, "model")
+        return plan.identity
+
+    scenario = write_project(tmp_path)
+    (tmp_path / "wear_law.py").unlink()
+    (tmp_path / helper).parent.mkdir(exist_ok=True)
+    assert identity(2, None) == identity(2, "second.py") != identity(3, "third.py")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_least_trusted_predictor_is_named_whatever_the_order_of_the_lives(order):
+    ledger = Ledger(design("friction-drive", 4, {"planner.risk": [0.01, 0.05]}, {}))
+    found = [("full", 0.0), ("slow", 0.02), ("averaged", 0.02), ("slow", 0.01)] + [("full", 0.0)] * 4
+    for k, (method, discrepancy) in list(enumerate(found))[::order]:
+        verdict = {"method": method, "discrepancy": discrepancy}
+        ledger.add({"setting": k // 4, "run": k % 4, "failure": None, "time": 1.0, "verdict": verdict})
+    study = conclude(ledger)
+    assert study.summary()["predictor"] == {"method": "averaged", "discrepancy": 0.02}
+    assert [setting["predictor"]["method"] for setting in study.settings] == ["averaged", "full"]
+    assert "method was averaged, and its lives differed from the simulator's by 2" in repr(study)
