@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hac.controllers.base import Law
-from hac.controllers.closed_loop import driving, slow_loop, smooth_loop
+from hac.controllers.closed_loop import driving
 from hac.errors import InputError
+from hac.model.equations import Equations
 from hac.native.code import LANES
 from hac.prognosis.audit.finding import Finding
 from hac.prognosis.audit.trial import Trial
@@ -22,6 +23,7 @@ from hac.prognosis.method import NO_TIMES, Cloud, Method, MethodName, Trip, Unaf
 from hac.prognosis.signals import Signal, knots_of, scan
 from hac.prognosis.stepping import MOST_STEPS, EverySample, LongSteps
 from hac.prognosis.timescales import Timescales
+from hac.prognosis.totals import TRACKING, counting, slow_equations, smooth_equations
 from hac.progress import unless_quick
 
 _ORDER: tuple[MethodName, ...] = ("slow", "implicit", "averaged")
@@ -68,14 +70,20 @@ class Choice:
     grid: Grid | None = None
     slow_off: float | None = None
     """The discrepancy of the model's own slow equations, if they were turned down."""
+    counted: tuple[str, ...] = ()
+    """The totals that it carries, and was audited for."""
 
 
 Chosen = tuple[Choice, Method]
 
 
 def exact_for(cloud: Cloud) -> EverySample:
-    model = cloud.system.equations
+    model = _model(cloud)
     return EverySample(model, driving(model, cloud.control.law))
+
+
+def _model(cloud: Cloud) -> Equations:
+    return counting(cloud.system.equations, cloud.control.law, cloud.counted)
 
 
 def first_choice(method: MethodName, cloud: Cloud) -> MethodName:
@@ -92,6 +100,7 @@ def first_choice(method: MethodName, cloud: Cloud) -> MethodName:
 
 
 def build(choice: Choice, cloud: Cloud) -> Method:
+    cloud = replace(cloud, counted=choice.counted)
     if choice.name == "full":
         return exact_for(cloud)
     signals = _signals(cloud.at(choice.start, {}), choice.end)
@@ -102,11 +111,20 @@ def build(choice: Choice, cloud: Cloud) -> Method:
 
 def choose(demand: Demand, cloud: Cloud, trip: Trip, before: Chosen | None) -> Chosen:
     """`before` is the choice for the same loop at another load or time. What it passed over is not tried again."""
+    _model(cloud)  # which refuses a total that the model lacks
+    trip = trip.costed(cloud, math.inf) if TRACKING in cloud.counted else trip
+    choice, method = _chosen(
+        demand, cloud, trip, before if before and before[0].counted == cloud.counted else None
+    )
+    return replace(choice, counted=cloud.counted), method
+
+
+def _chosen(demand: Demand, cloud: Cloud, trip: Trip, before: Chosen | None) -> Chosen:
     if demand.method == "full":
         return Choice("full", Finding(True, 0.0), cloud.time, math.inf), exact_for(cloud)
     if why := _unmeasurable(cloud):
         name, found = first_choice(demand.method, cloud), Finding(False, reason=why)
-        choice = Choice(name, found, cloud.time, 2 * trip.end - cloud.time)
+        choice = Choice(name, found, cloud.time, 2 * trip.end - cloud.time, counted=cloud.counted)
         return choice, build(choice, cloud)
     with unless_quick(
         "The predictor is measuring its shortcuts against the simulator. That can take a minute or two."
@@ -240,7 +258,7 @@ class _Search:
         scales, grid = (averaged.scales, averaged.grid) if averaged else (self._trial.scales, None)
         self._tried.append((Choice(name, found, *self._span, scales, grid, self._slow_off), method))
         if name == "slow" and not found.agrees:
-            self._slow_off = found.discrepancy
+            self._slow_off = max(found.discrepancy or 0.0, found.miscount) or found.discrepancy
         return found.agrees
 
 
@@ -256,7 +274,13 @@ def _badness(chosen: Chosen) -> tuple[bool, float]:
 def _has_slow(cloud: Cloud, sure: bool) -> bool:
     model, law = cloud.system.equations, cloud.control.law
     fits = model.tracked in (law.follows, ("reference",) * len(law.follows))
-    return bool(model.slow) and fits and (law.exact or not sure)
+    if not (model.slow and fits and (law.exact or not sure)):
+        return False
+    try:
+        slow_equations(_model(cloud), law)
+    except InputError:  # it cannot give a total
+        return False
+    return True
 
 
 def _unmeasurable(cloud: Cloud) -> str | None:
@@ -275,7 +299,7 @@ def _unmeasurable(cloud: Cloud) -> str | None:
 def smooth_method(method: Method) -> Method:
     """A method whose lives, without noise, change smoothly with the reference. It need not be accurate."""
     if isinstance(method, EverySample):
-        return LongSteps("implicit", smooth_loop(method.model, method.law), NO_TIMES)
+        return LongSteps("implicit", smooth_equations(method.model, method.law), NO_TIMES)
     return method
 
 
@@ -285,13 +309,13 @@ def _signals(cloud: Cloud, end: float) -> tuple[Signal, ...]:
 
 def _long_steps(name: MethodName, cloud: Cloud, signals: tuple[Signal, ...]) -> LongSteps:
     system, law = cloud.system, cloud.control.law
-    model = system.equations
+    model = _model(cloud)
     if name == "slow":
         if len(model.tracked) != len(law.follows) or not model.slow:
             raise InputError(f"{system.name} has no slow() that takes the {len(law.follows)} reference(s)")
-        return LongSteps(name, slow_loop(model, law), knots_of(signals))
+        return LongSteps(name, slow_equations(model, law), knots_of(signals))
     if model.discrete and system.noisy:
         raise InputError(
             'long steps cannot stand for the noise of a model written with step(): use "averaged" or "full"'
         )
-    return LongSteps(name, smooth_loop(model, driving(model, law)), knots_of(signals))
+    return LongSteps(name, smooth_equations(model, driving(model, law)), knots_of(signals))

@@ -94,6 +94,8 @@ class Forecaster:
         cover = self._cover
         if cover is None or self.choice is None or cloud.time >= cover.until or end > self.choice.end:
             return False
+        if not set(cloud.counted) <= set(self.choice.counted):
+            return False
         if end - cloud.time < _LAST_STRETCH * cloud.time:
             return True
         for known, levels in zip(cover.loads, _loads(cloud, reference, end), strict=True):
@@ -117,7 +119,12 @@ class Forecaster:
             _warning(demand, choice, cloud),
         )
         cover = Cover(until, loads, found.lateness, found.doubt, warning)
-        if old and before and before[0].name == choice.name and cloud.time < old.until:
+        if (
+            old
+            and before
+            and (before[0].name, before[0].counted) == (choice.name, choice.counted)
+            and cloud.time < old.until
+        ):
             loads = [_thinned(np.append(a, b)) for a, b in zip(old.loads, loads, strict=True)]
             lateness, doubt = max(old.lateness, found.lateness), max(old.doubt, found.doubt)
             cover = Cover(until, loads, lateness, doubt, old.warning or warning)
@@ -151,8 +158,9 @@ class Forecaster:
                 **choice["scales"] | {"slow": tuple(choice["scales"]["slow"])}
             )
             grid = choice["grid"] and Grid(**choice["grid"])
+            finding, counted = Finding(**choice["finding"]), tuple(choice.get("counted", ()))
             self.choice = replace(
-                Choice(**choice), finding=Finding(**choice["finding"]), scales=scales, grid=grid
+                Choice(**choice), finding=finding, scales=scales, grid=grid, counted=counted
             )
 
 

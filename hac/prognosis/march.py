@@ -79,6 +79,7 @@ def march(
     x, start, span = cloud.rows(stepper.states), cells.edges[0], cells.edges[-1] - cells.edges[0]
     (n, count), columns = x.shape, int(cells.record.max()) + 1
     end, mode, paths = np.full(count, math.inf), np.full(count, -1), np.full((n, count, columns), math.nan)
+    last = np.full((n, count), math.nan)
     course = Course(
         stepper.advance.address,
         stepper.judge.address,
@@ -110,19 +111,19 @@ def march(
         herd = Herd(
             blocks, cloud.keys[sample], noise, sample, aligned_zeros(2 * cells.values.shape[2], LANES), own
         )
-        _march(course, cells, herd, size, end, mode, paths)
+        _march(course, cells, herd, size, end, mode, paths, last)
         if own[_ATTEMPTS_LEFT] < 0:
             raise Unaffordable("the steps do not get long")
         own[_REACHED] = start + span
 
     progress = predicting(attempts < math.inf)
     threads.run(run, tasks, course.stop, lambda: progress((status[:, _REACHED].mean() - start) / span))
-    return Lives(end, mode, dict(zip(stepper.states, paths, strict=True)))
+    return Lives(end, mode, *(dict(zip(stepper.states, x, strict=True)) for x in (paths, last)))
 
 
 @kernel
 def _march(
-    course: Course, cells: Cells, herd: Herd, alive: int, end: Floats, mode: Ints, paths: Floats
+    course: Course, cells: Cells, herd: Herd, alive: int, end: Floats, mode: Ints, paths: Floats, last: Floats
 ) -> None:
     n, edges = paths.shape[0], cells.edges
     for b in range(len(herd.blocks)):
@@ -140,11 +141,11 @@ def _march(
         )
     for cell in range(len(edges)):
         if course.mortal:
-            alive = _retire(herd, n, alive, end, mode)
+            alive = _retire(herd, n, alive, end, mode, last)
         if cells.record[cell] >= 0 or cells.kick[cell] >= 0:
             _visit(course, cells, herd, alive, cell, paths)
         if alive == 0 or cell == len(edges) - 1 or course.stop[0] or herd.status[_ATTEMPTS_LEFT] < 0:
-            return
+            break
         for b in range((alive + LANES - 1) // LANES):
             _aim(cells, herd, b, cell)
             if course.adaptive:
@@ -152,6 +153,15 @@ def _march(
             else:
                 _cross_by_samples(course, cells, herd, b, cell)
         herd.status[_REACHED] = edges[cell + 1]
+    for place in range(alive):
+        _note(herd, place, last)
+
+
+@kernel
+def _note(herd: Herd, place: int, last: Floats) -> None:
+    b, lane = divmod(place, LANES)
+    for i in range(len(last)):
+        last[i, herd.sample[b, lane]] = herd.blocks[b, i, lane]
 
 
 @kernel
@@ -260,7 +270,7 @@ def _take_part(course: Course, herd: Herd, b: int, since: float, start: float, e
 
 
 @kernel
-def _retire(herd: Herd, n: int, alive: int, end: Floats, mode: Ints) -> int:
+def _retire(herd: Herd, n: int, alive: int, end: Floats, mode: Ints, states: Floats) -> int:
     """Take out the samples that have failed or broken, and return how many are left."""
     for place in range(alive - 1, -1, -1):
         b, lane = divmod(place, LANES)
@@ -273,6 +283,7 @@ def _retire(herd: Herd, n: int, alive: int, end: Floats, mode: Ints) -> int:
                 continue
             ended = math.nan
         end[herd.sample[b, lane]], mode[herd.sample[b, lane]] = ended, herd.blocks[b, n + MODE, lane]
+        _note(herd, place, states)
         alive -= 1
         source, last = divmod(alive, LANES)
         for row in range(herd.blocks.shape[1]):

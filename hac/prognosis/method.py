@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
@@ -11,9 +11,11 @@ import numpy as np
 
 from hac.aliases import Floats, Ints, Keys
 from hac.controllers.base import Control
+from hac.controllers.closed_loop import references
 from hac.missions.schedule import Schedule
 from hac.model.system import System
 from hac.native.random import new_keys
+from hac.prognosis.totals import TOTAL, TRACKING, with_demand
 
 MethodName = Literal["auto", "slow", "implicit", "averaged", "full"]
 LAG = "time.lag"
@@ -39,6 +41,8 @@ class Cloud:
     keys: Keys
     silent: frozenset[str] = frozenset()
     """Noises that stay at their means."""
+    counted: tuple[str, ...] = ()
+    """The totals to gather: any of the model's, and "tracking_cost"."""
 
     @classmethod
     def of(
@@ -84,7 +88,8 @@ class Cloud:
     def rows(self, names: Sequence[str]) -> Floats:
         x = np.empty((len(names), len(self)))
         for row, name in zip(x, names, strict=True):
-            row[:] = self.states[name] if name in self.states else self.known[name]
+            fresh = name.startswith(TOTAL)
+            row[:] = self.states[name] if name in self.states else 0.0 if fresh else self.known[name]
         return x
 
     def typical(self) -> dict[str, float]:
@@ -143,6 +148,19 @@ class Trip:
     kicks: Kicks = field(default_factory=Kicks)
     most: float = math.inf
     """The work for one sample after which to give up, in steps of a plain plant."""
+    demand: Schedule | None = None
+    """What the tracking cost is measured from, with its weights. If None, that is the `reference`."""
+
+    def costed(self, cloud: Cloud, until: float) -> Self:
+        """The same trip, with the demand as further channels of its reference, unless it has them already."""
+        law = cloud.control.law
+        if self.reference.values.shape[2] > len(references(law)):
+            return self
+        planned = self.reference.between(cloud.time, until)
+        demand = self.demand.between(cloud.time, until) if self.demand else planned
+        return replace(
+            self, reference=with_demand(planned, demand, len(law.follows), len(cloud)), demand=None
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,12 +170,25 @@ class Lives:
     mode: Ints
     paths: Mapping[str, Floats]
     """By state, with a row a sample and a column for each recorded time; NaN once the sample has failed."""
+    last: Mapping[str, Floats] = field(default_factory=dict)
+    """By state: its value at the trip's end. For a sample that has failed, only the totals are meaningful."""
+    totals: Mapping[str, Floats] = field(default_factory=dict)
+    """By name: what each sample gathered from the cloud's time to the trip's end, or to its failure."""
+
+    def take(self, which: Ints) -> "Lives":
+        tables = ({k: x[which] for k, x in table.items()} for table in (self.paths, self.last, self.totals))
+        return Lives(self.end[which], self.mode[which], *tables)
 
 
 class Method(ABC):
     """A way to run samples ahead. It is made for one model and one law, and takes all values from the cloud."""
 
     name: str
+
+    @property
+    @abstractmethod
+    def summed(self) -> Collection[str]:
+        """Its states that are totals."""
 
     @abstractmethod
     def noises(self, cloud: Cloud) -> set[str]:
@@ -169,7 +200,12 @@ class Method(ABC):
 
     def run(self, cloud: Cloud, trip: Trip) -> Lives:
         """Run the cloud. If nothing tells its samples apart, one stands for all."""
+        if lacking := [name for name in cloud.counted if TOTAL + name not in self.summed]:
+            raise ValueError(f"this method was chosen for a cloud that did not count {lacking[0]}")
+        trip = trip.costed(cloud, trip.end) if TOTAL + TRACKING in self.summed else trip
         if len(trip.reference.values) > 1 or len(trip.kicks.times) or not cloud.alike or self.noises(cloud):
-            return self.march(cloud, trip)
-        one, everyone = self.march(cloud.take(np.zeros(1, int)), trip), np.zeros(len(cloud), int)
-        return Lives(one.end[everyone], one.mode[everyone], {k: x[everyone] for k, x in one.paths.items()})
+            lives = self.march(cloud, trip)
+        else:
+            lives = self.march(cloud.take(np.zeros(1, int)), trip).take(np.zeros(len(cloud), int))
+        totals = {k: lives.last[TOTAL + k] - cloud.states.get(TOTAL + k, 0.0) for k in cloud.counted}
+        return replace(lives, totals=totals) if totals else lives

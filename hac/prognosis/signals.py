@@ -19,6 +19,7 @@ from hac.native.kernel import call, kernel
 from hac.native.lower import Scope
 from hac.prognosis.couplings import formula_cost, formulas, sources
 from hac.prognosis.method import NO_TIMES, Cloud
+from hac.prognosis.totals import counting, outcomes
 
 _WORK = 1e8  # plain steps for one pass over one signal
 _MOST_KNOTS = 400_000
@@ -50,16 +51,16 @@ def as_number(formula: Expr) -> Expr:
 
 
 def scan(cloud: Cloud, law: Law, end: float) -> tuple[Signal, ...]:
-    """The signals that bear on a failure, at every sample from the cloud's time to `end` if that is affordable."""
-    model = cloud.system.equations
+    """The signals that bear on a failure or a total, at every sample up to `end` if that is affordable."""
+    model = counting(cloud.system.equations, cloud.control.law, cloud.counted)
     found, fixed = _candidates(model, law)
     if not found:
         return ()
     # Whole powers of two let the lives of a study, and the audits of a life, share one scan.
     span = cloud.dt * 2.0 ** math.ceil(math.log2(max((end - cloud.time) / cloud.dt, LANES)))
     first, last = math.floor(cloud.time / span) * span, math.ceil(end / span) * span
-    values = {name: cloud.known[name] for name in fixed - {"time"}}
-    values |= dict(zip(model.states, cloud.system.means(model.states), strict=True))
+    values, states = {name: cloud.known[name] for name in fixed - {"time"}}, cloud.system.equations.states
+    values |= dict(zip(states, cloud.system.means(states), strict=True))
     values |= {name: noise.mean for name, noise in cloud.system.noises.items()}
     drifting = [e for e in found if not names_in([e]) <= fixed and any(map(_is_bare, e.args))]
     signals = []
@@ -80,7 +81,7 @@ def knots_of(signals: tuple[Signal, ...]) -> Floats:
 @functools.cache
 def _candidates(model: Equations, law: Law) -> tuple[list[Expr], frozenset[str]]:
     """The functions of time in the loop, and the names that are the same for all samples at all times."""
-    given, used = formulas(model, law), sources(model, law, model.failures.values())
+    given, used = formulas(model, law), sources(model, law, outcomes(model))
     changing = {*given, *model.noises, *(name for name in used if name.startswith("reference."))}
     fixed = frozenset(used - changing)
     roots = [*(e for name, e in given.items() if name in used), *model.failures.values()]

@@ -8,13 +8,14 @@ each channel's value at the time `since`, and then its slope.
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import sympy
 from sympy import Expr
 
 from hac.controllers.base import Law, constant_names, reading, state_names
-from hac.controllers.closed_loop import limited_commands, references
+from hac.controllers.closed_loop import limited_commands
 from hac.model.equations import Equations, margin, names_in, substitute, symbol
 from hac.model.integrate import Flow, failure_mode, rosenbrock, step, within_limits
 from hac.native.code import Code, total
@@ -22,6 +23,7 @@ from hac.native.functions import External, Floor
 from hac.native.link import Native
 from hac.native.lower import Scope
 from hac.prognosis.couplings import phases
+from hac.prognosis.totals import channels, outcomes, sums
 
 END, MODE, CLOCK, STEP, SCALE = range(5)
 """Rows after the states. Only the adaptive stepper has the last three, with one row of SCALE a state."""
@@ -30,6 +32,7 @@ UNSEEN = 1e300
 """The least of a watched quantity before any step."""
 
 _TOLERANCE = 1e-4
+_SLIGHT = 1e-7  # of each state: what so small a change does to a total is taken for rounding
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class _Frame:
     """The arguments that all these functions share."""
 
     def __init__(
-        self, states: Sequence[str], constants: Sequence[str], channels: Sequence[str], noises: Sequence[str]
+        self, states: Sequence[str], constants: Sequence[str], loads: Sequence[str], noises: Sequence[str]
     ):
         self.code = code = Code()
         self.block, values, reference, noise = code.block(), code.array(True), code.block(), code.block()
@@ -58,7 +61,7 @@ class _Frame:
         self.n, self.x = len(states), self.block.load(len(states))
         scope = Scope(code, {"time": self.time, "reference.since": since}).bind(states, self.x)
         scope = scope.bind(constants, values.load(len(constants))).bind(noises, noise.load(len(noises)))
-        ramps = [f"{channel}.{part}" for part in ("start", "slope") for channel in channels]
+        ramps = [f"{channel}.{part}" for part in ("start", "slope") for channel in loads]
         self.scope = scope.bind(ramps, reference.load(len(ramps)))
 
     def latch(self, failed: Any, mode: Any, time: Any) -> None:
@@ -68,12 +71,10 @@ class _Frame:
         self.block[self.n + MODE] = self.code.select(fresh, mode, self.block[self.n + MODE])
 
 
-def _on_ramps(expressions: dict[str, Any], channels: Sequence[str]) -> dict[str, Any]:
+def _on_ramps(expressions: dict[str, Any], loads: Sequence[str]) -> dict[str, Any]:
     """The expressions with each channel of the reference written out as a function of time."""
     elapsed = symbol("time") - symbol("reference.since")
-    return substitute(
-        expressions, {c: symbol(f"{c}.start") + symbol(f"{c}.slope") * elapsed for c in channels}
-    )
+    return substitute(expressions, {c: symbol(f"{c}.start") + symbol(f"{c}.slope") * elapsed for c in loads})
 
 
 def _judge(frame: _Frame, failures: dict[str, Any]) -> Native:
@@ -89,7 +90,7 @@ def sample_stepper(
 
     The last states, `least.0` and so on, keep the least value of each of the `watched` expressions.
     """
-    channels, commands = references(law), limited_commands(model, law)
+    loads, commands = channels(model, law), limited_commands(model, law)
     sensors = [model.sensors[name] for name in law.sensors]
     kept = not every_sample or names_in([*sensors, *model.failures.values()]) & commands.keys()
     held = list(commands) if kept else []
@@ -103,22 +104,28 @@ def sample_stepper(
     used = names_in([*model.dynamics.values(), *sensors, *watched])
     noises = tuple(name for name in dict.fromkeys((*model.process_noises, *model.noises)) if name in used)
 
-    frame = _Frame(states, constants, channels, noises)
+    frame = _Frame(states, constants, loads, noises)
     code, scope = frame.code, frame.scope
     scope = scope.bind([reading(name).name for name in law.sensors], scope.all(sensors))
-    wanted = _on_ramps(dict(zip(state_names(law), law.updates.values(), strict=True)) | commands, channels)
+    wanted = _on_ramps(dict(zip(state_names(law), law.updates.values(), strict=True)) | commands, loads)
     new = {name: scope(e) for name, e in wanted.items()}
     if not every_sample:
         new = {name: code.select(frame.due > 0.0, value, scope.values[name]) for name, value in new.items()}
     scope = scope.bind(list(new), new.values())
-    x = step(scope, model, method, frame.h)[0]
+    rates = _on_ramps(sums(model), loads)
+    still = {name: symbol(name) if model.discrete else sympy.S.Zero for name in rates}
+    x = step(scope, replace(model, dynamics=model.dynamics | still), method, frame.h)[0]
+    # As in the simulator, a total takes its rate at the start of the step, and the step that fails is its last.
+    for name, rate in rates.items():
+        working, old = frame.block[frame.n + END] >= math.inf, scope.values[name]
+        x[model.states.index(name)] = code.select(working, old + frame.h * scope(rate), old)
     lows = [code.clip(scope(e), high=scope.values[name]) for name, e in zip(least, watched, strict=True)]
     scope = scope.bind([*model.states, *least, "time"], [*x, *lows, frame.time + frame.h])
     for row, name in enumerate(states):
         if scope.values[name] is not frame.x[row]:
             frame.block[row] = scope.values[name]
     frame.latch(*failure_mode(scope, model.failures), frame.time + frame.h)
-    judge = _judge(_Frame(states, constants, channels, noises), model.failures)
+    judge = _judge(_Frame(states, constants, loads, noises), model.failures)
     return Stepper(states, constants, noises, False, code.compile(), judge, len(watched))
 
 
@@ -146,8 +153,12 @@ def adaptive_stepper(loop: Equations) -> Stepper:
     stepped, errors = rosenbrock(f, f.start(), h)
     sound, forced = code.finite(*stepped[:, 0]), h <= shortest
     error = 1e-6
-    for difference, new, old in zip(errors[:, 0], stepped[:, 0], scale, strict=True):
-        error = code.clip(abs(difference) / (_TOLERANCE * code.clip(abs(new), low=old) + 1e-300), low=error)
+    nudged = before.bind(loop.states, [x * (1 + _SLIGHT * (i + 1)) for i, x in enumerate(frame.x)])
+    for i, name in enumerate(loop.states):
+        allowed = _TOLERANCE * code.clip(abs(stepped[i, 0]), low=scale[i]) + 1e-300
+        if name in sums(loop):
+            allowed = allowed + h * abs(nudged(rates[i]) - before(rates[i]))
+        error = code.clip(abs(errors[i, 0]) / allowed, low=error)
     # A step that is forced across a kink can land anywhere. Euler's step stands in if it is the more modest.
     plain = frame.x + before.all(rates) * h
     far, near = abs(stepped[:, 0] - frame.x), abs(plain - frame.x)
@@ -155,7 +166,7 @@ def adaptive_stepper(loop: Equations) -> Stepper:
     x = [code.select(sound & ~wild, new, other) for new, other in zip(stepped[:, 0], plain, strict=True)]
     sizes = [code.clip(abs(new), low=old) for new, old in zip(x, scale, strict=True)]
     turned = before.bind([*loop.states, "time"], [*x, clock + h])
-    for angle in _on_ramps({str(e): e for e in phases(loop, loop.failures.values())}, loop.inputs).values():
+    for angle in _on_ramps({str(e): e for e in phases(loop, outcomes(loop))}, loop.inputs).values():
         radians = turned(angle) - before(angle)
         error = code.clip(radians * radians * radians * radians, low=error)
     error = code.select(sound, error, 1e6)
@@ -170,6 +181,8 @@ def adaptive_stepper(loop: Equations) -> Stepper:
     factor = code.clip(0.9 / code.function("sqrt", code.function("sqrt", error)), 0.1, 8.0)
     factor = code.select(failed & (error <= 1.0), code.clip(share, 0.02, 0.99), factor)
     following = code.clip(h * factor, low=code.select(keep & last, wanted, shortest))
+    for i in map(loop.states.index, sums(loop)):
+        limited[i] = code.select(failed, frame.x[i] + share * (limited[i] - frame.x[i]), limited[i])
     block.store(code.select(keep, new, old) for new, old in zip(limited, frame.x, strict=True))
     block.store((code.select(keep, new, old) for new, old in zip(sizes, scale, strict=True)), n + SCALE)
     block[n + CLOCK] = code.select(keep, code.select(last, stop, clock + h), clock)

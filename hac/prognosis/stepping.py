@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from hac.prognosis.couplings import formula_cost, lagged, step_cost
 from hac.prognosis.march import march
 from hac.prognosis.method import LAG, NO_TIMES, Cloud, Lives, Method, Trip, Unaffordable
 from hac.prognosis.steppers import UNSEEN, Stepper, adaptive_stepper, sample_stepper
+from hac.prognosis.totals import sums
 
 MOST_STEPS = 10**12
 _REFILLS = 64
@@ -41,6 +43,10 @@ class EverySample(Method):
     mortal: bool = True
     """If not, samples run on past a failure."""
     name = "full"
+
+    @property
+    def summed(self) -> Collection[str]:
+        return sums(self.model)
 
     def cost(self, cloud: Cloud) -> float:
         """The work of one step of one sample."""
@@ -84,6 +90,10 @@ class LongSteps(Method):
     loop: Equations
     knots: Floats
     """Times at which a step must end, so that it passes over no pulse."""
+
+    @property
+    def summed(self) -> Collection[str]:
+        return sums(self.loop)
 
     def noises(self, cloud: Cloud) -> set[str]:
         return cloud.varying(self.loop.process_noises)

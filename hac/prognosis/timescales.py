@@ -20,6 +20,7 @@ from hac.native.lower import evaluator
 from hac.prognosis.couplings import formulas, margins, phases, sources
 from hac.prognosis.method import Cloud, Trip
 from hac.prognosis.stepping import EverySample
+from hac.prognosis.totals import channels, outcomes, sums
 
 _FORGOTTEN = 0.05  # of the nudge
 _SHORTEST, _USUAL, _LONGEST = 32, 2**15, 2**21  # steps
@@ -29,7 +30,7 @@ _PER_OCTAVE = 24
 
 @dataclass(frozen=True)
 class Timescales:
-    """Of the states that bear on a failure."""
+    """Of the states that bear on a failure or a total. The totals themselves are slow."""
 
     slow: tuple[str, ...]
     window: int
@@ -51,7 +52,7 @@ class Timescales:
 def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) -> Timescales:
     """Watch the loop from a typical state, at the heaviest load in the `life` that is left."""
     model, law, steps = exact.model, exact.law, life / cloud.dt
-    bearing = sources(model, law, model.failures.values())
+    bearing = sources(model, law, outcomes(model)) - sums(model).keys()
     names = [name for name in (*model.states, *state_names(law)) if name in bearing]
     longest = min(max(steps / 2000, _USUAL), _LONGEST, steps / 20, _WORK / LANES / exact.cost(cloud))
     shortest = _SHORTEST * cloud.period
@@ -70,6 +71,7 @@ def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) 
     at, load = cloud.time + marks * cloud.dt, _heaviest(reference, cloud.time, cloud.time + life)
     paths = replace(exact, mortal=False).run(twins, Trip(load, at[-1], life, at=at)).paths
 
+    levels = dict(zip(channels(model, law), load.values[0, 0].tolist(), strict=True))
     X = np.array([paths[name] for name in names]).reshape(n, count, len(marks))
     sound = marks[np.isfinite(X).all(axis=(0, 1))].max(initial=0)
     windows = windows[: max(np.count_nonzero(windows <= sound), 1)]
@@ -81,8 +83,8 @@ def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) 
         last = int(np.searchsorted(marks, windows[-1], side="right")) - 1
         for j in np.flatnonzero(~fast[-1]):
             ranges = [np.ptp(X[j, n, marks <= w]) for w in windows]
-            fast[:, j] = _turns(exact, start | _reference_values(load), names[j], ranges)
-    slow, angles = ~fast[-1], np.isin(names, list(names_in(phases(model, model.failures.values()))))
+            fast[:, j] = _turns(exact, start | levels, names[j], ranges)
+    slow, angles = ~fast[-1], np.isin(names, list(names_in(phases(model, outcomes(model)))))
     # A state counts from the window after which it stays fast.
     window = windows[np.flatnonzero(~fast[:, ~slow].all(axis=1)).max(initial=-1) + 1]
     quarter = int(np.searchsorted(marks, windows[-1] / 4))
@@ -92,6 +94,7 @@ def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) 
         np.sqrt(np.mean((X[:, n:, last] - x[:, None]) ** 2, axis=1)) / (marks[last] * cloud.dt)
     )
     slow_names = tuple(name for name, is_slow in zip(names, slow, strict=True) if is_slow)
+    slow_names += tuple(sums(model))
     others = [name for name in paths if name not in slow_names and not name.startswith("least.")]
     return Timescales(
         slow_names,
@@ -114,10 +117,6 @@ def _heaviest(reference: Schedule, start: float, end: float) -> Schedule:
     ahead = reference.futures(np.arange(8)).between(start, end)
     levels = np.concatenate([*ahead.values, *ahead.ends(end)])
     return Schedule.constant(levels[np.abs(levels).sum(axis=1).argmax()], start)
-
-
-def _reference_values(load: Schedule) -> dict[str, float]:
-    return {f"reference.{i}": float(value) for i, value in enumerate(load.values[0, 0])}
 
 
 def _settles(memory: Floats, X: Floats, marks: Floats, window: int, at_limit: Bools) -> Bools:

@@ -26,6 +26,8 @@ class Finding:
     """When the median sample ends."""
     by_chance: bool = False
     """Whether the audit's own sampling error can account for the discrepancy."""
+    miscount: float = 0.0
+    """The largest difference in any total, as a share of it."""
 
 
 def tolerance(cloud: Cloud, ends: Floats) -> Floats:

@@ -1,13 +1,14 @@
 """The audit by whole lives: the same samples run to failure both ways, and their quantiles are compared."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from hac.aliases import Floats
+from hac.aliases import Floats, Ints
+from hac.prognosis.audit.counts import Count, noted, rate_and_spread
 from hac.prognosis.audit.finding import Finding, judged, tolerance
-from hac.prognosis.method import Cloud, Method, Trip
+from hac.prognosis.method import Cloud, Lives, Method, Trip
 
 _REPEATS = 3  # of each sample by the shortcut, which is cheap
 _RESAMPLES = 40
@@ -15,12 +16,19 @@ _STRAYS = 3  # true lives that end well before all of the shortcut's, which chan
 
 
 def compare(
-    method: Method, cloud: Cloud, trip: Trip, truth: Callable[[int], Floats], counts: list[int], risk: float
+    method: Method,
+    cloud: Cloud,
+    trip: Trip,
+    truth: Callable[[int], Lives],
+    counts: list[int],
+    risk: float,
+    slight: Mapping[str, float],
 ) -> Finding | None:
-    """`truth` gives the true ends of the first so many samples. Each of `counts` is tried until it is clear.
+    """`truth` gives the true lives of the first so many samples. Each of `counts` is tried until it is clear.
 
     With all of the cloud, a shortcut that cannot be told from the truth agrees: it is then as good as the same
-    prediction with every sample run. With fewer that is not shown, and the answer is None.
+    prediction with every sample run. With fewer that is not shown, and the answer is None. `slight` has a
+    negligible rate for each total that is to be compared too.
     """
     rng = np.random.default_rng(cloud.keys[0])
     for count in counts:
@@ -28,7 +36,8 @@ def compare(
         quick = method.run(
             cloud.take(which, rng), replace(trip, reference=trip.reference.futures(which[:count]))
         )
-        true, quick_ends = truth(count), quick.end.reshape(-1, count)
+        real = truth(count)
+        true, quick_ends = real.end, quick.end.reshape(-1, count)
         if np.isnan(true).any() or np.isnan(quick_ends).any():
             both = np.isnan(true).any() and np.isnan(quick_ends).any()  # the prediction will say so
             return Finding(bool(both), reason="a state stops being a number in only one of the two")
@@ -47,10 +56,34 @@ def compare(
         shown = abs(late) + 2 * error <= allowed
         shifted = (~shown & (abs(late) - 3 * error > allowed / 3)).any()
         refuted = shifted or strays >= max(_STRAYS, risk * count / 5)
-        if refuted or (shown.all() and not strays) or count == len(cloud):
+        lived = true - cloud.time, quick_ends - cloud.time
+        tallies = [_count(k, real.last[k], quick.last[k], *lived, draws, x) for k, x in slight.items()]
+        wrong = {c.name: not (c.within(2) or c.within(-3, 1 / 3)) for c in tallies}
+        clear = shown.all() and not strays and all(c.within(2) for c in tallies)
+        if refuted or any(wrong.values()) or clear or count == len(cloud):
             found = judged(cloud, not refuted, ends, late, error, 0, float(ends[2]))
-            return replace(found, reason="it misses some early failures") if refuted > shifted else found
+            found = replace(found, reason="it misses some early failures") if refuted > shifted else found
+            return noted(found, tallies, wrong)
     return None
+
+
+def _count(
+    name: str,
+    true: Floats,
+    quick: Floats,
+    true_lives: Floats,
+    quick_lives: Floats,
+    draws: Ints,
+    slight: float,
+) -> Count:
+    quick = quick.reshape(quick_lives.shape)
+    real = rate_and_spread(true, true_lives)
+    again = rate_and_spread(np.hstack(list(quick[:, draws])), np.hstack(list(quick_lives[:, draws])))
+    error = (again - rate_and_spread(true[draws], true_lives[draws])).std(axis=0)
+    off = rate_and_spread(quick.ravel(), quick_lives.ravel()) - real
+    return Count(
+        name, np.maximum(abs(real), abs(true).mean() / (true_lives.mean() or 1.0)), off, error, slight
+    )
 
 
 def _quantiles(rows: Floats, levels: Floats) -> Floats:

@@ -10,11 +10,13 @@ The bursts also show how near the fast states come to each failure. Four groups 
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hac.aliases import Bools, Floats, Ints
+from hac.prognosis.audit.counts import Count, noted
 from hac.prognosis.audit.finding import Finding, judged, tolerance
 from hac.prognosis.audit.points import FEWEST, Points, choose
 from hac.prognosis.audit.windows import GROUPS, PARTS, Seen, Windows
@@ -56,8 +58,10 @@ class Spots:
         lives: Floats,
         scales: Timescales,
         knots: Floats,
+        slight: Mapping[str, float],
     ) -> None:
-        """`lives` are the shortcut's ends for the first samples of the cloud."""
+        """`lives` are the shortcut's ends for the first samples of the cloud. `slight` has a rate for each total."""
+        self._slight = slight
         order = np.argsort(lives, kind="stable")
         which = order[[0, len(order) // 2, len(order) - 1 - len(order) // 16]]
         first, self._median, last = np.minimum(lives[which], trip.end)
@@ -109,7 +113,8 @@ class Spots:
             except Unaffordable:
                 break
             # A first round may not have settled, so only a large difference ends it.
-            unsettled = settling <= 2 * self._scales.window and (found.finding.discrepancy or 1.0) < _FAR_OFF
+            off = max(found.finding.discrepancy or 1.0, found.finding.miscount)
+            unsettled = settling <= 2 * self._scales.window and off < _FAR_OFF
             if found.finding.agrees or (found.refuted and not unsettled):
                 return found.finding, True
             if found.close and count == FEWEST and not self._averages:
@@ -141,7 +146,8 @@ class Spots:
         weights = (points.path[:, None] == np.arange(len(cloud))) * (points.weight * alive)[:, None]
         gains = {name: x.reshape(len(x), -1, GROUPS).mean(axis=1) for name, x in seen.gains.items()}
 
-        late, flipped = np.split(self._kicked(points, gains, weights), [GROUPS], axis=1)
+        kicked, counts = self._kicked(points, gains, weights)
+        late, flipped = np.split(kicked, [GROUPS], axis=1)
         scatter, shift = late.std(axis=1, ddof=1), late.mean(axis=1) + self._stepped_over
         # Large gains that cancel may do so by the luck of the points, which shows when their signs are drawn.
         error = np.maximum(scatter / math.sqrt(GROUPS), 2 / 3 * np.sqrt(np.mean(flipped**2, axis=1)))
@@ -167,7 +173,12 @@ class Spots:
             found = replace(
                 found, reason=f"the bursts leave {min(100 * np.max(3 * error / ends), 99):.2g} % in doubt"
             )
-        return _Round(found, refuted, bool((abs(shift) + 2 * error <= _AT_LAST * allowed).all()))
+        close = (abs(shift) + 2 * error <= _AT_LAST * allowed).all()
+        return _Round(
+            noted(found, counts, {c.name: not c.within(3) for c in counts}),
+            refuted or not all(c.within(-5) for c in counts),
+            bool(close) and all(c.within(2, _AT_LAST) for c in counts),
+        )
 
     def _missed_crossings(self, points: Points, seen: Seen, alive: Bools) -> str:
         inner = alive & (points.weight > 0)
@@ -191,15 +202,37 @@ class Spots:
         return ""
 
     @functools.cached_property
-    def _stepped_over(self) -> Floats:
-        """How much sooner each path ends in many short steps. A window's are short, but the path's need not be."""
+    def _long_and_short(self) -> list[Lives]:
+        """The paths as they are, and in many short steps. A window's are short, but the path's need not be."""
         cloud, trip = self._cloud.without(self._cloud.system.noises), self._trip
         cuts = np.linspace(cloud.time, self._ends.max(), _CUTS)
-        long, short = (self._method.run(cloud, replace(trip, at=at)).end for at in (cuts[:0], cuts))
-        return np.asarray(np.nan_to_num(np.minimum(long, trip.end) - np.minimum(short, trip.end)))
+        return [self._method.run(cloud, replace(trip, at=at)) for at in (cuts[:0], cuts)]
 
-    def _kicked(self, points: Points, gains: dict[str, Floats], weights: Floats) -> Floats:
-        """How much sooner each path ends with the gains of each group added, then with their mean in random signs."""
+    @property
+    def _stepped_over(self) -> Floats:
+        """How much sooner each path ends in short steps."""
+        long, short = (np.minimum(lives.end, self._trip.end) for lives in self._long_and_short)
+        return np.asarray(np.nan_to_num(long - short))
+
+    def _rates(self, lives: Lives, name: str) -> Floats:
+        lived = np.minimum(lives.end, self._trip.end) - self._cloud.time
+        return np.asarray(np.nan_to_num(lives.last[name] / np.maximum(lived, self._cloud.dt)))
+
+    def _count(self, name: str, rates: Floats) -> Count:
+        """`rates` of a total are by variant of the kicks, and by path."""
+        gained, flipped = np.split(rates[1:] - rates[0], [GROUPS])
+        long, short = (self._rates(lives, name) for lives in self._long_and_short)
+        off, luck = gained.mean(axis=0) + short - long, 2 / 3 * np.sqrt(np.mean(flipped**2, axis=0))
+        error = np.maximum(gained.std(axis=0, ddof=1) / math.sqrt(GROUPS), luck)
+        return Count(name, abs(rates[0] + off), off, error, self._slight[name])
+
+    def _kicked(
+        self, points: Points, gains: dict[str, Floats], weights: Floats
+    ) -> tuple[Floats, list[Count]]:
+        """How much sooner each path ends with the gains of each group added, then with their mean in random signs.
+
+        It also gives what those gains do to each total.
+        """
         cloud, count = self._cloud, len(self._ends)
         seeds = _SEEDS if self._method.noises(cloud) else 1
         # Samples are laid out by variant, seed and path. The first variant gets no kicks.
@@ -210,13 +243,14 @@ class Spots:
             variants = np.hstack([np.zeros((len(gain), 1)), gain, signs * gain.mean(axis=1, keepdims=True)])
             spread = np.repeat(variants[:, :, None, None] * weights[:, None, None], seeds, axis=2)
             amounts[name] = spread.reshape(len(gain), -1)
-        end = self._method.march(some, replace(self._trip, kicks=Kicks(points.time, amounts))).end
+        lives = self._method.march(some, replace(self._trip, kicks=Kicks(points.time, amounts)))
         ends = (
-            np.minimum(np.nan_to_num(end, nan=cloud.time), self._trip.end)
+            np.minimum(np.nan_to_num(lives.end, nan=cloud.time), self._trip.end)
             .reshape(-1, seeds, count)
             .mean(axis=1)
         )
-        return np.asarray((ends[0] - ends[1:]).T)
+        rates = {k: self._rates(lives, k).reshape(-1, seeds, count).mean(axis=1) for k in self._slight}
+        return np.asarray((ends[0] - ends[1:]).T), [self._count(*item) for item in rates.items()]
 
     def _extremes(self, points: Points, least: Floats) -> Floats:
         """The least of each quantity over all the time that a point stands for, by Gumbel's law."""

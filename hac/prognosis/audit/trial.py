@@ -7,18 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from hac.aliases import Floats
-from hac.controllers.closed_loop import references, smooth_loop
 from hac.native.code import LANES
 from hac.native.lower import evaluator
 from hac.prognosis import timescales
+from hac.prognosis.audit.counts import slight_rates
 from hac.prognosis.audit.finding import Finding, tolerance
 from hac.prognosis.audit.lives import compare
 from hac.prognosis.audit.spots import Spots
 from hac.prognosis.averaging.averaged import Averaged
 from hac.prognosis.averaging.reduction import direct_noises
-from hac.prognosis.method import NO_TIMES, Cloud, Method, Trip
+from hac.prognosis.method import NO_TIMES, Cloud, Lives, Method, Trip
 from hac.prognosis.signals import Signal, knots_of
 from hac.prognosis.stepping import EverySample, LongSteps, typical_life
+from hac.prognosis.totals import channels, smooth_equations
 
 _CHEAP, _DEAR, _LAST = (
     4e7,
@@ -29,6 +30,7 @@ _HELD = 0.05  # the longest that noise may be held, in time constants of a state
 _MOST_HOLDS = 20_000
 _SEEN_RISK = 0.05  # the tail that an audit always sees
 _E_FOLDS = 10  # by which a vibration must grow in a life, to count
+_NO_LIVES = Lives(NO_TIMES, np.zeros(0, np.int64), {})
 
 
 class Trial:
@@ -42,7 +44,8 @@ class Trial:
         scales: timescales.Timescales | None,
     ) -> None:
         self.exact, self.cloud, self.trip, self.signals, self.scales = exact, cloud, trip, signals, scales
-        self._risk, self._true, self._true_until = risk, NO_TIMES, cloud.time
+        self._risk, self._true, self._true_until = risk, _NO_LIVES, cloud.time
+        self._slight = slight_rates(exact, cloud, trip)
         self._first = np.arange(min(LANES, len(cloud)))
 
     def scales_for(self, life: float) -> timescales.Timescales:
@@ -93,7 +96,8 @@ class Trial:
 
         def by_lives(counts: list[int], work: float) -> Finding | None:
             affordable = [n for n in counts if max(n, LANES) * each <= work]
-            return compare(method, cloud, near, functools.partial(self._truth, near), affordable, self._risk)
+            truth = functools.partial(self._truth, near)
+            return compare(method, cloud, near, truth, affordable, self._risk, self._slight)
 
         usual = _DEAR / 2 if isinstance(method, Averaged) else _CHEAP
         if max(least, LANES) * each <= usual and (found := by_lives(counts, _DEAR)):
@@ -107,14 +111,18 @@ class Trial:
             False, reason="the fast states settle too slowly, or the mission changes too often"
         )
 
-    def _truth(self, trip: Trip, count: int) -> Floats:
-        if trip.end > self._true_until and np.isinf(self._true).any():
-            self._true = NO_TIMES
-        if count > len(self._true):
-            which, self._true_until = np.arange(len(self._true), count), trip.end
+    def _truth(self, trip: Trip, count: int) -> Lives:
+        # Ends that are known serve a shorter trip too, but totals do not.
+        other = trip.end != self._true_until if self._slight else trip.end > self._true_until
+        if other and (self._true.end > min(trip.end, self._true_until)).any():
+            self._true = _NO_LIVES
+        if count > len(self._true.end):
+            which, self._true_until = np.arange(len(self._true.end), count), trip.end
             trip = replace(trip, reference=trip.reference.futures(which))
-            self._true = np.append(self._true, self.exact.run(self.cloud.take(which), trip).end)
-        return self._true[:count]
+            old, new = self._true, self.exact.run(self.cloud.take(which), trip)
+            last = {name: np.append(old.last.get(name, NO_TIMES), new.last[name]) for name in self._slight}
+            self._true = Lives(np.append(old.end, new.end), np.append(old.mode, new.mode), {}, last)
+        return self._true.take(np.arange(count))
 
     def _by_bursts(
         self, method: Method, trip: Trip, ends: Floats, life: float
@@ -123,7 +131,7 @@ class Trial:
         cloud, averaged = self.cloud, method if isinstance(method, Averaged) else None
         scales = averaged.scales if averaged else self.scales_for(life)
         knots = averaged.knots if averaged else knots_of(self.signals)
-        spots = Spots(method, self.exact, cloud, trip, ends, scales, knots)
+        spots = Spots(method, self.exact, cloud, trip, ends, scales, knots, self._slight)
         found, clear = spots.audit(averaged.window if averaged else scales.window)
         if found is None or not found.agrees:
             return found, clear
@@ -140,7 +148,9 @@ class Trial:
 
     @functools.cached_property
     def _smooth(self) -> LongSteps:
-        return LongSteps("implicit", smooth_loop(self.exact.model, self.exact.law), knots_of(self.signals))
+        return LongSteps(
+            "implicit", smooth_equations(self.exact.model, self.exact.law), knots_of(self.signals)
+        )
 
     def _with_fine_noise(
         self, method: Method, trip: Trip, found: Finding, scales: timescales.Timescales
@@ -150,13 +160,13 @@ class Trial:
         if steps > _MOST_HOLDS or self.exact.model.discrete:
             return replace(found, agrees=False, reason="its noise is held for too long")
 
-        def truth(count: int) -> Floats:
+        def truth(count: int) -> Lives:
             which = np.arange(count)
             fine = replace(trip, steps=steps, reference=trip.reference.futures(which), most=math.inf)
-            return self._smooth.run(self.cloud.take(which), fine).end
+            return self._smooth.run(self.cloud.take(which), fine)
 
         counts = sorted({min(4 * LANES, len(self.cloud)), len(self.cloud)})
-        again = compare(method, self.cloud, trip, truth, counts, self._risk)
+        again = compare(method, self.cloud, trip, truth, counts, self._risk, self._slight)
         assert again
         return _worse(found, again)
 
@@ -174,7 +184,7 @@ class Trial:
 
     def _starts_to_vibrate(self, method: Method, cloud: Cloud, trip: Trip, life: float) -> bool:
         """Whether an oscillation grows along any of these paths, too slowly for a burst to show."""
-        loop, channels = self._smooth.loop, references(self.exact.law)
+        loop, names = self._smooth.loop, channels(self.exact.model, self.exact.law)
         at = cloud.time + life * (np.arange(8) + 0.5) / 8
         paths, loads = method.run(cloud, replace(trip, at=at)).paths, trip.reference.on(at).values
         values = cloud.typical() | {name: law.mean for name, law in cloud.system.noises.items()}
@@ -183,7 +193,7 @@ class Trial:
         for sample, k in np.ndindex(len(cloud), len(at)):
             here = {name: row[sample] for name, row in cloud.states.items() if name not in settled}
             here |= {name: path[sample, k] for name, path in paths.items()} | {"time": at[k]}
-            here |= dict(zip(channels, loads[sample % len(loads), k], strict=True))
+            here |= dict(zip(names, loads[sample % len(loads), k], strict=True))
             J.append(slopes(values | settled | here))
         poles = np.linalg.eigvals(np.where(np.isfinite(J).all(axis=(1, 2), keepdims=True), J, 0.0))
         rates = np.where(abs(poles.imag) * life > 100, poles.real, 0.0).max(axis=1, initial=0.0)
@@ -198,4 +208,5 @@ def _worse(one: Finding, other: Finding) -> Finding:
         one.doubt + other.doubt,
         one.reason or other.reason,
         one.life,
+        miscount=max(one.miscount, other.miscount),
     )

@@ -17,6 +17,7 @@ from hac.prognosis.couplings import formulas, margins, sources, switches
 from hac.prognosis.method import LAG, Cloud, Method, Trip
 from hac.prognosis.stepping import EverySample
 from hac.prognosis.timescales import Timescales
+from hac.prognosis.totals import outcomes
 
 GROUPS, PARTS = 4, 8
 """Each group of runs settles for another number of parts of a window, and so meets another phase of a cycle."""
@@ -52,7 +53,7 @@ class Windows:
 
     def _switches(self, exact: EverySample) -> list[Expr]:
         model, law, slow = exact.model, exact.law, self._scales.slow
-        bearing = sources(model, law, model.failures.values())
+        bearing = sources(model, law, outcomes(model))
         in_wear = switches(e for name, e in model.dynamics.items() if name in slow)
         anywhere = switches(e for name, e in model.dynamics.items() if name in bearing)
         found = [e for e in in_wear if sources(model, law, [e], slow) & self.noises]
@@ -116,7 +117,7 @@ class Windows:
         settled = self._scales.settled
         known = (name for name in settled if name in cloud.states or name in cloud.known)
         start = {name: np.where(later, settled[name], cloud.rows([name])[0]) for name in known}
-        for name in (name for name in states if name not in settled):
+        for name in (name for name in states if name not in settled and name not in self._exact.summed):
             values = np.resize(states[name], len(cloud))
             start[name] = np.where(np.isnan(values), cloud.rows([name])[0], values)
         for name, size in self._scales.nudges.items():

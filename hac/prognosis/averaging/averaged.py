@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +23,7 @@ from hac.prognosis.method import LAG, Cloud, Kicks, Lives, Method, Trip, Unaffor
 from hac.prognosis.signals import Signal, knots_of
 from hac.prognosis.stepping import EverySample, own_knots, white_laws
 from hac.prognosis.timescales import Timescales
+from hac.prognosis.totals import channels, outcomes
 
 _TASK, _SCOUTS = 256, 8
 _LONGEST_START = 4096  # plain steps
@@ -55,7 +56,7 @@ def reduced(
     if not all(s.traceable for s in signals if s not in cycles):
         raise Unaffordable("the equations have pulses in time that it cannot follow")
     slow = tuple(s.formula for s in signals if s.shared and s not in cycles)
-    used = sources(exact.model, exact.law, exact.model.failures.values())
+    used = sources(exact.model, exact.law, outcomes(exact.model))
     fixed = used - {
         *exact.model.states,
         *exact.law.commands,
@@ -96,8 +97,8 @@ class Averaged(Method):
         grid, scales = self.grid, self.scales
         self._made_for = self._constants(cloud)
         self.reduction, self.window = reduced(cloud, self._exact, scales, self._signals)
-        axes, channels = list(self.reduction.axes), references(self._exact.law)
-        start = replace(cloud, states={}, keys=np.zeros(1, np.uint64))
+        axes, loads = list(self.reduction.axes), channels(self._exact.model, self._exact.law)
+        start = replace(cloud, states={}, keys=np.zeros(1, np.uint64), counted=())
         start = start.at(grid.start, dict.fromkeys(scales.slow, 0.0) | scales.settled)
         self.bursts = Bursts(
             self.reduction,
@@ -108,8 +109,10 @@ class Averaged(Method):
             grid.precision,
             grid.effort,
         )
-        jumping = [name for name in channels if name in axes and grid.switches and self.reduction.terms]
-        self._switching = np.array([channels.index(name) for name in jumping], np.int64)
+        jumping = [
+            k for k in references(self._exact.law) if k in axes and grid.switches and self.reduction.terms
+        ]
+        self._switching = np.array([loads.index(name) for name in jumping], np.int64)
         if len(axes) + len(jumping) > MOST_AXES:
             raise Unaffordable("the reference has too many channels for a table")
 
@@ -138,22 +141,30 @@ class Averaged(Method):
 
     def doubted(self, cloud: Cloud, trip: Trip) -> "Averaged":
         """The same with its hazards as high as they may be. They are those of a settled loop, counted in bursts."""
-        other, channels, axes = copy.copy(self), references(self._exact.law), self.reduction.axes
+        other, loads, axes = (
+            copy.copy(self),
+            channels(self._exact.model, self._exact.law),
+            self.reduction.axes,
+        )
         ahead = trip.reference.futures(np.zeros(1, int)).between(cloud.time, trip.end)
         new, old = ahead.values[0, 1:], ahead.ends(trip.end)[0, :-1]
-        sizes = (new - old) @ np.array([name in axes for name in channels], float)
+        sizes = (new - old) @ np.array([name in axes for name in loads], float)
         jumps = ~np.isclose(new, old, rtol=1e-6, atol=0).all(axis=1) & (sizes != 0)
         unsettled = np.minimum(ahead.lengths(trip.end)[1:][jumps], self.scales.window * cloud.dt / 2).sum()
-        values = cloud.typical() | {"time": cloud.time} | dict.fromkeys(channels, 0.0)
+        values = cloud.typical() | {"time": cloud.time} | dict.fromkeys(loads, 0.0)
         here = dict(zip(axes, evaluator(tuple(axes.values()))(values).tolist(), strict=True))
         lowered = np.zeros(len(self.reduction.swings))
         for k in (sizes.argmin(), sizes.argmax()) if jumps.any() else ():
-            before, after = (here | dict(zip(channels, x[k].tolist(), strict=True)) for x in (old, new))
+            before, after = (here | dict(zip(loads, x[k].tolist(), strict=True)) for x in (old, new))
             lowered = np.maximum(
                 lowered, self.bursts.overshoot(before, after, stream(self.grid.seed, "overshoot", k))
             )
         other._doubts = -math.log1p(-min(unsettled / (trip.end - cloud.time), 0.9)), lowered  # noqa: SLF001
         return other
+
+    @property
+    def summed(self) -> Collection[str]:
+        return self._exact.summed
 
     def noises(self, cloud: Cloud) -> set[str]:
         return self._exact.noises(cloud)
@@ -176,7 +187,10 @@ class Averaged(Method):
         cloud = replace(cloud, keys=keys).at(time, {name: first.paths[name][:, -1] for name in names})
         rest = self._jump(cloud, replace(trip, at=trip.at[~early]), np.flatnonzero(alive))
         paths = {name: np.hstack([first.paths[name][:, :-1], rest.paths[name]]) for name in names}
-        return Lives(np.where(alive, rest.end, first.end), np.where(alive, rest.mode, first.mode), paths)
+        last = {name: np.where(alive, rest.last[name], first.last[name]) for name in names}
+        return Lives(
+            np.where(alive, rest.end, first.end), np.where(alive, rest.mode, first.mode), paths, last
+        )
 
     def _jump(self, cloud: Cloud, trip: Trip, waiting: Ints) -> Lives:
         """Run these samples. One that needs a missing node starts again once that is measured."""
@@ -187,7 +201,11 @@ class Averaged(Method):
         x, lags = cloud.rows(names), np.array(cloud.states.get(LAG, np.zeros(count)))
         paths = np.full((len(names), count, len(trip.at)), math.nan)
         fates = Fates(
-            np.full(count, math.inf), np.full(count, -1), paths, np.full((count, 2, MOST_AXES + 1), -1)
+            np.full(count, math.inf),
+            np.full(count, -1),
+            paths,
+            x.copy(),
+            np.full((count, 2, MOST_AXES + 1), -1),
         )
         progress, done, scouting = predicting(trip.most < math.inf), [count - len(waiting)], False
 
@@ -206,7 +224,7 @@ class Averaged(Method):
             self._switches.fill(fates.missing[stuck, 1])
             route = route._replace(steady=self.steady.nodes, switches=self._switches.nodes)
             waiting, scouting = np.append(stuck, waiting[len(batch) :]), len(stuck) > len(batch) / 2
-        return Lives(fates.end, fates.mode, dict(zip(names, paths, strict=True)))
+        return Lives(fates.end, fates.mode, *(dict(zip(names, x, strict=True)) for x in (paths, fates.last)))
 
     def _route(self, cloud: Cloud, trip: Trip) -> tuple[Route, Cells]:
         slow, span, pace = self.reduction.slow, trip.end - cloud.time, self.scales.pace

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from hac.aliases import Floats
-from hac.controllers.closed_loop import references
 from hac.estimators.gaussian import square_root
 from hac.missions.schedule import Schedule
 from hac.native.code import LANES
@@ -14,6 +13,7 @@ from hac.prognosis.averaging.dips import RUNGS, ladder
 from hac.prognosis.averaging.reduction import Reduction
 from hac.prognosis.method import LAG, Cloud, Trip, Unaffordable
 from hac.prognosis.stepping import EverySample
+from hac.prognosis.totals import channels
 
 _CHUNKS = 8
 _MOST_STRETCHES = 4096
@@ -159,7 +159,9 @@ class Bursts:
         if self.allowed < 0:
             raise Unaffordable("its table would take too many bursts")
         cloud = cloud.take(np.arange(LANES), rng).at(0.0, dict.fromkeys(self._sums, 0.0))
-        load = Schedule.constant([cloud.states[name][0] for name in references(self._reduction.law)])
+        load = Schedule.constant(
+            [cloud.states[name][0] for name in channels(self._loop.model, self._loop.law)]
+        )
         return self._loop.march(cloud, Trip(load, at[-1], at[-1], at=at)).paths
 
     def _spread(self, cloud: Cloud) -> Floats:

@@ -13,6 +13,7 @@ from hac.prognosis.method import Cloud, Trip
 from hac.prognosis.signals import Signal, as_number
 from hac.prognosis.stepping import EverySample
 from hac.prognosis.timescales import Timescales
+from hac.prognosis.totals import channels
 
 _SCOUTS = 24
 _PRECISION, _ROUGH = 0.004, 0.05
@@ -34,7 +35,7 @@ class Survey:
         scouts, trip = cloud.take(which), replace(trip, reference=trip.reference.futures(which))
         ahead = trip.reference.between(cloud.time, trip.end)
         levels = np.concatenate([*ahead.values, *ahead.ends(trip.end)])
-        given = {f"reference.{c}": np.unique(values) for c, values in enumerate(levels.T)}
+        given = dict(zip(channels(exact.model, exact.law), map(np.unique, levels.T), strict=True))
         given |= {
             k: np.array([s.low, s.high])
             for k, e in axes.items()

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hac.aliases import Floats, Ints, Keys
-from hac.controllers.closed_loop import references
 from hac.model.equations import names_in, symbol
 from hac.model.integrate import within_limits
 from hac.native.code import Code, total
@@ -24,6 +23,7 @@ from hac.prognosis.averaging.reduction import Reduction
 from hac.prognosis.averaging.table import BROKEN, FOUND, MISSING, Nodes, look_up
 from hac.prognosis.cells import Cells
 from hac.prognosis.couplings import phases
+from hac.prognosis.totals import channels, sums
 
 _SIEGMUND = 0.5826  # a walk that is seen every h crosses a limit as if that were this many σ √h further off
 _TURN = 0.3  # radians a step, at most
@@ -64,6 +64,7 @@ class Fates(NamedTuple):
     end: Floats
     mode: Ints
     paths: Floats
+    last: Floats
     missing: Ints
     """By sample and table: the keys of the nodes that it waits for, or -1."""
 
@@ -94,7 +95,7 @@ def room_for(reduction: Reduction, route: Route) -> Room:
     every_axis = np.zeros(axes + len(route.switching))
     return Room(
         np.zeros((6, n)),
-        np.zeros(len(references(reduction.law))),
+        np.zeros(len(channels(reduction.slow, reduction.law))),
         np.zeros(axes + 2 * gaps),
         np.full(axes + 1, math.nan),
         every_axis,
@@ -112,7 +113,7 @@ def compiled(reduction: Reduction) -> tuple[int, int, tuple[str, ...]]:
     """survey(x, constants, load, time, seen), which also holds x within its limits;
     rates(x, constants, load, time, start, terms, noise, out), which returns how fast any angle turns; and
     the names of the constants."""
-    slow, channels = reduction.slow, references(reduction.law)
+    slow, loads = reduction.slow, channels(reduction.slow, reduction.law)
     noises, starts = slow.process_noises, [f"start.{name}" for name in slow.states]
     gains = [
         [sum(gap.diff(symbol(x)) * rate.diff(symbol(w)) for x, rate in slow.dynamics.items()) for w in noises]
@@ -121,13 +122,13 @@ def compiled(reduction: Reduction) -> tuple[int, int, tuple[str, ...]]:
     used = names_in([*slow.held_rates, *reduction.gaps, *reduction.axes.values()]) | {
         f"ito.{w}" for w in noises
     }
-    constants = tuple(sorted(used - {*slow.states, *starts, *channels, *noises, *reduction.terms, "time"}))
+    constants = tuple(sorted(used - {*slow.states, *starts, *loads, *noises, *reduction.terms, "time"}))
 
     def begin() -> tuple[Code, Scope, Scope]:
         code = Code()
         x, values, load = code.array(), code.array(True), code.array()
         scope = Scope(code, {"time": code.number()}).bind(constants, values.load(len(constants)))
-        free = scope.bind(channels, load.load(len(channels))).bind(slow.states, x.load(len(slow.states)))
+        free = scope.bind(loads, load.load(len(loads))).bind(slow.states, x.load(len(slow.states)))
         limited = within_limits(code, slow, [free.values[name] for name in slow.states])
         x.store(limited)
         return code, free, free.bind(slow.states, limited)
@@ -148,7 +149,7 @@ def compiled(reduction: Reduction) -> tuple[int, int, tuple[str, ...]]:
         scope = scope.bind(names, code.array().load(len(names)))
     rates, fastest = scope.all(slow.held_rates), 0.0
     code.array().store(rates)
-    for turning in scope.jacobian(phases(slow, reduction.gaps), slow.states) @ rates:
+    for turning in scope.jacobian(phases(slow, [*reduction.gaps, *sums(slow).values()]), slow.states) @ rates:
         fastest = code.clip(abs(turning), low=fastest)
     return survey, code.compile(fastest).address, constants
 
@@ -182,6 +183,8 @@ def jump(
                 _draw(route, room, cells.renew[cell])
             if not _cross(route, cells, room, cell, sample, lags[sample], fates):
                 break
+        for i in range(len(x)):
+            fates.last[i, sample] = room.x[0, i]
 
 
 @kernel
@@ -240,6 +243,8 @@ def _cross(route: Route, cells: Cells, room: Room, cell: int, sample: int, lag: 
             share, way = _first_failure(route, room, h)
             if way >= 0:
                 fates.end[sample], fates.mode[sample] = time + share * h, route.modes[way]
+                for i in range(len(x)):
+                    x[i] += share * (trial[i] - x[i])
                 return False
             for i in range(len(x)):
                 x[i], furthest[i] = trial[i], max(furthest[i], abs(trial[i] - first[i]))

@@ -13,11 +13,12 @@ import sympy
 from sympy import Expr
 
 from hac.controllers.base import Law, own
-from hac.controllers.closed_loop import limited_commands, references
+from hac.controllers.closed_loop import limited_commands
 from hac.model.equations import Equations, names_in, symbol
 from hac.native.functions import Floor, Where, less, maximum
 from hac.prognosis.couplings import formulas, margins, rewritten, sources, with_constant_states
 from hac.prognosis.signals import as_number
+from hac.prognosis.totals import TOTAL, channels
 
 _MOST_TERMS = 8
 Terms = list[tuple[Expr, Expr]]
@@ -73,15 +74,20 @@ def reduce(
     law = replace(law, commands={k: e for k, e in law.commands.items() if symbol(k) not in passed})
     model, law = rewritten(replace(model, failures={}, slow={}), law, change)
     given = formulas(model, law)
-    slow = tuple(name for name in slow if name in sources(model, law, (e for _, e in ways)))
+    wanted = [*(e for _, e in ways), *(symbol(name) for name in slow if name.startswith(TOTAL))]
+    slow = tuple(name for name in slow if name in sources(model, law, wanted))
     rates = {name: _rate(model, name, given[name]) for name in slow}
-    held = {*slow, *references(law), *named}
+    held = {*slow, *channels(model, law), *named}
     fast = {*given, *model.noises, "time"} - held
-    direct = _direct(model, law, rates, [e for _, e in ways], fast, held)
+    direct = _direct(model, law, rates, wanted, fast, held)
     split = functools.partial(_split, slow=held | direct, fast=fast - direct)
 
     sums: dict[str, Expr] = {}
-    dynamics = {name: _averaged(split(rate), fast - direct, sums) for name, rate in rates.items()}
+    # A total's terms are totals of the frozen loop, so that bursts add them up as the simulator would.
+    dynamics = {
+        name: _averaged(split(rate), fast - direct, sums, TOTAL * name.startswith(TOTAL) + "term")
+        for name, rate in rates.items()
+    }
     parts = [(mode, *_gap_and_swing(split(e), fast)) for mode, e in ways]
     parts.sort(key=lambda part: part[2] == 0)
     swings = tuple(swing for _, _, swing in parts if swing != 0)
@@ -120,7 +126,7 @@ def _direct(
     return {w for w in candidates if not names_in(e.diff(symbol(w)) for e in rates.values()) & fast}
 
 
-def _averaged(terms: Terms, fast: set[str], sums: dict[str, Expr]) -> Expr:
+def _averaged(terms: Terms, fast: set[str], sums: dict[str, Expr], prefix: str) -> Expr:
     """The rate with a symbol for each fast term. `sums` gains the term under that name."""
     groups: dict[Expr, Expr] = {}
     for a, b in terms:
@@ -128,7 +134,7 @@ def _averaged(terms: Terms, fast: set[str], sums: dict[str, Expr]) -> Expr:
     rate = sympy.S.Zero
     for a, b in groups.items():
         if names_in([b]) & fast:
-            name = next((key for key, e in sums.items() if e == b), f"term.{len(sums)}")
+            name = next((key for key, e in sums.items() if e == b), f"{prefix}.{len(sums)}")
             sums[name], b = b, symbol(name)
         rate += a * b
     return rate
