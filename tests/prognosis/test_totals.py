@@ -90,14 +90,15 @@ def test_totals_end_with_the_trip_or_the_life(method):
 
 @pytest.mark.parametrize("rate", [1e-3, 1e-6], ids=["by lives", "by bursts"])
 def test_a_shortcut_that_misses_the_error_from_noise_is_not_used(rate):
-    """The error obeys e'' + 2 e' + 2 e = gust', so its variance is a quarter of the gust's."""
     scenario, trip = motor(rate, gust=0.2), Trip(Schedule.constant(1.0), 0.9 / rate, 0.9 / rate)
     assert chosen("auto", cloud_of(scenario, ("distance",)), trip)[0].name == "slow"
     cloud = cloud_of(scenario, ("tracking_cost",))
     choice, way = chosen("auto", cloud, trip)
     assert (choice.name, choice.finding.agrees) == ("averaged", True)
     assert choice.slow_off > 0.9
-    assert way.run(cloud, trip).totals["tracking_cost"].mean() / trip.end == pytest.approx(0.01, rel=0.08)
+    true = hac.run(motor(5e-6, gust=0.2))
+    predicted = way.run(cloud, trip).totals["tracking_cost"].mean() / trip.end
+    assert predicted == pytest.approx(true.totals["tracking_cost"] / true.end_of_life, rel=0.03)
 
 
 def test_a_total_that_cannot_be_had_is_named():
