@@ -22,6 +22,7 @@ GROUPS = {
     "Prediction": ("prognosis",),
     "Studies": ("studies", "checking"),
     "Measurements and logs": ("fitting", "monitoring", "calibration"),
+    "Export": ("exporting",),
 }
 INTERNAL = {
     "Settings": "with_changes",

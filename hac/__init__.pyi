@@ -19,6 +19,7 @@ from .estimators.kf import KF as KF
 from .estimators.pf import PF as PF
 from .estimators.supervisor import Restart as Restart
 from .estimators.ukf import UKF as UKF
+from .exporting.run import export as export
 from .fitting.backtesting import backtest as backtest
 from .fitting.fitted import FittedLaw as FittedLaw
 from .fitting.remaining_life import predict as predict

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from hac.cli import cases, check, fitting, monitoring, scenarios, study
+from hac.cli import cases, check, export, fitting, monitoring, scenarios, study
 from hac.errors import InputError
 
 _TYPER_INTERRUPTED = 130
@@ -26,6 +26,7 @@ for _command in (scenarios.show, scenarios.run, cases.reproduce):
     app.command()(_command)
 app.command("study")(study.study)
 app.command("check")(check.check)
+app.command("export")(export.export)
 app.command("fit")(fitting.fit)
 app.command("predict")(fitting.predict)
 app.command("backtest")(fitting.backtest)

@@ -31,15 +31,18 @@ class Taken(NamedTuple):
 class Intake:
     """Holds inputs between rows, and checks that time moves on. A gap above `farthest` is refused."""
 
-    def __init__(self, setup: Setup, observer: Observer, farthest: float) -> None:
+    def __init__(self, setup: Setup, observer: Observer | None, farthest: float) -> None:
         inputs, sensors, references = setup.signals
         self.names = names = (*inputs, *sensors, *references, *demand_names(setup))
         self.width, self._unit, law, n = len(names), setup.unit, setup.control.law, len(names)
-        estimate, first_reference = observer.filter, len(inputs) + len(sensors)
-        model = estimate.system.equations
+        system, first_reference = (
+            observer.filter.system if observer else setup.plant,
+            len(inputs) + len(sensors),
+        )
+        model = system.equations
         sensor = (np.arange(n) >= len(inputs)) & (np.arange(n) < first_reference)
-        self._read = np.isin(np.arange(n), observer.watch.sensor_at)
-        self._used = np.isin(np.arange(n), observer.watch.input_at) & ~sensor
+        self._read = np.isin(np.arange(n), observer.watch.sensor_at if observer else [])
+        self._used = np.isin(np.arange(n), observer.watch.input_at if observer else []) & ~sensor
 
         held, twin, limits = np.full(n, np.nan), np.full(n, -1), np.tile([[-np.inf], [np.inf]], n)
         limits[:, : len(inputs)] = setup.plant.limits(inputs)
@@ -61,7 +64,7 @@ class Intake:
             limits[1],
             setup.dt,
             setup.reading_period == 1,
-            _PIECE * estimate.system.dt,
+            _PIECE * system.dt,
             farthest,
         )
         rows = np.full((1 + steps.MOST_AT_ONCE, 1 + 2 * n), np.nan)

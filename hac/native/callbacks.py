@@ -55,6 +55,11 @@ def register(function: Callback, label: str) -> int:
     return registry.offer(function, label) if registry else _add(function, label)
 
 
+def label(number: int) -> str:
+    """What a callback is called in messages."""
+    return _functions[number][1]
+
+
 def _add(function: Callback, label: str) -> int:
     _functions.append((function, label))
     return len(_functions) - 1

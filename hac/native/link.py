@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import threading
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from hac.native import cache, callbacks
 
 _lock = threading.Lock()
+_listings: dict[int, bytes] = {}
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,17 @@ def link(text: str) -> Native:
                 cache.write(name, binary)
             engine.add_object_file(llvm.ObjectFileRef.from_data(binary))
             engine.finalize_object()
+            _listings[engine.get_function_address(name)] = zlib.compress(text.encode(), 1)
         return Native(engine.get_function_address(name))
+
+
+def is_linked(address: int) -> bool:
+    return address in _listings
+
+
+def listing(address: int) -> str:
+    """The text that a function was compiled from."""
+    return zlib.decompress(_listings[address]).decode()
 
 
 @functools.cache

@@ -17,7 +17,8 @@ def scatter(rows: int, samples: int, stride: int) -> Native:
     Each block takes up `stride` rows. Samples are read in eights, so those that round the count up must
     equal the first.
     """
-    lines = [f"declare double @llvm.vector.reduce.fadd.v8f64(double, {_VECTOR})"]
+    lines = [f"; scatter {rows} {samples} {stride}"]  # by which the export to C knows it
+    lines.append(f"declare double @llvm.vector.reduce.fadd.v8f64(double, {_VECTOR})")
     lines.append("define double @entry(ptr %blocks, ptr %out) nounwind {")
 
     def write(text: str) -> str:

@@ -82,7 +82,7 @@ class Rig:
             dt=setup.dt,
             control_period=0 if law.open_loop and setup.control_period == 1 else setup.control_period,
             reading_period=setup.reading_period,
-            update_period=_update_period(setup),
+            update_period=update_period(setup),
             inputs=len(eq.inputs),
             sensors=len(eq.sensors),
             counters=np.array([0, 0, 1, 0, 0]),
@@ -278,7 +278,7 @@ class Rig:
         return flags
 
 
-def _update_period(setup: Setup) -> int:
+def update_period(setup: Setup) -> int:
     """Samples between updates of the filter, which in between knows only the mean of each input.
 
     That will not do for a sensor that reads an input, nor for wear under a controller that keeps moving one.

@@ -1,0 +1,30 @@
+"""`hac export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hac.cli.common import Changes, ScenarioName, Seed, folder_for, load_scenario, working
+
+To = Annotated[str, typer.Option(metavar="c", help="C99 with a program that replays a log.")]
+Place = Annotated[Path | None, typer.Option(metavar="PATH", help="A folder. By default under results/.")]
+Name = Annotated[str, typer.Option(metavar="WORD", help="What the files and the names in C start with.")]
+
+
+def export(
+    scenario: ScenarioName,
+    to: To = "c",
+    out: Place = None,
+    changes: Changes = None,
+    name: Name = "hac",
+    seed: Seed = None,
+) -> None:
+    """Write the controller, the filter and the policy as code for the machine."""
+    with working("Exporting"):
+        from hac.exporting import run
+
+        written = run.export(
+            load_scenario(scenario, changes, seed), folder_for(out, scenario, f"-{to}"), to=to, name=name
+        )
+    print("\n".join(f"Wrote {path}" for path in written))

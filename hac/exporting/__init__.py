@@ -1,0 +1,6 @@
+"""A design as C, or as an FMU.
+
+`run` has the function that users call. `machine` puts together what runs on the machine, from the kernels and
+generated functions of a simulation, and `timetable` has its entry points. The package `c` translates them, and
+`sources` puts the result in the `templates`.
+"""
