@@ -22,6 +22,7 @@ PLANTS = {
     "crack-onset": "hac.plants.crack_onset:CrackOnset",
     "crack-phases": "hac.plants.crack_onset:CrackPhases",
     "servo": "hac.plants.servo:Servo",
+    "battery": "hac.plants.battery:Battery",
 }
 
 
