@@ -30,9 +30,11 @@ INTERNAL = {
     "Estimator": "start_filter prior_system",
     "BondGraphMonitor": "own_times",
     "Supervisor": "start_tests reopening reopen_filter",
-    "Controller": "control_for",
+    "Controller": "control_for knobs tunable_for",
     "Predictor": "predict_from",
-    "Planner": "check_runnable limits_for_demand limited_for_demand refuge_plans reference_under",
+    "Planner": "check_runnable limits_for_demand limited_for_demand refuge_plans reference_under decisions "
+    "resolved check_decisions channel_entries rates limits_rate settings_under scheduled",
+    "Plan": "acts rows_at",
     "Situation": "outlook",
     "Distribution": "inverse_cdf",
     "Prediction": "thinned",

@@ -53,7 +53,7 @@ class Advisor:
         scenario, self._setup, self._seed = setup.scenario, setup, seed
         self.mission: Mission = setup.mission
         self.controller, self.control = scenario.controller, setup.control
-        self.planner: Planner = scenario.planner
+        self.planner: Planner = setup.planner
         self.plan, self.spent = Plan(), 0.0
         self.followed: Schedule | None = None
         """The reference in force."""
@@ -64,6 +64,7 @@ class Advisor:
         self.restarts: list[float] = []
         self.alarms: list[float] = []
         self.plans: list[tuple[float, Plan]] = []
+        """Each plan as it was applied."""
         self.predictions: list[Prediction] = []
         self.unplanned: list[Prediction] = []
         """For each prediction, the same on the mission's own reference."""
@@ -175,16 +176,16 @@ class Advisor:
                 self.next_plan = math.inf
             elif ready:
                 due = min(self._setup.on_grid(self.next_plan, self._setup.reading_period), target)
-                self.plan, self.spent = self._foresight(self.planning, now).plan(
+                self.plan, self.spent, applied = self._foresight(self.planning, now).plan(
                     self.plan, self.spent, target, due
                 )
-                self.plans.append((now.time, self.plan))
+                self.plans.append((now.time, applied))
         if now.time + slack >= self.next_prediction:
             start = self._setup.time("predictor.start", self._setup.scenario.predictor.start)
             self.next_prediction = _next(now.time + slack, start, self._setup.predict_every)
             if ready and self.forecaster and now.time < self.horizon:
                 foresight = self._foresight(self.forecaster, now)
-                plans = [self.plan, Plan()] if self.plan.offsets.any() else [self.plan]
+                plans = [self.plan, Plan()] if self.plan.acts else [self.plan]
                 lives = [foresight.predict(plan, self.horizon).thinned(_KEPT_SAMPLES) for plan in plans]
                 self.predictions.append(lives[0])
                 self.unplanned.append(lives[-1])
@@ -196,7 +197,7 @@ class Advisor:
 
     def standing(self, time: float) -> Floats | None:
         """Where the reference stands, which a limit on its rate starts from."""
-        return None if self.followed is None or self.planner.rate is None else self.followed.at(time)
+        return None if self.followed is None or not self.planner.limits_rate else self.followed.at(time)
 
     def predict(self, now: Present, plan: Plan, at: ArrayLike = ()) -> Prediction:
         """The life that a plan would give, from the present estimate."""
@@ -217,7 +218,8 @@ class Advisor:
         found = self.observer.warnings() if self.observer else []
         found += [self.verdict.warning] if self.verdict and self.verdict.warning else []
         notes = [(time, plan.note) for time, plan in self.plans if plan.note]
-        hopeless = "No allowed reference could meet the target life at the stated risk"
+        what = "decisions" if self._setup.decisions else "reference"
+        hopeless = f"No allowed {what} could meet the target life at the stated risk"
         notes += [(time, hopeless) for time, plan in self.plans if not plan.feasible]
         for note in dict.fromkeys(note for _, note in notes):
             times = [format_time(time, self._setup.unit) for time, text in notes if text == note]

@@ -17,6 +17,7 @@ from hac.planners.base import NoPlanner, Plan, Planner
 from hac.planners.budget import make_plan
 from hac.planners.evidence import SMALL_RISK
 from hac.planners.outlook import Outlook, horizon_for, noise_steps
+from hac.planners.vetting import as_applied
 from hac.prognosis.belief import Belief
 from hac.prognosis.choice import Demand
 from hac.prognosis.forecast import Forecast
@@ -63,8 +64,8 @@ class Foresight:
         prediction = predictor.predict_from(self.belief, forecast, reference, end, at, rng)
         return replace(prediction, warning=self.forecaster.warning)
 
-    def plan(self, previous: Plan, spent: float, target: float, next_time: float) -> tuple[Plan, float]:
-        """The next plan, and the risk spent with it.
+    def plan(self, previous: Plan, spent: float, target: float, next_time: float) -> tuple[Plan, float, Plan]:
+        """The next plan, the risk spent with it, and the plan as the limits let it through.
 
         A plan that goes to a load not yet audited is made again, if the audit there changes anything.
         """
@@ -102,7 +103,7 @@ class Foresight:
                 and forecaster.allowance(origin, target) <= outlook.allowance + outlook.guard / 2
             ):
                 break
-        return plan, total
+        return plan, total, as_applied(plan, outlook)
 
     def _audit(self, plan: Plan, end: float, steps: int, uses: float, trifle: float, risk: float) -> None:
         """Choose a method for the lives under this plan, on samples that serve nothing else."""

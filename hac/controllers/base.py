@@ -5,7 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import PlainSerializer, PlainValidator
 
@@ -47,6 +47,13 @@ class Law:
     """False if the law calls a Python object that keeps state, and so cannot be run ahead by a predictor."""
     stand_in: "Law | None" = None
     """What a predictor runs in place of a law that is not pure."""
+    decided: tuple[str, ...] = ()
+    """The decisions, such as "controller.kp", that take the channels after those of `follows`."""
+
+    @functools.cached_property
+    def driven(self) -> tuple[str, ...]:
+        """The inputs that the controller itself drives. The other commands are decisions."""
+        return tuple(name for name in self.commands if f"plant.{name}" not in self.decided)
 
     @functools.cached_property
     def sensors(self) -> tuple[str, ...]:
@@ -68,6 +75,7 @@ class Law:
             self.follows,
             self.exact,
             self.stand_in,
+            self.decided,
         )
 
     def __hash__(self) -> int:
@@ -75,6 +83,29 @@ class Law:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Law) and self._key == other._key
+
+
+class Knob(NamedTuple):
+    """A setting of a controller that a planner may decide."""
+
+    parameter: str
+    """Its name among the parameters of the law from `Controller.tunable_for`."""
+    low: float | None = None
+    high: float | None = None
+    unit: str = ""
+
+
+class Integrator(NamedTuple):
+    """An integrating mode that is spread over states. Both parts name the parameter that weights each state."""
+
+    direction: dict[str, str]
+    """How the states move with the mode."""
+    gauge: dict[str, str]
+    """The sum of the states that is the mode."""
+
+
+Bounds = Mapping[str, tuple[float, float]]
+"""The lowest and the highest value of each of some settings."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +118,8 @@ class Control:
     period: float
     start: dict[str, dict[str, float]] = field(default_factory=dict, kw_only=True)
     """For a state, what each unit of a sensor's first reading adds to its initial value."""
+    integrators: tuple[Integrator, ...] = field(default=(), kw_only=True)
+    """Those that its formulas do not show, for a bumpless change of parameters."""
 
     def first_memory(self, readings: Mapping[str, float]) -> list[float]:
         """The controller's state when it has had its first readings. A silent sensor counts as 0."""
@@ -146,6 +179,15 @@ class Controller(Part):
     @abstractmethod
     def control_for(self, plant: Equations, period: float) -> Control:
         """The law for this plant. It is asked for once a life, and sees no value of the plant."""
+
+    def knobs(self, plant: Equations, period: float) -> dict[str, Knob]:
+        """The settings that a planner may decide, by name."""
+        law = self.control_for(plant, period).law
+        return {name: Knob(name) for name in law.parameters if law.pure}
+
+    def tunable_for(self, plant: Equations, period: float, bounds: Bounds) -> Control:
+        """The law in which each of these knobs is a parameter from which no other parameter was worked out."""
+        return self.control_for(plant, period)
 
 
 class OpenLoop(Controller):

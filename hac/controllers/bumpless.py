@@ -7,12 +7,14 @@ For a PI controller within its limits this is exact: the integral is u - kp e.
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from hac.aliases import Floats
 from hac.controllers.base import Control, Law, constant_names, reading, state_names
 from hac.controllers.closed_loop import references
+from hac.controllers.retuning import steady
 from hac.native.lower import evaluator
 
 _REST = 1e-6  # on a log, the weight of being at rest, beside that of giving the commands
@@ -56,13 +58,30 @@ def recover(
     readings: Mapping[str, float],
     inputs: Mapping[str, float],
 ) -> Floats:
-    """The state of a machine's controller. `readings` and `inputs` hold the latest values that are known."""
+    """The state of a machine's controller. `readings` and `inputs` hold the latest values that are known.
+
+    `reference` has all channels. Decided parameters are taken to have had their values at the last sample too.
+    """
+    law = control.law
+    state = _recovered(replace(control, law=steady(law)), time, reference, readings, inputs)
+    former = tuple(law.updates.values())[len(state) :]
+    channels = dict(zip(references(law), reference, strict=True))
+    return np.append(state, evaluator(former)(channels)) if former else state
+
+
+def _recovered(
+    control: Control,
+    time: float,
+    reference: Floats,
+    readings: Mapping[str, float],
+    inputs: Mapping[str, float],
+) -> Floats:
     law = control.law
     initial = np.array([control.values[name] for name in law.updates], float)
-    logged = [inputs[name] for name in law.commands if name in inputs]
+    logged = [inputs[name] for name in law.driven if name in inputs]
     if not law.updates or (law.pure and not logged):
         return initial
-    followed = {reading(name).name: value for name, value in zip(law.follows, reference, strict=True)}
+    followed = {reading(name).name: value for name, value in zip(law.follows, reference, strict=False)}
     heard = dict.fromkeys((reading(name).name for name in law.sensors), 0.0) | followed
     heard |= {reading(name).name: value for name, value in readings.items()}
     known = {"time": time, **heard, **dict(zip(references(law), reference, strict=True))}

@@ -11,8 +11,8 @@ from hac.native.functions import clip
 
 
 def references(law: Law) -> tuple[str, ...]:
-    """The names of the reference's symbols."""
-    return tuple(reference(i).name for i in range(len(law.follows)))
+    """The names of the symbols of all channels: those that are followed, and then the decisions."""
+    return tuple(reference(i).name for i in range(len(law.follows) + len(law.decided)))
 
 
 @functools.cache
@@ -33,8 +33,9 @@ def driving(model: Equations, law: Law) -> Law:
         name: reference(i) for names in (law.follows, reference_names(law)) for i, name in enumerate(names)
     }
     commands = {name: direct[name] for name in model.inputs if name in direct and name not in law.commands}
-    if not law.commands.keys() & names_in([*model.dynamics.values(), *model.failures.values()]):
-        return Law(commands, follows=law.follows)
+    if names_in([*model.dynamics.values(), *model.failures.values()]).isdisjoint(law.driven):
+        commands |= {name: e for name, e in law.commands.items() if name not in law.driven}
+        return Law(commands, follows=law.follows, decided=law.decided)
     if not law.pure:
         raise InputError(
             "a controller that is a Python object cannot be run ahead of time. Give it a stand_in, such as a PI "

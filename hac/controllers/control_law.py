@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator
 
-from hac.controllers.base import Control, Controller, Law, choose, own, reading, reference
+from hac.controllers.base import Control, Controller, Knob, Law, choose, own, reading, reference
 from hac.controllers.wiring import Names, choose_all
 from hac.errors import InputError, about, unknown
 from hac.locate import find, name_of
@@ -124,6 +124,12 @@ class EquationController(Controller):
             if (low is not None and value < low) or (high is not None and value > high):
                 raise InputError(f"{name} = {value:g} is outside the limits that {model.__name__} declares")
         return Control(law, values, period)
+
+    def knobs(self, plant: Equations, period: float) -> dict[str, Knob]:
+        declared, names = declarations(_law_class(self.model)), super().knobs(plant, period)
+        return {
+            name: Knob(name, declared[name].low, declared[name].high, declared[name].unit) for name in names
+        }
 
 
 @retraced

@@ -7,6 +7,7 @@ the references had long been equal to the first readings.
 """
 
 import math
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -14,11 +15,11 @@ import sympy
 from pydantic import PlainValidator, model_validator
 
 from hac.aliases import Floats
-from hac.controllers.base import Control, Controller, Law, own, reading, reference
-from hac.controllers.realisation import Matrices, discretise, read_system, realise
+from hac.controllers.base import Bounds, Control, Controller, Integrator, Knob, Law, own, reading, reference
+from hac.controllers.realisation import Matrices, discretise, from_matrices, read_system, realise
 from hac.controllers.wiring import Limits, Names, Numbers, choose_all, each, limited
 from hac.errors import InputError
-from hac.model.equations import Equations
+from hac.model.equations import Equations, substitute
 from hac.settings import Number
 
 
@@ -68,6 +69,70 @@ class LinearController(Controller):
         return self
 
     def control_for(self, plant: Equations, period: float) -> Control:
+        return self._control(plant, period, realise(self.system))
+
+    def knobs(self, plant: Equations, period: float) -> dict[str, Knob]:
+        """The gain, the limits, and the entries of B and D: they act before the state, and leave its poles alone."""
+        driven, found = choose_all("input", self.input, plant.inputs), {"gain": Knob("gain")}
+        for end in ("low", "high"):
+            for name in driven:
+                found[end if len(driven) == 1 else f"{end}.{name}"] = Knob(
+                    f"{end}.{name}", *plant.limit(name)
+                )
+        for key in "BD" if "num" not in self.system else "":
+            places = np.ndindex(getattr(from_matrices(self.system), key).shape)
+            found |= {f"{key}.{i}.{j}": Knob(f"given.{key}.{i}.{j}") for i, j in places}
+        return found
+
+    def tunable_for(self, plant: Equations, period: float, bounds: Bounds) -> Control:
+        knobs, driven = self.knobs(plant, period), choose_all("input", self.input, plant.inputs)
+        ends = {knobs[name].parameter: pair for name, pair in bounds.items()}
+        stated, widest, narrowest = dict[str, float](), dict[str, object](), dict[str, object]()
+        for end, side, given in (("low", 1, self.low or [-math.inf]), ("high", -1, self.high or [math.inf])):
+            limits = dict(zip((f"{end}.{name}" for name in driven), each(end, given, driven), strict=True))
+            stated |= {key: x for key, x in limits.items() if key in ends and math.isfinite(x)}
+            pairs = [ends.get(key, (x, x))[::side] for key, x in limits.items()]
+            widest[end], narrowest[end] = zip(*pairs, strict=True)
+        self.with_changes(**narrowest).control_for(plant, period)  # refuses limits that could cross
+        by_entry = any(key.startswith("given.") for key in ends)
+        system = from_matrices(self.system) if by_entry else realise(self.system)
+        control = self.with_changes(gain=1.0, **widest)._control(plant, period, system)  # noqa: SLF001
+
+        A, B, _, D = self._sampled(system, period, 1.0)
+        formulas, values = self._entries(system, period, list(ends))
+        sampled = {own(f"{key}.{i}.{j}") for key, m in (("B", B), ("D", D)) for i, j in np.ndindex(m.shape)}
+        table = {entry.name: own("gain") * (entry + formulas.get(entry.name, 0)) for entry in sampled}
+        integrators, weights = _integrators(A)
+        law, values = control.law, values | weights | {"gain": self.gain}
+        commands, updates = substitute(law.commands, table), substitute(law.updates, table)
+        return Control(
+            replace(law, commands=commands, updates=updates, parameters=(*law.parameters, *values)),
+            control.values | values | stated,
+            period,
+            start={x: {name: k * self.gain for name, k in row.items()} for x, row in control.start.items()},
+            integrators=integrators,
+        )
+
+    def _entries(
+        self, system: Matrices, period: float, names: list[str]
+    ) -> tuple[dict[str, sympy.Expr], dict[str, float]]:
+        """What deciding entries of B and D adds to each sampled entry, which is linear in them, and the values used."""
+        formulas, values = dict[str, sympy.Expr](), dict[str, float]()
+        for name in (name for name in names if name.startswith("given.")):
+            _, key, i, j = name.split(".")
+            unit = system._replace(B=0 * system.B, D=0 * system.D)
+            getattr(unit, key)[int(i), int(j)] = 1.0
+            values[name] = values[f"{name}.stated"] = float(getattr(system, key)[int(i), int(j)])
+            for other in "BD":
+                for row, slope in enumerate(getattr(self._sampled(unit, period, 1.0), other)[:, int(j)]):
+                    entry, weight = own(f"{other}.{row}.{j}").name, f"{name}.in.{other}.{row}"
+                    values[weight] = float(slope)
+                    formulas[entry] = formulas.get(entry, 0) + own(weight) * (
+                        own(name) - own(f"{name}.stated")
+                    )
+        return formulas, values
+
+    def _control(self, plant: Equations, period: float, realised: Matrices) -> Control:
         sensors = choose_all("sensor", self.sensor, list(plant.sensors))
         driven = choose_all("input", self.input, plant.inputs)
         unstated = () if self.reference is None else sensors
@@ -79,7 +144,7 @@ class LinearController(Controller):
         signals = [*map(reference, range(len(tracks))), *map(reading, sensors)]
         e = [sum(int(k) * signal for k, signal in zip(row, signals, strict=True)) for row in wiring]
 
-        system = self._sampled(period)
+        system = self._sampled(realised, period, self.gain)
         if system.D.shape != (len(driven), len(e)):
             raise InputError(
                 f"the system has {system.D.shape[1]} input(s) and {len(system.D)} output(s), but it is given "
@@ -111,8 +176,8 @@ class LinearController(Controller):
             start = {name: dict(zip(sensors, row, strict=True)) for name, row in rows}
         return Control(law, values | limits | dict.fromkeys(updates, 0.0), period, start=start)
 
-    def _sampled(self, period: float) -> Matrices:
-        system, dt = realise(self.system), self.system.get("dt")
+    def _sampled(self, system: Matrices, period: float, gain: float) -> Matrices:
+        dt = self.system.get("dt")
         if dt is None:
             system = discretise(system, period, self.method)
         elif dt is not True and not math.isclose(dt, period, rel_tol=1e-6):
@@ -120,7 +185,22 @@ class LinearController(Controller):
                 f"the system is sampled every {dt:g}, but the controller runs every {period:g}: set every"
             )
         # The gain goes in before the state, so that an event that changes it does not make an integral jump.
-        return system._replace(B=system.B * self.gain, D=system.D * self.gain)
+        return system._replace(B=system.B * gain, D=system.D * gain)
+
+
+def _integrators(A: Floats) -> tuple[tuple[Integrator, ...], dict[str, float]]:
+    """The modes in which x ← A x rests anywhere, and the values of their weights."""
+    left, sizes, right = np.linalg.svd(np.eye(len(A)) - A)
+    directions, gauges = right[sizes < 1e-12], left.T[sizes < 1e-12]
+    if abs(np.linalg.det(overlap := gauges @ directions.T)) > 1e-6:  # else they are in a chain
+        gauges = np.linalg.solve(overlap, gauges)
+    found, values = [], dict[str, float]()
+    for k, rows in enumerate(zip(directions, gauges, strict=True)):
+        sides = [{f"x.{i}": f"{side}.{k}.{i}" for i in range(len(A))} for side in Integrator._fields]
+        for names, row in zip(sides, rows, strict=True):
+            values |= zip(names.values(), row.tolist(), strict=True)
+        found.append(Integrator(*sides))
+    return tuple(found), values
 
 
 def _resting(system: Matrices, steady: Floats) -> Floats:

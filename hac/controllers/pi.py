@@ -1,9 +1,11 @@
 """The proportional-integral controller."""
 
-from hac.controllers.base import Control, Controller, Law, choose, own, reading, reference
+from dataclasses import replace
+
+from hac.controllers.base import Bounds, Control, Controller, Knob, Law, choose, own, reading, reference
 from hac.errors import InputError
-from hac.model.equations import Equations
-from hac.native.functions import clip
+from hac.model.equations import Equations, substitute
+from hac.native.functions import Where, clip, less, maximum
 from hac.settings import Number
 
 
@@ -58,3 +60,25 @@ class PI(Controller):
         exact = self.ki != 0 and not lows and not highs
         law = Law({driven: command}, {"integral": integral}, tuple(values), (sensor,), exact)
         return Control(law, values | {"integral": self.initial}, period)
+
+    def knobs(self, plant: Equations, period: float) -> dict[str, Knob]:
+        limits = plant.limit(choose("input", self.input, plant.inputs))
+        return {
+            "kp": Knob("kp"),
+            "ki": Knob("ki"),
+            "low": Knob("low", *limits),
+            "high": Knob("high", *limits),
+        }
+
+    def tunable_for(self, plant: Equations, period: float, bounds: Bounds) -> Control:
+        ends = {
+            name: bounds[name][:: 1 if name == "low" else -1] for name in ("low", "high") if name in bounds
+        }
+        widest, narrowest = ({name: pair[k] for name, pair in ends.items()} for k in range(2))
+        self.with_changes(**narrowest).control_for(plant, period)  # refuses limits that could cross
+        control = self.with_changes(**widest).control_for(plant, period)
+        stated = {name: getattr(self, name) for name in ends if getattr(self, name) is not None}
+        kp, ki = (maximum(own(name), -own(name)) for name in ("kp", "ki"))
+        unwind = Where(less(own("dt") * ki, kp), own("dt") * ki / kp, 1)
+        updates = substitute(control.law.updates, {own("unwind").name: unwind})
+        return replace(control, law=replace(control.law, updates=updates), values=control.values | stated)

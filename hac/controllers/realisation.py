@@ -56,7 +56,7 @@ def read_system(value: Any) -> dict[str, Any]:
 
 def realise(table: Mapping[str, Any]) -> Matrices:
     """A well-scaled state space for a table, without the modes that inputs or outputs do not reach."""
-    system = _from_fractions(table["num"], table["den"]) if "num" in table else _from_matrices(table)
+    system = _from_fractions(table["num"], table["den"]) if "num" in table else from_matrices(table)
     if len(system.A) > MOST_STATES:
         raise InputError(f"it has {len(system.A)} states, and a controller may have {MOST_STATES}")
     return _minimal(_balanced(system)) if len(system.A) else system
@@ -83,7 +83,8 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value] if isinstance(value, list | tuple) else to_number(value)
 
 
-def _from_matrices(table: Mapping[str, Any]) -> Matrices:
+def from_matrices(table: Mapping[str, Any]) -> Matrices:
+    """The state space of a table of matrices, in its own coordinates."""
     try:
         A, B, C, D = (np.array(table.get(key, []), float, ndmin=2) for key in "ABCD")
     except ValueError:

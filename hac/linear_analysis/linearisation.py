@@ -11,6 +11,7 @@ from hac.linear_analysis.rest import Rest, find_rest, values_of
 from hac.model.catalogue import system_of
 from hac.model.distributions import to_number
 from hac.native.random import stream
+from hac.planners.base import NoPlanner
 from hac.scenarios.scenario import Scenario
 from hac.scenarios.setup import Setup
 
@@ -72,7 +73,7 @@ def _operating_point(
 ) -> tuple[Rest, tuple[str, ...], tuple[str, ...]]:
     law, first = Law({}), {}
     if isinstance(plant, Scenario):
-        setup = Setup(plant)
+        setup = Setup(plant.with_changes(planner=NoPlanner(), events=()))
         system, law = setup.plant, setup.control.law
         mission = setup.mission.realise(setup.duration, setup.unit, stream(plant.seed, "mission"))
         first = dict(zip(law.follows, mission.on([0.0]).values[0, 0].tolist(), strict=True))

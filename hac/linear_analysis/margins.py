@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hac.controllers.base import Law, reference
+from hac.controllers.retuning import steady
 from hac.errors import InputError, unknown
 from hac.files import plain
 from hac.linear_analysis.loop_gain import Margin, is_stable, loop_gain, margins_of
@@ -102,12 +103,13 @@ def margins(result: Result, *, health: str | Sequence[str] = (), points: int = 5
     if not isinstance(points, int | np.integer) or points < 2:
         raise InputError(f"points must be a whole number of at least 2, not {points!r}")
     setup, health = Setup(result.scenario), [health] if isinstance(health, str) else health
-    eq, law = setup.plant.equations, setup.control.law.stand_in or setup.control.law
+    eq, law = setup.plant.equations, setup.control.law.stand_in or steady(setup.control.law)
     for name in health:
         if name not in eq.states:
             raise unknown("state in health:", name, eq.states)
     if not law.pure:
         raise InputError("a Python object cannot be linearised: give the controller a stand_in")
+    law = replace(law, commands={name: law.commands[name] for name in law.driven})
     if not law.sensors or not law.commands:
         raise InputError("the controller uses no feedback, so there is no loop to have margins")
     times = result.trajectory["time"]
@@ -124,7 +126,7 @@ def margins(result: Result, *, health: str | Sequence[str] = (), points: int = 5
     if len(problems) == len(rows):
         raise InputError(f"no margins could be found: {problems[0]}")
     notes = [f"No margins at {len(problems)} of {len(rows)} times. First {problems[0]}"] if problems else []
-    notes += ["These are the margins of the controller's stand-in."] * (law is not setup.control.law)
+    notes += ["These are the margins of the controller's stand-in."] * (not setup.control.law.pure)
     columns = dict(zip(Margin._fields, np.moveaxis(table, 2, 0), strict=True))
     return Margins(times[rows], setup.unit, tuple(law.commands), stable, **columns, warnings=tuple(notes))
 
@@ -143,6 +145,6 @@ def _moments(result: Result, setup: Setup, law: Law, rows: Iterable[int]) -> Ite
                 controller = changed_controller(controller, event.name, event.value)
                 control = setup.control_from(controller)
         acting = getattr(control, "stand_in", None) or control
-        known = acting.known([acting.values[name] for name in law.updates], {})
-        wanted = {reference(i).name: now[name] for i, name in enumerate(setup.signals[2])}
+        known = acting.known([acting.values[name] for name in acting.law.updates], {})
+        wanted = {reference(i).name: now[name] for i, name in enumerate((*setup.signals[2], *law.decided))}
         yield values | known | wanted | {name: now[name] for name in ("time", *eq.states, *eq.inputs)}

@@ -3,11 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
+from hac.controllers.widening import INPUT, PARAMETER
 from hac.files import plain
 from hac.model.units import format_time
 from hac.planners.base import Plan
@@ -35,12 +36,14 @@ class Assessment(Outcome):
         model has no failures or the estimator has no estimate yet.
     reference, demand
         The advised reference and the mission's own, by channel.
+    decisions
+        The advised value of each parameter and input that the planner decides.
     plan, target_life
         The plan in force, and the life that it aims at.
     detected_at, restarts
         The first alarm or restart, and the restarts of the filter.
     advice
-        The columns of advice.csv: the reference and the end of life at each earlier plan or prediction.
+        The columns of advice.csv: the reference, the decisions and the end of life at each earlier plan or prediction.
     trajectory, units
         The columns of trajectory.csv, and their units.
     innovations, findings, warnings
@@ -55,6 +58,7 @@ class Assessment(Outcome):
     demand: dict[str, float]
     plan: Plan
     advice: dict[str, Any]
+    decisions: dict[str, float] = field(default_factory=dict, kw_only=True)
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -73,6 +77,7 @@ class Assessment(Outcome):
                 "horizon": self.prediction and self.prediction.horizon,
                 "reference": _by_channel(self.reference),
                 "demand": _by_channel(self.demand),
+                "decisions": self.decisions,
                 "feasible": bool(self.plan.feasible),
             }
             | {
@@ -115,11 +120,14 @@ def sentences(found: Assessment) -> list[str]:
         lines.append(
             f"The advised reference is {_listed(found.reference)}, where the mission asks for {_listed(found.demand)}."
         )
+    if found.decisions:
+        lines.append(f"The advised settings are {_named(found.decisions)}.")
     if unplanned and unplanned is not planned:
         life = _spread(
             unplanned.quantile(list(_LEVELS.values())) - found.time, unplanned.horizon - found.time, when
         )
-        lines.append(f"On the mission's own reference the remaining life is {life}.")
+        own = "With the scenario's own settings" if found.decisions else "On the mission's own reference"
+        lines.append(f"{own} the remaining life is {life}.")
     if planned and found.target_life and found.time < found.target_life <= planned.horizon:
         risk = planned.probability_before(found.target_life)
         lines.append(
@@ -139,6 +147,8 @@ def advice_line(advice: Mapping[str, float], unit: str) -> str:
     when = functools.partial(format_time, unit=unit)
     reference = {name: value for name, value in advice.items() if name.startswith("reference")}
     parts = [f"reference {_listed(reference)}"] if reference else []
+    if decisions := {name: value for name, value in advice.items() if name.startswith((PARAMETER, INPUT))}:
+        parts.append(_named(decisions))
     if not math.isnan(advice["horizon"]):
         parts.append(f"end of life {_spread([advice[f'eol_{p}'] for p in _LEVELS], advice['horizon'], when)}")
     return f"{when(advice['time'])}: {'; '.join(parts)}"
@@ -146,6 +156,10 @@ def advice_line(advice: Mapping[str, float], unit: str) -> str:
 
 def _listed(values: Mapping[str, float]) -> str:
     return ", ".join(f"{value:.5g}" for value in values.values())
+
+
+def _named(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.5g}" for name, value in values.items())
 
 
 def _spread(times: list[float], horizon: float, when: Callable[[float], str]) -> str:

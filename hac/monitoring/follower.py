@@ -58,7 +58,13 @@ class Follower:
     @property
     def advice_columns(self) -> list[str]:
         lives = ("horizon", "eol_p05", "eol_p50", "eol_p95", "unplanned_p50")
-        return ["time", *self._setup.signals[2], *demand_names(self._setup), *lives]
+        return [
+            "time",
+            *self._setup.signals[2],
+            *demand_names(self._setup),
+            *self._setup.control.law.decided,
+            *lives,
+        ]
 
     @property
     def is_random(self) -> bool:
@@ -91,6 +97,15 @@ class Follower:
 
     def advised(self, demand: Floats) -> Floats:
         """The reference to follow now."""
+        return self._channels(demand)[: len(demand)]
+
+    def decided(self, demand: Floats) -> dict[str, float]:
+        """The value that each of the other decisions should have now."""
+        return dict(
+            zip(self._setup.control.law.decided, self._channels(demand)[len(demand) :].tolist(), strict=True)
+        )
+
+    def _channels(self, demand: Floats) -> Floats:
         advisor, now, asked = self.advisor, self.time + 1e-6 * self._setup.dt, Schedule.constant(demand)
         stretch = now, now + self._setup.dt, advisor.standing(self.time)
         return advisor.planner.reference_under(advisor.plan, asked, *stretch).values[0, 0]
@@ -129,6 +144,7 @@ class Follower:
         )
         followed = held[len(inputs) + len(sensors) :][: len(channels)]
         reference = np.where(np.isnan(followed), self.advised(demand), followed)
+        reference = np.append(reference, list(self.decided(demand).values()))
         memory = np.zeros(len(advisor.control.law.updates))
         if advisor.forecaster:
             memory = recover(advisor.control, self.time, reference, readings, acting)
@@ -150,7 +166,8 @@ class Follower:
         if advisor.predictions:
             planned, unplanned = advisor.predictions.pop(), advisor.unplanned.pop()
             lives = [planned.horizon, *planned.quantile([0.05, 0.5, 0.95]), unplanned.quantile(0.5)]
-        self.latest = np.array([self.time, *self.advised(now.demand), *now.demand, *lives]).tolist()
+        advice = [*self.advised(now.demand), *now.demand, *self.decided(now.demand).values()]
+        self.latest = np.array([self.time, *advice, *lives]).tolist()
         if self.advice_count % self.advice_stride == 0:
             self.advice.append(self.latest)
         if len(self.advice) == _MOST_ADVICE:
@@ -201,11 +218,8 @@ class Follower:
             "latest": dict(zip(self.advice_columns, self.latest, strict=False)),
             "course": self._course,
             "audits": {name: forecaster.snapshot() for name, forecaster in self._audited().items()},
-            "plans": [
-                {"time": time, "offsets": plan.offsets.tolist(), "times": plan.times.tolist()}
-                | {"feasible": bool(plan.feasible), "note": plan.note}
-                for time, plan in self.advisor.plans
-            ],
+            "plans": [{"time": time} | _stored(plan) for time, plan in self.advisor.plans],
+            "plan": _stored(self.advisor.plan),
         }
 
     def restore(self, saved: Mapping[str, Any]) -> None:
@@ -218,15 +232,25 @@ class Follower:
             [row.get(name, math.nan) for name in self.advice_columns] if row else []
             for row in (*saved["advice"], saved["latest"])
         )
-        advisor.plans = [
-            (plan["time"], Plan(plan["offsets"], plan["times"], plan["feasible"], plan["note"]))
-            for plan in saved["plans"]
-        ]
-        advisor.plan = advisor.plans[-1][1] if advisor.plans else Plan()
+        advisor.plans = [(plan["time"], _restored(plan)) for plan in saved["plans"]]
+        last = advisor.plans[-1][1] if advisor.plans else Plan()
+        advisor.plan = _restored(saved["plan"]) if "plan" in saved else last
         for name, forecaster in self._audited().items():
             forecaster.restore(saved.get("audits", {}).get(name, {}))
         if saved["course"]:
             self._set_course(*(saved["course"][key] for key in ("start", "end", "standing", "demand")))
+
+
+def _stored(plan: Plan) -> dict[str, Any]:
+    decisions = {name: values.tolist() for name, values in plan.decisions.items()}
+    rows = {"offsets": plan.offsets.tolist(), "times": plan.times.tolist(), "decisions": decisions}
+    return rows | {"feasible": bool(plan.feasible), "note": plan.note}
+
+
+def _restored(saved: Mapping[str, Any]) -> Plan:
+    return Plan(
+        saved["offsets"], saved["times"], saved["feasible"], saved["note"], saved.get("decisions", {})
+    )
 
 
 def announced(setup: Setup) -> tuple[list[Change], list[str]]:

@@ -104,6 +104,12 @@ class Monitor:
         return None if not len(advised) else float(advised[0]) if len(advised) == 1 else advised
 
     @property
+    def decisions(self) -> dict[str, float]:
+        """The value to give now to each parameter and input that the planner decides."""
+        follower = self._tracker.follower
+        return follower.decided(follower.demand(self._tracker.intake.memory.held))
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """What to know before trusting the figures."""
         follower, intake = self._tracker.follower, self._tracker.intake
@@ -182,7 +188,7 @@ class Monitor:
         now, planned, unplanned = follower.present(self._tracker.intake.memory.held), None, None
         if advisor.forecaster and observer.filter.ready:
             planned = follower.predict(now, advisor.plan)
-            unplanned = follower.predict(now, Plan()) if advisor.plan.offsets.any() else planned
+            unplanned = follower.predict(now, Plan()) if advisor.plan.acts else planned
         trajectory, units = self._trajectory()
         states, summary = observer.filter.system.equations.states, self._tracker.feed.summary()
         advice = np.array(follower.advice).reshape(-1, len(follower.advice_columns))
@@ -203,7 +209,8 @@ class Monitor:
             unplanned=unplanned,
             reference=dict(zip(setup.signals[2], follower.advised(now.demand).tolist(), strict=True)),
             demand=dict(zip(setup.signals[2], now.demand.tolist(), strict=True)),
-            plan=advisor.plan,
+            decisions=follower.decided(now.demand),
+            plan=advisor.plans[-1][1] if advisor.plans else advisor.plan,
             target_life=advisor.target,
             detected_at=min([*advisor.alarms, *advisor.restarts], default=None),
             restarts=tuple(advisor.restarts),

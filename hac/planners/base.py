@@ -1,87 +1,24 @@
-"""What every planner has: its settings, the `Situation` that it is shown, and the `Plan` that it returns."""
+"""What every planner has: its settings, the `Situation` that it is shown, and the limits on its `Plan`."""
 
-import functools
+import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import PrivateAttr
 
-from hac.aliases import Floats
-from hac.errors import InputError
+from hac.aliases import Bools, Floats
+from hac.errors import InputError, unknown
 from hac.missions.schedule import Schedule
+from hac.planners.decisions import REFERENCE, ByChannel, Decision, Entry, Rates, Table, by_channel, corners
 from hac.planners.evidence import assured_life
-from hac.planners.ramps import crossings, slewed
+from hac.planners.plan import Plan as Plan
+from hac.planners.ramps import crossings, slewed, thinned
 from hac.prognosis.prediction import Prediction
-from hac.settings import Instant, Number, Part, Positive, Probability, Span
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What to add to the mission's reference.
-
-    Attributes
-    ----------
-    offsets
-        One number; or one row for each of `times`, with one number a channel.
-    times
-        When each row comes into force. The first also holds before its time, and the last for ever.
-    feasible
-        False if no allowed plan meets the target at the risk, and this is the best that was found.
-    note
-        A warning for the user, such as why the planner fell back on this plan.
-    """
-
-    offsets: Any = 0.0
-    times: Any = (0.0,)
-    feasible: bool = True
-    note: str = ""
-
-    def __post_init__(self) -> None:
-        times, offsets = np.array(self.times, float).ravel(), np.array(self.offsets, float)
-        if (
-            not len(times)
-            or not offsets.size
-            or (len(times) > 1 and offsets.shape[:1] != times.shape)
-            or np.isnan(times).any()
-            or not np.isfinite(offsets).all()
-            or (np.diff(times) < 0).any()
-        ):
-            raise InputError(
-                "a Plan needs finite offsets, with one row for each of its times, in rising order"
-            )
-        object.__setattr__(self, "times", times)
-        object.__setattr__(self, "offsets", offsets.reshape(len(times), -1))
-
-    def at(self, time: ArrayLike) -> Floats:
-        """The offsets in force at each time."""
-        return self.offsets[np.maximum(np.searchsorted(self.times, time, side="right") - 1, 0)]
-
-
-def blend(*plans: Plan) -> Callable[[float], Plan]:
-    """The plans on the straight lines from the first, at 0, to the second, at 1, and so on."""
-    times = functools.reduce(np.union1d, (plan.times for plan in plans))
-    rows = [plan.at(times) for plan in plans]
-
-    def between(position: float) -> Plan:
-        k, share = divmod(position, 1)
-        start = rows[int(k)]
-        return Plan(start + share * (rows[int(k) + 1] - start), times) if share else plans[int(k)]
-
-    return between
-
-
-def followed(plan: Plan, time: float, sequel: Plan) -> Plan:
-    """One plan until `time`, and another from then on."""
-    before = np.append(0.0, plan.times[(plan.times > 0) & (plan.times < time)])
-    after = np.append(time, sequel.times[sequel.times > time])
-    channels = max(plan.offsets.shape[1], sequel.offsets.shape[1])
-    rows = [
-        np.broadcast_to(p.at(times), (len(times), channels)) for p, times in ((plan, before), (sequel, after))
-    ]
-    return Plan(np.vstack(rows), np.append(before, after))
+from hac.settings import Instant, Part, Probability, Span
 
 
 @dataclass(frozen=True)
@@ -108,6 +45,8 @@ class Situation:
         The plan in force.
     samples
         How many samples `predict` runs unless told otherwise.
+    decisions
+        The parameters and inputs that `decide` lists, by name. Each has `low`, `high`, `rate` and `initial`.
     """
 
     time: float
@@ -121,6 +60,7 @@ class Situation:
     samples: int
     outlook: Any = field(repr=False)
     """The `Outlook` that runs the predictions."""
+    decisions: dict[str, Decision] = field(default_factory=dict)
 
     def predict(
         self, plan: Plan, *, draw: int = 0, samples: int | None = None, at: Sequence[float] = ()
@@ -161,8 +101,13 @@ class Planner(Part):
     low, high
         The lowest and highest reference allowed. By default it may only move towards zero. A demand
         beyond a limit is cut back to it, but never moved away from zero: an idle spell stays idle.
+        Each is one number, or a list with one for each channel.
     rate
-        The fastest that the reference may change, per unit of time. Steps become ramps.
+        The fastest that the reference may change, per unit of time. Steps become ramps. It too may be a list.
+    decide
+        What may be decided, each with its `[low, high]` or a table of `low`, `high` and `rate`: `controller.NAME`
+        for a parameter, `plant.NAME` for an input that no controller drives, and `reference` or `reference.NAME`.
+        By default it is the reference.
     """
 
     kinds: ClassVar[Mapping[str, str]] = {
@@ -178,29 +123,95 @@ class Planner(Part):
     risk: Probability = 0.05
     every: Span | None = None
     start: Instant = 0.0
-    low: Number | None = None
-    high: Number | None = None
-    rate: Positive | None = None
+    low: ByChannel = None
+    high: ByChannel = None
+    rate: Rates = None
+    decide: Table = None
+
+    offsets_only: ClassVar[bool] = False
+    """Whether it can decide nothing but the reference."""
+    _follows: tuple[str, ...] = PrivateAttr(())
+    _decisions: tuple[Decision, ...] = PrivateAttr(())
 
     @abstractmethod
     def plan(self, situation: Situation) -> Plan:
-        """Decide what to add to the mission's reference from now on."""
+        """Decide what to add to the mission's reference from now on, and the values of the other decisions."""
+
+    @property
+    def decisions(self) -> tuple[Decision, ...]:
+        """What it decides besides the reference, in the order of their channels. A run's setup fills them in."""
+        return self._decisions
+
+    def resolved(self, follows: tuple[str, ...], decisions: tuple[Decision, ...]) -> Self:
+        """A copy that knows the channels of the reference by name, and its other decisions."""
+        other = self.model_copy()
+        other._follows, other._decisions = follows, decisions  # noqa: SLF001
+        return other
+
+    def with_changes(self, **changes: Any) -> Self:
+        other = super().with_changes(**changes)
+        return other if "decide" in changes else other.resolved(self._follows, self._decisions)
 
     def check_runnable(self, samples: int, channels: int) -> None:
         """Refuse, before the run starts, what this planner cannot do."""
         if self.target_life is None:
             raise InputError("target_life is required")
-        if not channels:
-            raise InputError("there is no reference to adjust: give controller.reference")
-        if self.low is not None and self.high is not None and self.low > self.high:
-            raise InputError(f"low ({self.low:g}) is above high ({self.high:g})")
+        self.check_decisions(channels)
+
+    def check_decisions(self, channels: int) -> None:
+        """Refuse decisions that this planner cannot make, and limits that do not fit the reference's channels."""
+        if self.decisions and self.offsets_only:
+            raise InputError(
+                f"the {self.kind} planner only adds offsets to the reference, so it cannot decide "
+                f'{self.decisions[0].name}. Set kind = "policy".'
+            )
+        if not channels and not self.decisions:
+            raise InputError(
+                "there is no reference to adjust: give controller.reference, or name a parameter or an input "
+                'in decide, with kind = "policy"'
+            )
+        for key in Entry._fields:
+            if np.size(value := getattr(self, key)) not in (1, channels):
+                raise InputError(
+                    f"{key} has {len(value)} values, but the reference has {channels} channel(s)"
+                )
+        for low, high, _ in filter(None, self.channel_entries()):
+            if low is not None and high is not None and low > high:
+                raise InputError(f"low ({low:g}) is above high ({high:g})")
+
+    def channel_entries(self) -> tuple[Entry | None, ...]:
+        """The bounds and rate of each channel of the reference, or of all alike; None for one that is not decided."""
+        return by_channel(self.low, self.high, self.rate, self.decide, self._follows)
+
+    def rates(self) -> Floats:
+        """The fastest that each channel may change, those of the decisions last; infinite for no limit."""
+        own = [(entry and entry.rate) or math.inf for entry in self.channel_entries()]
+        others = [decision.rate or math.inf for decision in self.decisions]
+        return np.array([*np.broadcast_to(own, len(self._follows)), *others] if others else own)
+
+    @property
+    def limits_rate(self) -> bool:
+        """Whether any channel has a limit on its rate."""
+        return bool(np.isfinite(self.rates()).any())
 
     def limits_for_demand(self, demand: Floats) -> tuple[Floats, Floats]:
-        """The lowest and highest reference allowed where the mission asks for `demand`."""
-        low, high = self.low or 0.0, self.high or 0.0
-        if low < 0 or high > 0:
-            demand = np.clip(demand, low if low < 0 else None, high if high > 0 else None)
-        return np.minimum(demand, low), np.maximum(demand, high)
+        """The lowest and highest reference allowed for a `demand`, whose last axis is the channel."""
+        low, high, decided = self._levels()
+        within = np.clip(demand, np.where(low < 0, low, -np.inf), np.where(high > 0, high, np.inf))
+        least, most = np.minimum(within, low), np.maximum(within, high)
+        return (
+            (least, most)
+            if decided.all()
+            else (np.where(decided, least, demand), np.where(decided, most, demand))
+        )
+
+    def _levels(self) -> tuple[Floats, Floats, Bools]:
+        """By channel: `low` and `high`, with 0 for none, and whether it is decided."""
+        found = self.channel_entries()
+        low, high = np.array(
+            [[entry.low or 0.0, entry.high or 0.0] if entry else [0.0, 0.0] for entry in found]
+        ).T
+        return low, high, np.array([entry is not None for entry in found])
 
     def limited_for_demand(self, demand: Floats, offsets: Floats) -> Floats:
         """The reference for a demand and its offsets, whose last axis is the channel."""
@@ -209,26 +220,72 @@ class Planner(Part):
 
     def refuge_plans(self, situation: Situation) -> list[Plan]:
         """Plans among which is the safest that this planner can make, the likeliest first."""
-        return [Plan(end) for end in sorted(situation.reach, key=abs, reverse=True) if end] or [Plan()]
+        ends = [end for end in sorted(situation.reach, key=abs, reverse=True) if end] or [0.0]
+        return [Plan(end, decisions=corner) for end in ends for corner in corners(self.decisions)]
+
+    def settings_under(self, plan: Plan, times: ArrayLike) -> Floats:
+        """The value of each of the `decisions` (columns) that a plan has in force at each time, within its bounds."""
+        names, rows = [decision.name for decision in self.decisions], plan.rows_at(np.ravel(times))
+        for name in plan.decisions:
+            if name.partition(".")[0] == REFERENCE:
+                raise InputError(
+                    f"a Plan moves the reference by its offsets, so its decisions cannot have {name!r}"
+                )
+            if name not in names:
+                raise unknown("decision in a Plan, which `decide` does not list:", name, names)
+        settings = np.empty((len(rows), len(names)))
+        for column, decision in zip(settings.T, self.decisions, strict=True):
+            asked = (
+                plan.decisions[decision.name][rows] if decision.name in plan.decisions else decision.initial
+            )
+            column[:] = np.clip(asked, decision.low, decision.high)
+        return settings
 
     def reference_under(
         self, plan: Plan, mission: Schedule, start: float, end: float, present: Floats | None = None
     ) -> Schedule:
-        """The reference from `start` to `end` under a plan. `present` is where it stands at `start`."""
+        """All channels from `start` to `end` under a plan. `present` is where they stand at `start`."""
         demand = mission.between(start, end, plan.times)
         if plan.offsets.shape[1] not in (1, demand.values.shape[2]):
             raise InputError(f"a Plan needs one offset for each of the {demand.values.shape[2]} channel(s)")
+        settings = self.settings_under(plan, demand.times)
+        return self.scheduled(demand, plan.at(demand.times)[None], settings[None], end, present)
+
+    def scheduled(
+        self, demand: Schedule, offsets: Floats, settings: Floats, end: float, present: Floats | None = None
+    ) -> Schedule:
+        """All channels within their bounds and rates: the demand with `offsets`, and then the `settings`.
+
+        Both are arrays by future, piece of the demand and channel, in which the first two axes may have length 1.
+        `present` is where the channels stand at the start: one row, or one for each future.
+        """
         if demand.slopes.any():
-            levels, offsets = (self.low or 0.0, self.high or 0.0), plan.at(demand.times)
-            kinks = [crossings(demand, level - shift, end) for level in levels for shift in (0.0, offsets)]
-            demand = demand.between(start, end, np.concatenate(kinks))
-        offsets = plan.at(demand.times)
+            kinks = [
+                crossings(demand, level - shift, end)
+                for level in self._levels()[:2]
+                for shift in (0.0, offsets)
+            ]
+            cuts = np.concatenate(kinks)
+            finer = demand.between(
+                demand.times[0], end, thinned(cuts, demand.times, end) if len(offsets) > 1 else cuts
+            )
+            offsets, settings = (
+                x[:, demand.piece(finer.times)] if x.shape[1] > 1 else x for x in (offsets, settings)
+            )
+            demand = finer
         first, slopes = self.limited_for_demand(demand.values, offsets), demand.slopes
         if slopes.any():
             lengths = np.maximum(demand.lengths(end), 1e-300)[:, None]
             slopes = (self.limited_for_demand(demand.ends(end), offsets) - first) / lengths
+        if self.decisions or slopes.shape != first.shape:
+            follows, futures = first.shape[2], max(len(first), len(settings))
+            values, ramps = np.zeros((2, futures, len(demand.times), follows + len(self.decisions)))
+            bounds = [d.low for d in self.decisions], [d.high for d in self.decisions]
+            values[..., :follows], ramps[..., :follows] = first, slopes
+            values[..., follows:] = np.clip(settings, *bounds)
+            first, slopes = values, ramps
         reference = Schedule(demand.times, first, slopes, demand.weights)
-        return reference if self.rate is None else slewed(reference, self.rate, present, end)
+        return slewed(reference, self.rates(), present, end) if self.limits_rate else reference
 
 
 class NoPlanner(Planner):

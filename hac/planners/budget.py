@@ -21,15 +21,16 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from hac.errors import InputError
-from hac.planners.base import Plan, Situation, followed
+from hac.planners.base import Plan, Situation
 from hac.planners.outlook import Outlook
+from hac.planners.plan import followed
 from hac.planners.sampling import least_risk, samples_for, shown_plan
+from hac.planners.vetting import vetted
 
 
 def make_plan(outlook: Outlook, previous: Plan, spent: float) -> tuple[Plan, float]:
     """The next plan, and the risk that is spent once it is adopted."""
     planner = outlook.planner
-    low, high = planner.limits_for_demand(outlook.extremes)
     states = outlook.estimate.system.equations.states
     whole = Situation(
         time=outlook.time,
@@ -38,15 +39,13 @@ def make_plan(outlook: Outlook, previous: Plan, spent: float) -> tuple[Plan, flo
         risk=planner.risk,
         estimate=dict(zip(states, outlook.estimate.moments()[0].tolist(), strict=True)),
         mission=outlook.expected,
-        reach=(
-            min(float((low - outlook.extremes).min()), 0.0),
-            max(float((high - outlook.extremes).max()), 0.0),
-        ),
+        reach=outlook.reach,
         previous=previous,
         samples=outlook.predictor.samples,
         outlook=outlook,
+        decisions={decision.name: decision for decision in planner.decisions},
     )
-    refuges = planner.refuge_plans(whole)
+    refuges = [vetted(refuge, previous, outlook) for refuge in planner.refuge_plans(whole)]
 
     def decide(outlook: Outlook, samples: int) -> tuple[Plan, Situation]:
         situation = replace(whole, samples=samples, outlook=outlook)
@@ -57,14 +56,14 @@ def make_plan(outlook: Outlook, previous: Plan, spent: float) -> tuple[Plan, flo
         plan = planner.plan(situation)
         if not isinstance(plan, Plan):
             raise InputError(f"plan() must return a hac.Plan, not {plan!r}")
-        return plan, situation
+        return vetted(plan, previous, outlook), situation
 
     shown = shown_plan(outlook, previous, decide)
     plan = shown.plan
     if not spent and not plan.feasible:
         return plan, spent  # nothing can be promised yet, so the account opens with a later plan
 
-    sequels = [followed(plan, outlook.next_time, refuge) for refuge in refuges]
+    sequels = [followed(plan, outlook.next_time, refuge, planner.decisions) for refuge in refuges]
     charge = _least(shown.risk, [*sequels, plan])
     if spent and charge:
         charge -= _least(shown.risk, [*refuges, previous])

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.missions.schedule import Schedule
 from hac.planners.base import Plan, Situation
 from hac.planners.evidence import critical_rank
@@ -85,7 +86,7 @@ def _steady_load(cells: Stretches, plan: Plan) -> Any:
     return planned[order[np.searchsorted(delivered, delivered[-1] / 2)]]
 
 
-def solve(cells: Stretches, gains: list[Gain], rate: float | None, refuge: Plan) -> Any:
+def solve(cells: Stretches, gains: list[Gain], rates: Floats, refuge: Plan) -> Any:
     """The offsets, by cell, of least tracking cost that meet the constraints."""
     import cvxpy as cp
 
@@ -100,8 +101,8 @@ def solve(cells: Stretches, gains: list[Gain], rate: float | None, refuge: Plan)
         size, away = np.abs(slope).sum(), y - gain.centre.ravel() / unit
         loss = cp.sum_squares(cp.multiply(root / np.sqrt(size), away))
         constraints.append(slope / size @ away - loss >= gain.needed / size)
-    if rate is not None:
-        before, after, least, most = _steps(cells, rate, refuge)
+    if np.isfinite(rates).any():
+        before, after, least, most = _steps(cells, rates, refuge)
         if len(before):
             constraints += [y[after] - y[before] >= least / unit, y[after] - y[before] <= most / unit]
     cost = cp.sum_squares(cp.multiply(np.sqrt(weights / weights.sum()), y))
@@ -116,7 +117,7 @@ def solve(cells: Stretches, gains: list[Gain], rate: float | None, refuge: Plan)
     return np.clip(unit * y.value.reshape(low.shape), low, high)[cells.group]
 
 
-def _steps(cells: Stretches, rate: float, refuge: Plan) -> tuple[Any, Any, Any, Any]:
+def _steps(cells: Stretches, rates: Floats, refuge: Plan) -> tuple[Any, Any, Any, Any]:
     """Pairs of decisions that follow each other, with the least and the most by which they may differ.
 
     Each cell must be able to reach its level in its own time. A step that even the refuge has, as into an
@@ -124,7 +125,7 @@ def _steps(cells: Stretches, rate: float, refuge: Plan) -> tuple[Any, Any, Any, 
     """
     channels, borders = cells.demand.shape[1], np.flatnonzero(np.diff(cells.group))
     forced = np.abs(np.diff(cells.demand + cells.group_means(cells.offsets(refuge))[cells.group], axis=0))
-    room = np.maximum(rate * cells.lengths[1:, None], forced)[borders].ravel()
+    room = np.maximum(rates * cells.lengths[1:, None], forced)[borders].ravel()
     jump = np.diff(cells.demand, axis=0)[borders].ravel()
     decision = cells.group[:, None] * channels + np.arange(channels)
     pairs = np.column_stack([decision[borders].ravel(), decision[borders + 1].ravel()])
@@ -132,4 +133,5 @@ def _steps(cells: Stretches, rate: float, refuge: Plan) -> tuple[Any, Any, Any, 
     least, most = np.full(len(pairs), -np.inf), np.full(len(pairs), np.inf)
     np.maximum.at(least, which.ravel(), -room - jump)
     np.minimum.at(most, which.ravel(), room - jump)
-    return pairs[:, 0], pairs[:, 1], least, most
+    limited = np.isfinite(most)
+    return pairs[limited, 0], pairs[limited, 1], least[limited], most[limited]

@@ -3,6 +3,8 @@
 θ ← θ + K(RUL - RUL_ref)
 """
 
+from typing import ClassVar
+
 import numpy as np
 from pydantic import Field
 
@@ -27,6 +29,8 @@ class IterativePlanner(Planner):
 
     gain: Positive = 0.3
     iterations: Whole = Field(10, ge=1, le=1000)
+
+    offsets_only: ClassVar[bool] = True
 
     def plan(self, situation: Situation) -> Plan:
         end = max(situation.reach, key=abs)

@@ -10,15 +10,16 @@ approximation costs performance and never safety.
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field, StrictBool
 
 from hac.planners import convex
-from hac.planners.base import Plan, Planner, Situation, blend, followed
+from hac.planners.base import Plan, Planner, Situation
 from hac.planners.evidence import assured_life, require_samples
 from hac.planners.offset import smallest_change
+from hac.planners.plan import blend, followed
 from hac.planners.stretches import Stretches
 from hac.settings import Whole
 
@@ -51,6 +52,8 @@ class MPCPlanner(Planner):
     iterations: Whole = Field(6, ge=1, le=100)
     defer: StrictBool = True
 
+    offsets_only: ClassVar[bool] = True
+
     def plan(self, situation: Situation) -> Plan:
         refuges = self.refuge_plans(situation)
         plan = Plan() if situation.is_safe(Plan()) else self._optimised(situation)
@@ -68,7 +71,7 @@ class MPCPlanner(Planner):
         require_samples(samples, self.risk)
 
     def refuge_plans(self, situation: Situation) -> list[Plan]:
-        low, high = self.limits_for_demand(situation.outlook.extremes)
+        low, high = self.limits_for_demand(situation.outlook.ranges)
         if low.min() >= 0 or high.max() <= 0:
             return super().refuge_plans(situation)
         # A reference of either sign is gentlest at zero, to which no one offset leads.
@@ -92,7 +95,7 @@ class MPCPlanner(Planner):
                 break
             gains |= measured
             try:
-                offsets = convex.solve(cells, list(gains.values()), self.rate, refuge)
+                offsets = convex.solve(cells, list(gains.values()), self.rates(), refuge)
             except convex.SolverError:
                 note = _UNSOLVED
                 break

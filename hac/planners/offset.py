@@ -8,6 +8,7 @@ random numbers, so the assured life is a continuous function of θ, and its cros
 
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 
@@ -22,6 +23,8 @@ _SCAN = 8
 
 class OffsetPlanner(Planner):
     """Adds the smallest constant to the reference that reaches the target life at the stated risk."""
+
+    offsets_only: ClassVar[bool] = True
 
     def plan(self, situation: Situation) -> Plan:
         previous = float(situation.previous.at(situation.time).mean())
@@ -67,7 +70,7 @@ def smallest_change(
     if found:
         return plan_for(min(found, key=abs))
     best = plan_for(max(tried, key=lambda theta: (-risks[theta], tried[theta], -abs(theta))))
-    return Plan(best.offsets, best.times, feasible=False)
+    return Plan(best.offsets, best.times, feasible=False, decisions=best.decisions)
 
 
 def _within_step(prediction: Prediction, life: float, situation: Situation, step: float) -> float:

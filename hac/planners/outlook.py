@@ -142,13 +142,21 @@ class Outlook:
         return replace(mission, values=mission.values.mean(0)[None], slopes=mission.slopes.mean(0)[None])
 
     @functools.cached_property
-    def extremes(self) -> Any:
-        """The least and the greatest demand in any future."""
+    def ranges(self) -> Floats:
+        """The least and the greatest demand in any future (rows), for each channel."""
         mission = self.draw(0, self.predictor.samples).mission
         demand = (
-            np.append(mission.values, mission.ends(self.horizon)) if mission.slopes.any() else mission.values
+            np.vstack([mission.values, mission.ends(self.horizon)])
+            if mission.slopes.any()
+            else mission.values
         )
-        return np.array([demand.min(), demand.max()])
+        return np.array([demand.min(axis=(0, 1)), demand.max(axis=(0, 1))])
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The lowest and the highest offset that the limits leave room for."""
+        low, high = (limit - self.ranges for limit in self.planner.limits_for_demand(self.ranges))
+        return float(low.min(initial=0.0)), float(high.max(initial=0.0))
 
     def draw(self, name: object, count: int) -> Draw:
         if (name, count) not in self._draws:
@@ -225,6 +233,7 @@ class Outlook:
     ) -> Prediction:
         draw, end = self.planning_draw(name, count), end or self.horizon
         key = (plan.times.tobytes(), plan.offsets.tobytes(), name, count, end, *np.ravel(at))
+        key += tuple((decision, values.tobytes()) for decision, values in plan.decisions.items())
         if key not in self._recent:
             if len(self._recent) >= _REMEMBERED or len(np.ravel(at)):
                 self._recent.clear()
@@ -244,7 +253,9 @@ class Outlook:
         mission = replace(mission, values=mission.values[:_COSTED], slopes=mission.slopes[:_COSTED])
         reference = self.apply(plan, mission, self.target)
         demand = mission.on(reference.times)
-        a, b = reference.values - demand.values, reference.ends(self.target) - demand.ends(self.target)
+        follows = demand.values.shape[2]
+        a = reference.values[..., :follows] - demand.values
+        b = reference.ends(self.target)[..., :follows] - demand.ends(self.target)
         squares = (a * a + a * b + b * b).sum(axis=2).mean(axis=0) / 3
         return float(squares @ (reference.weights * reference.lengths(self.target)))
 

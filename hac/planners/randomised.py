@@ -12,6 +12,7 @@ depends on the offset.
 
 import bisect
 import functools
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -47,6 +48,8 @@ class RandomisedPlanner(Planner):
     count: Whole = Field(40, ge=1, le=10_000)
     confidence: Probability = 0.99
     failures: Whole = Field(10, ge=0, le=100_000)
+
+    offsets_only: ClassVar[bool] = True
 
     def plan(self, situation: Situation) -> Plan:
         plans = self._plans(situation)

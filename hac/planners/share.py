@@ -8,14 +8,16 @@ running together, so parts that act on each other are safe too.
 """
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from hac.aliases import Floats
 from hac.errors import InputError
-from hac.planners.base import Plan, Planner, Situation, blend
+from hac.planners.base import Plan, Planner, Situation
 from hac.planners.evidence import require_samples
 from hac.planners.offset import OffsetPlanner, smallest_change
+from hac.planners.plan import blend
 
 _SHED = "The parts could not carry the whole demand to the target life, so the planner lowered the total"
 
@@ -27,14 +29,19 @@ class SharePlanner(Planner):
     and by default a channel may take anything from nothing to the whole demand.
     """
 
+    offsets_only: ClassVar[bool] = True
+
     def plan(self, situation: Situation) -> Plan:
-        if situation.outlook.extremes[0] < 0:
+        if situation.outlook.ranges.min() < 0:
             raise InputError("the share planner needs demands that are not negative")
         if situation.is_safe(Plan()):
             return Plan()
         channels = range(situation.mission.values.shape[2])
         capacities = np.array([self._capacity(situation, channel) for channel in channels])
-        shared = Plan(_levelled(capacities))
+        free = np.broadcast_to([entry is not None for entry in self.channel_entries()], len(channels))
+        levelled = np.zeros(len(channels))
+        levelled[free] = _levelled(capacities[free])
+        shared = Plan(levelled)
         if situation.is_safe(shared):
             return shared
         way = [shared, *([Plan(capacities)] if capacities.sum() < 0 else []), *self.refuge_plans(situation)]
@@ -44,10 +51,15 @@ class SharePlanner(Planner):
     def _capacity(self, situation: Situation, channel: int) -> float:
         """The greatest offset that one channel can bear while the others rest."""
         outlook, channels = situation.outlook, situation.mission.values.shape[2]
-        high = channels * outlook.extremes[1] if self.high is None else self.high
-        unshared = OffsetPlanner(risk=self.risk, low=self.low, high=high, rate=self.rate)
+        entries, whole = self.channel_entries(), channels * outlook.ranges.max()
+        highs = [whole if entry is None or entry.high is None else entry.high for entry in entries]
+        settings = {key: getattr(self, key) for key in ("risk", "low", "rate", "decide")}
+        unshared = OffsetPlanner(**settings, high=highs).resolved(self._follows, ())
         alone = replace(situation, risk=situation.risk / channels, outlook=outlook.under(unshared))
-        least, most = situation.reach[0], max(high - outlook.extremes[0], 0.0)
+        own = channel % len(entries)
+        if entries[own] is None:
+            return 0.0
+        least, most = situation.reach[0], max(highs[own] - outlook.ranges.min(), 0.0)
 
         def loaded(relief: float) -> Plan:
             return Plan(np.where(np.arange(channels) == channel, most - relief, least))
@@ -60,12 +72,13 @@ class SharePlanner(Planner):
         require_samples(samples, self.risk)
         if channels < 2:
             raise InputError("the share planner needs a reference with at least two channels")
-        if (self.low or 0.0) < 0:
+        if any((entry.low or 0.0) < 0 for entry in self.channel_entries() if entry):
             raise InputError("the share planner needs a `low` that is not negative")
 
     def limits_for_demand(self, demand: Floats) -> tuple[Floats, Floats]:
         low, high = super().limits_for_demand(demand)
-        return low, np.full_like(high, np.inf) if self.high is None else high
+        unbounded = [entry is not None and entry.high is None for entry in self.channel_entries()]
+        return low, np.where(unbounded, np.inf, high)
 
     def limited_for_demand(self, demand: Floats, offsets: Floats) -> Floats:
         """What a limit cuts from one channel goes to the others, in proportion to the room that they have."""

@@ -274,7 +274,7 @@ def _badness(chosen: Chosen) -> tuple[bool, float]:
 def _has_slow(cloud: Cloud, sure: bool) -> bool:
     model, law = cloud.system.equations, cloud.control.law
     fits = model.tracked in (law.follows, ("reference",) * len(law.follows))
-    if not (model.slow and fits and (law.exact or not sure)):
+    if law.decided or not (model.slow and fits and (law.exact or not sure)):
         return False
     try:
         slow_equations(_model(cloud), law)
@@ -311,6 +311,10 @@ def _long_steps(name: MethodName, cloud: Cloud, signals: tuple[Signal, ...]) -> 
     system, law = cloud.system, cloud.control.law
     model = _model(cloud)
     if name == "slow":
+        if law.decided:
+            raise InputError(
+                f'slow() knows nothing of {law.decided[0]}, which is decided: use method = "auto"'
+            )
         if len(model.tracked) != len(law.follows) or not model.slow:
             raise InputError(f"{system.name} has no slow() that takes the {len(law.follows)} reference(s)")
         return LongSteps(name, slow_equations(model, law), knots_of(signals))

@@ -12,9 +12,13 @@ from hac.model.units import format_time, to_time
 from hac.model.vectors import by_entry
 from hac.model.vocabulary import wrap
 from hac.native.random import stream
+from hac.planners.base import NoPlanner
 from hac.scenarios.setup import Setup
 
 SENSOR_MODES = {"on": 0.0, "off": 1.0, "frozen": 2.0}
+_DECIDED = (
+    "the planner decides {}, so an event cannot set it. Take it out of planner.decide, or out of the event."
+)
 _SECTIONS = ("plant", "sensors", "controller", "estimator", "planner")
 
 
@@ -89,7 +93,7 @@ def timeline(setup: Setup, draw: Draws) -> list[Change]:
 
 def ignored_settings(setup: Setup) -> list[str]:
     """A warning for each thing that the scenario sets to no effect."""
-    scenario, found = setup.scenario, []
+    scenario, found = setup.scenario, _ignored_by_decisions(setup)
     for number, event in enumerate(scenario.events):
         at = _moment(event.at, setup.unit)
         earliest = at.low if isinstance(at, Uniform) else 0.0 if isinstance(at, Distribution) else at
@@ -102,8 +106,28 @@ def ignored_settings(setup: Setup) -> list[str]:
         f"plant.inputs.{name} does not hold, since the controller drives that input. "
         "Set controller.reference instead."
         for name in scenario.plant.inputs
-        if name in setup.control.law.commands
+        if name in setup.control.law.driven
     ]
+
+
+def _ignored_by_decisions(setup: Setup) -> list[str]:
+    planner, eq, found = setup.planner, setup.plant.equations, []
+    stated = setup.control.values | {
+        f"plant.{n}": x for n, x in zip(eq.inputs, setup.plant.means(eq.inputs), strict=True)
+    }
+    for decision in setup.decisions:
+        if stated[decision.name] != decision.initial:
+            found.append(
+                f"{decision.name} = {stated[decision.name]:g} is outside its bounds in planner.decide, so it is "
+                f"{decision.initial:g} wherever no plan sets it."
+            )
+    if planner.decide and not isinstance(planner, NoPlanner) and not any(planner.channel_entries()):
+        found += [
+            f"planner.{key} does not hold, since planner.decide does not list the reference."
+            for key in ("low", "high", "rate")
+            if getattr(planner, key) is not None
+        ]
+    return found
 
 
 def _by_entry(setup: Setup, values: Mapping[str, object]) -> dict[str, object]:
@@ -136,6 +160,10 @@ def _moment(at: float | str | Mapping[str, Sequence[float | str]], unit: str) ->
 
 def _value(setup: Setup, section: str, name: str, value: Any, label: str, draw: Draws) -> Any:
     scenario, plant = setup.scenario, setup.plant
+    if f"{section}.{name}" in setup.control.law.decided:
+        raise InputError(_DECIDED.format(f"{section}.{name}"))
+    if section == "planner" and name.partition(".")[0] == "decide":
+        raise InputError("an event cannot change what is decided")
     if section == "plant":
         if "." in name or name in ("parameters", "initial", "inputs"):
             raise InputError("in an event, name the quantity directly, as in plant.NAME")
@@ -165,7 +193,7 @@ def _value(setup: Setup, section: str, name: str, value: Any, label: str, draw: 
     if isinstance(value, Distribution) or (isinstance(value, Mapping) and "kind" not in value):
         value = draw(label, _moment(value, setup.unit) if isinstance(value, Mapping) else value)
     if section == "planner":
-        setup.check_planner(scenario.planner.with_changes(**{name: value}))
+        setup.check_planner(setup.planner.with_changes(**{name: value}))
         return value
     if name == "reference":
         setup.mission_from(scenario.controller.with_changes(reference=value))
@@ -182,6 +210,11 @@ def _tuned(setup: Setup, changes: list[Change]) -> list[Change]:
         raise InputError(
             "an event can change a controller's reference and values, but not its form, period or state"
         )
+    if values and setup.decisions:
+        after = setup.control_from(setup.scenario.controller.with_changes(**values)).values
+        for name in setup.control.law.decided:
+            if after.get(name) != setup.control.values.get(name):
+                raise InputError(_DECIDED.format(name))
     return [
         replace(c, value=values) if c.section == "controller" and c.name in values else c for c in changes
     ]

@@ -5,6 +5,7 @@ from typing import Any
 
 from hac.errors import InputError, about, unknown
 from hac.model.distributions import is_distribution
+from hac.planners.decisions import Entry, entries, flattened
 from hac.scenarios.scenario import Scenario, dotted
 from hac.scenarios.setup import BY_NAME
 from hac.settings import Part, Settings
@@ -16,7 +17,9 @@ def merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(base)
     for key, value in over.items():
         old = merged.get(key)
-        if isinstance(value, Mapping) and isinstance(old, Mapping) and not _starts_afresh(key, old, value):
+        if key == "decide" and isinstance(value, Mapping) and isinstance(old, Mapping):
+            value = dict([*flattened(old), *flattened(value)])
+        elif isinstance(value, Mapping) and isinstance(old, Mapping) and not _starts_afresh(key, old, value):
             value = merge(old, value)
         merged[key] = value
     return merged
@@ -58,6 +61,9 @@ def change(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
 def _set(tables: dict[str, Any], path: list[str], value: Any) -> None:
     if len(path) == 2 and path[1] == "kind" and isinstance(tables.get(path[0]), dict):
         _change_kind(tables[path[0]], path[0], value)
+    if path[:2] == ["planner", "decide"] and len(path) > 2:
+        _set_decision(_at(tables, path[:1]), ".".join(path[2:]), value)
+        return
     if path[0] == "events" and len(path) > 3 and path[2] == "set":
         event = _at(tables, path[:2])
         if not isinstance(event, dict) or not isinstance(event.get("set", {}), dict):
@@ -71,6 +77,19 @@ def _set(tables: dict[str, Any], path: list[str], value: Any) -> None:
         holder.pop(path[-1], None)
     else:
         holder |= merge({key: holder[key] for key in path[-1:] if key in holder}, {path[-1]: value})
+
+
+def _set_decision(planner: dict[str, Any], key: str, value: object) -> None:
+    """Change or remove decisions, or one of a decision's bounds or its rate, however the table was written."""
+    found: dict[str, Any] = {name: entry._asdict() for name, entry in entries(planner.get("decide")).items()}
+    name, _, last = key.rpartition(".")
+    if name in found and last in Entry._fields:
+        found[name][last] = value
+    elif value is None:
+        found = {name: entry for name, entry in found.items() if not f"{name}.".startswith(f"{key}.")}
+    else:
+        found |= flattened({key: value})
+    planner["decide"] = found
 
 
 def _at(tables: Any, path: list[str]) -> Any:

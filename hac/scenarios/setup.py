@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from hac.controllers.base import Control, Controller, reference_names
+from hac.controllers.widening import widened
 from hac.errors import InputError, about
 from hac.estimators.base import NoEstimator
 from hac.missions.base import Mission, as_mission
@@ -17,6 +18,8 @@ from hac.model.system import System
 from hac.model.units import to_time
 from hac.model.vectors import entry_names
 from hac.planners.base import NoPlanner, Planner
+from hac.planners.decisions import Decision
+from hac.scenarios.deciding import check_seen, resolve
 from hac.scenarios.scenario import Scenario
 from hac.settings import Settings
 
@@ -38,7 +41,17 @@ class Setup:
             raise InputError(f"duration / dt gives {steps:.3g} steps; a run takes from 1 to {MOST_STEPS:.0e}")
         self.plant = self._plant(declared)
         self.control_period = self.samples("controller.every", scenario.controller.every)
+        self.decisions: tuple[Decision, ...] = ()
+        """The parameters and inputs that the planner decides, in the order of their channels."""
         self.control = self.control_from(scenario.controller)
+        with about("planner.decide"):
+            period = self.dt * self.control_period
+            planner = resolve(scenario.planner, scenario.controller, self.control.law, self.plant, period)
+        self.planner = scenario.planner if isinstance(planner, NoPlanner) else planner
+        """The scenario's planner, which knows its decisions."""
+        if self.planner.decisions:
+            self.decisions = self.planner.decisions
+            self.control = self.control_from(scenario.controller)
         self.mission = self.mission_from(scenario.controller)
         eq = self.plant.equations
         self.signals = (eq.inputs, tuple(eq.sensors), tuple(reference_names(self.control.law)))
@@ -62,7 +75,19 @@ class Setup:
                     f"{system.name} takes steps of {fixed:g} {self.unit}, so dt cannot be {system.dt:g}"
                 )
         self.predict_every = self.interval("predictor.every", scenario.predictor.every, self.duration)
-        self.check_planner(scenario.planner)
+        self.check_planner(self.planner)
+
+    @property
+    def decision_units(self) -> dict[str, str]:
+        """The unit of each decision, where the plant or the controller declares one."""
+        knobs = (
+            self.scenario.controller.knobs(self.plant.equations, self.control.period)
+            if self.decisions
+            else {}
+        )
+        units = {f"controller.{name}": knob.unit for name, knob in knobs.items()}
+        units |= {f"plant.{name}": unit for name, unit in self.plant.units.items()}
+        return {decision.name: units[decision.name] for decision in self.decisions}
 
     def time(self, key: str, value: float | str) -> float:
         with about(key):
@@ -99,8 +124,10 @@ class Setup:
         )
 
     def control_from(self, controller: Controller) -> Control:
+        """The controller's law and values, with a channel for each decision."""
+        bounds = {decision.name: (decision.low, decision.high) for decision in self.decisions}
         with about("controller"):
-            return controller.control_for(self.plant.equations, self.dt * self.control_period)
+            return widened(controller, self.plant.equations, self.dt * self.control_period, bounds)
 
     def mission_from(self, controller: Controller) -> Mission:
         """The controller's mission, checked on one course that it may take."""
@@ -131,6 +158,7 @@ class Setup:
                 )
             if not self.model.equations.failures:
                 raise InputError(f"{self.model.name} has no failures(), so there is no life to plan")
+            check_seen(self.control.law, self.model)
 
     def _check_columns(self) -> None:
         """Refuse a name that another column of the trajectory would hide."""

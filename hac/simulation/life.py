@@ -16,6 +16,7 @@ from hac.estimators.base import BROKEN
 from hac.logs.writer import sensor_log
 from hac.model.units import format_time
 from hac.native.random import stream
+from hac.planners.decisions import unplanned
 from hac.prognosis.prediction import Prediction
 from hac.progress import Progress
 from hac.scenarios.events import Change, Draws, draw_plant, ignored_settings, timeline
@@ -61,7 +62,8 @@ class Life:
         self._next_check, self._stretch = 0, 16
         self.failure: str | None = None
         self._apply_changes()
-        self.rig.aim(self._missions[-1][1], self._missions[-1][1], self._just_after(0.0))
+        mission = self._missions[-1][1]
+        self.rig.aim(unplanned(mission, setup.decisions), mission, self._just_after(0.0))
         self._settle(*self.rig.first_reading())
 
     def advance(self, until: float = math.inf, progress: Callable[[float], None] | None = None) -> None:

@@ -3,6 +3,7 @@
 All take (z, signals, constants, setpoint, ...). z holds the plant's states, the controller's, and the
 running totals. `signals` holds the inputs, the readings and the reference. `setpoint` holds a time, a
 weight, and then, for the planned reference and for the mission's, each channel's value then and its slope.
+Only the planned one has the channels of the decisions.
 """
 
 import functools
@@ -36,7 +37,7 @@ class Frame:
             code.array(True),
             code.array(True),
         )
-        self.time, self.channels = code.number(True), len(law.follows)
+        self.time, self.channels = code.number(True), (len(references(law)), len(law.follows))
         states, names = (*plant.states, *state_names(law)), (*plant.constants, *constant_names(law))
         signals = (*plant.inputs, *(reading(name).name for name in plant.sensors))
         scope = Scope(code, {"time": self.time}).bind(names, constants.load(len(names)))
@@ -46,8 +47,8 @@ class Frame:
 
     def ramp(self, which: int) -> Any:
         """The planned reference (0) or the mission's (1), now."""
-        start = 2 + 2 * which * self.channels
-        values, slopes = (self.setpoint.load(self.channels, start + k * self.channels) for k in range(2))
+        start, count = 2 + 2 * which * self.channels[0], self.channels[which]
+        values, slopes = (self.setpoint.load(count, start + k * count) for k in range(2))
         return values + slopes * (self.time - self.setpoint[0])
 
 
@@ -59,10 +60,11 @@ def controlling(plant: Equations, law: Law) -> Native:
     scope = frame.scope.bind(references(law), wanted)
     heard = code.finite(*(scope(reading(name)) for name in law.sensors))
     for name, command in limited_commands(plant, law).items():
-        frame.signals[plant.inputs.index(name)] = code.select(heard, scope(command), scope.values[name])
+        new = code.select(heard, scope(command), scope.values[name]) if name in law.driven else scope(command)
+        frame.signals[plant.inputs.index(name)] = new
     for i, (name, update) in enumerate(zip(state_names(law), law.updates.values(), strict=True)):
         frame.z[len(plant.states) + i] = code.select(heard, scope(update), scope.values[name])
-    frame.signals.store(wanted, len(plant.inputs) + len(plant.sensors))
+    frame.signals.store(wanted[: len(law.follows)], len(plant.inputs) + len(plant.sensors))
     return code.compile()
 
 

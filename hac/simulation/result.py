@@ -175,6 +175,21 @@ def _fate(result: Result, when: Callable[[float], str]) -> str:
 
 
 def _planning(plans: tuple[tuple[float, Plan], ...], when: Callable[[float], str]) -> str:
+    set_by = "".join(
+        f"{_settings(plans, name)} " for name in dict.fromkeys(n for _, p in plans for n in p.decisions)
+    )
+    if set_by and not any(plan.offsets.any() for _, plan in plans):
+        return set_by.rstrip()
+    return set_by + _offsets(plans, when)
+
+
+def _settings(plans: tuple[tuple[float, Plan], ...], name: str) -> str:
+    values = [plan.decisions[name][plan.rows_at(time)] for time, plan in plans if name in plan.decisions]
+    spread = f", and from {min(values):.3g} to {max(values):.3g}" * bool(min(values) < max(values))
+    return f"The planner set {name} {'typically ' * bool(spread)}to {np.median(values):.3g}{spread}."
+
+
+def _offsets(plans: tuple[tuple[float, Plan], ...], when: Callable[[float], str]) -> str:
     acted = [(time, max(plan.at(time), key=abs)) for time, plan in plans if plan.at(time).any()]
     if not acted:
         return "The planner left the reference as it was."

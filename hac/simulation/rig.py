@@ -10,6 +10,7 @@ import numpy as np
 
 from hac.aliases import Floats
 from hac.controllers.base import Control, constant_names, state_names
+from hac.controllers.closed_loop import references
 from hac.estimators.observer import Observer
 from hac.missions.schedule import Schedule
 from hac.model.equations import names_in
@@ -73,7 +74,7 @@ class Rig:
             z=z,
             signals=signals,
             constants=self._constants(),
-            setpoint=np.zeros(2 + 4 * len(law.follows)),
+            setpoint=np.zeros(2 + 4 * len(law.follows) + 2 * len(law.decided)),
             modes=np.zeros(len(eq.sensors)),
             laws=plant.laws(noises),
             keys=new_keys(stream(seed, "plant")),
@@ -158,7 +159,7 @@ class Rig:
         }
         values |= dict(zip((*eq.states, *state_names(law)), z, strict=False))
         values |= dict(zip((*eq.constants, *constant_names(law)), constants, strict=True))
-        return values | {f"reference.{i}": setpoint[2 + i] for i in range(len(law.follows))}
+        return values | dict(zip(references(law), setpoint[2:], strict=False))
 
     def settings_at(self, times: Floats) -> tuple[Floats, Floats, Floats]:
         """The setpoint, the constants and the sensors' modes that were in force, one row for each time."""
@@ -166,6 +167,12 @@ class Rig:
         turns = (self.turns[bisect.bisect_right(starts, time) - 1] for time in times.tolist())
         _, setpoints, constants, modes, _ = zip(*turns, strict=True)
         return np.array(setpoints), np.array(constants), np.array(modes)
+
+    def decided_at(self, times: Floats) -> Floats:
+        """The value of each decision (columns) from each time on."""
+        law, setpoints = self.control.law, self.settings_at(times)[0]
+        values, slopes = np.hsplit(setpoints[:, 2 : 2 + 2 * len(references(law))], 2)
+        return (values + slopes * (times - setpoints[:, 0])[:, None])[:, len(law.follows) :]
 
     def without_ito(self, constants: Floats) -> Floats:
         """The constants for a plant whose noise stays at its mean."""

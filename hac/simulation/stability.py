@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 from hac.aliases import Floats
 from hac.controllers.base import Law, reading, state_names
 from hac.controllers.closed_loop import limited_commands
+from hac.controllers.retuning import steady
+from hac.controllers.sampled import ORDER, closed, held
 from hac.errors import InputError
 from hac.model.delay import integrated_rates
 from hac.model.equations import Equations, substitute
 from hac.model.system import System
 from hac.native.lower import evaluator
 
-_ORDER = {"euler": 1, "rk4": 4}
 _NOTICEABLE = 1e-4  # growth per period of the controller, above the rounding of repeated eigenvalues
 
 
@@ -31,7 +32,7 @@ class UnstableError(InputError):
 def unstable_step(plant: System, values: dict[str, float], steps: float) -> str | None:
     """A message if the method, over so many steps, would grow a motion that the plant does not."""
     eq, dt = plant.equations, plant.dt
-    if eq.discrete or plant.method not in _ORDER:
+    if eq.discrete or plant.method not in ORDER:
         return None
     slopes = evaluator(integrated_rates(eq), eq.states)(values)
     poles = np.linalg.eigvals(slopes) if np.isfinite(slopes).all() else np.zeros(1)
@@ -50,7 +51,7 @@ def unstable_step(plant: System, values: dict[str, float], steps: float) -> str 
 
 def unstable_loop(plant: System, law: Law, period: int, values: dict[str, float]) -> str | None:
     """A message if the loop is unstable only because its controller runs every `period` steps."""
-    eq, driven = plant.equations, tuple(limited_commands(plant.equations, law))
+    eq, driven, law = plant.equations, tuple(limited_commands(plant.equations, law)), steady(law)
     if eq.discrete or not law.pure or not law.sensors or not driven:
         return None
     slopes = evaluator(tuple(eq.dynamics.values()), (*eq.states, *driven))(values)
@@ -68,9 +69,9 @@ def unstable_loop(plant: System, law: Law, period: int, values: dict[str, float]
 
 def amplification(z: NDArray[np.inexact], method: str) -> NDArray[np.inexact]:
     """The factor by which one step of a method multiplies a motion exp(λt), where z = λ dt."""
-    if method not in _ORDER:
+    if method not in ORDER:
         return np.asarray((1 - z + z**3 / 6) / (1 - z / 2) ** 4)  # RODAS3
-    return np.asarray(sum(z**k / math.factorial(k) for k in range(_ORDER[method] + 1)))
+    return np.asarray(sum(z**k / math.factorial(k) for k in range(ORDER[method] + 1)))
 
 
 def _spurious_growth(z: NDArray[np.inexact], method: str) -> float:
@@ -89,14 +90,13 @@ def _feedback(eq: Equations, law: Law) -> tuple[Any, ...]:
 
 def _loop_growth(slopes: Floats, gains: Floats, period: float) -> float:
     """The growth per period that sampling adds to a loop that is stable without it."""
-    from scipy.linalg import expm
-
     n, size = len(slopes), gains.shape[1]
     commands, updates = np.split(gains, [slopes.shape[1] - n])
     signals = np.vstack([np.eye(n, size), commands])
     continuous = np.vstack([slopes @ signals * period, updates - np.eye(size)[n:]])
-    with np.errstate(all="ignore"):
-        held = expm(np.vstack([slopes, np.zeros((len(commands), slopes.shape[1]))]) * period)[:n]
-    if not np.isfinite(held).all() or np.linalg.eigvals(continuous).real.max() > _NOTICEABLE:
+    sampled = closed(
+        held(slopes, period, 1), np.pad(np.vstack([updates, commands]), ((0, 0), (0, len(commands))))
+    )
+    if not np.isfinite(sampled).all() or np.linalg.eigvals(continuous).real.max() > _NOTICEABLE:
         return 0.0
-    return float(np.abs(np.linalg.eigvals(np.vstack([held @ signals, updates]))).max() - 1)
+    return float(np.abs(np.linalg.eigvals(sampled[:size, :size])).max() - 1)

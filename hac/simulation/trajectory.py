@@ -41,6 +41,9 @@ def columns(setup: Setup, rig: Rig, missions: Sequence[tuple[float, Schedule]]) 
     ):
         data |= dict(zip(names, values.T, strict=False))
         units |= dict(zip(names, labels, strict=True))
+    if setup.decisions:
+        data |= zip(rig.control.law.decided, rig.decided_at(times).T, strict=True)
+        units |= setup.decision_units
     if not channels:
         data.setdefault("reference", np.full(len(times), np.nan))
     estimates, their_units = estimate_columns(rig.observer, summaries) if rig.observer else ({}, {})
