@@ -1,7 +1,8 @@
 """`@kernel`: Numba compilation for the algorithms, and `call` for the generated functions they use."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from types import CellType
 from typing import Any
 
 import numba
@@ -25,10 +26,52 @@ def kernel(
     """
     if function is None:
         return functools.partial(kernel, allocates=allocates, inline=inline)
-    speed = {"_nrt": allocates, "forceinline": inline and not allocates, "no_cfunc_wrapper": True}
+    return _Kernel(function, allocates, inline and not allocates)
+
+
+class _Kernel:
+    """A function that is compiled in one form for Python to call, and in another for kernels, each on demand.
+
+    Numba would give every kernel an entry from Python, which unpacks each array of its records and then holds
+    a second copy of all that is inlined. Most are never called from there.
+    """
+
+    def __init__(self, function: Callable[..., Any], allocates: bool, inline: bool) -> None:
+        functools.update_wrapper(self, function)
+        self.py_func = function
+        # A closure over kernels is mostly their code. Numba pastes it into its caller, so as not to compile that twice.
+        filled = (cell for cell in function.__closure__ or () if cell != CellType())
+        if inline and any(isinstance(cell.cell_contents, _Kernel) for cell in filled):
+            self.targetoptions = {"inline": "always"}
+        self.from_python = _jit(function, _nrt=allocates)
+        self.from_kernels = _jit(function, _nrt=allocates, forceinline=inline, no_cpython_wrapper=True)
+
+    def __call__(self, *arguments: object, **named: object) -> Any:
+        return self.from_python(*arguments, **named)
+
+
+@extending.typeof_impl.register(_Kernel)
+def _type_in_kernels(value: _Kernel, context: object) -> types.Type:
+    return _Callee(value.from_kernels)
+
+
+class _Callee(types.Dispatcher):
+    """A kernel as others call it. Numba would compile it again for each number that is written in a call."""
+
+    def get_call_type(
+        self, context: Any, arguments: Sequence[types.Type], named: Mapping[str, types.Type]
+    ) -> Any:
+        return super().get_call_type(context, tuple(map(types.unliteral, arguments)), named)
+
+
+extending.register_model(_Callee)(extending.models.OpaqueModel)
+
+
+def _jit(function: Callable[..., Any], **speed: bool) -> Any:
+    speed["no_cfunc_wrapper"] = True
     options: dict[str, Any] = {name: value for name, value in speed.items() if _is_option(name)}
     compiled = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)(function)
-    kernel_cache.attach(compiled, function, __file__)
+    kernel_cache.attach(compiled, function, __file__, options)
     return compiled
 
 

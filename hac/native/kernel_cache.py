@@ -25,11 +25,11 @@ _UNCACHED = "hac compiles its loops anew in each process"
 _NO_BEARING_ON_CODE = re.compile("THREAD|CUDA|CACHE|COLOR|WARN")
 
 
-def attach(compiled: Any, function: Callable[..., Any], options_file: str) -> None:
-    """Have Numba's dispatcher of `function` use hac's cache. `options_file` says how it is compiled."""
+def attach(compiled: Any, function: Callable[..., Any], options_file: str, options: object) -> None:
+    """Have Numba's dispatcher of `function` use hac's cache. The options and their file say how it is compiled."""
     usual = getattr(compiled, "_cache", None)
     if hasattr(usual, "load_overload") and hasattr(usual, "save_overload"):
-        compiled._cache = _KernelCache(usual, function, options_file)  # noqa: SLF001
+        compiled._cache = _KernelCache(usual, function, (_digest(options_file), options))  # noqa: SLF001
     else:
         warn_of_numba(_UNCACHED)
 
@@ -47,11 +47,11 @@ def warn_of_numba(consequence: str) -> None:
 class _KernelCache:
     """Loads and saves a kernel, and leaves all else to the idle cache that Numba gave it."""
 
-    def __init__(self, usual: object, function: Callable[..., Any], options_file: str) -> None:
+    def __init__(self, usual: object, function: Callable[..., Any], options: object) -> None:
         self._usual, self._function = usual, function
         # Read the sources now: by the first call they may have been edited, or upgraded, under this process.
         _digest(function.__code__.co_filename)
-        self._recipe = (_digest(options_file), _digest(__file__), numba.__version__, np.__version__)
+        self._recipe = (options, _digest(__file__), numba.__version__, np.__version__)
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._usual, name)
@@ -111,7 +111,9 @@ def _ingredients(function: Any, seen: set[Any]) -> Iterator[str]:
         if module.__name__.startswith("hac."):
             used |= {f"{module.__name__}.{name}": vars(module)[name] for name in names & vars(module).keys()}
     for name, value in used.items():
-        if type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
+        if type(value).__module__.startswith(("numba.", "hac.native.kernel")) and hasattr(
+            value, "__wrapped__"
+        ):
             inner = value.__wrapped__
             yield f"{function.__qualname__} calls {inner.__module__}.{inner.__qualname__} as {name}"
             yield from _ingredients(inner, seen)

@@ -6,6 +6,7 @@ packed scenarios, and each later one asks for a life. Every answer is a line of 
 """
 
 import contextlib
+import gc
 import json
 import os
 import pkgutil
@@ -198,5 +199,6 @@ def _words(error: BaseException) -> str:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # loading the libraries and compiling make millions of objects
     with reads.watching() as _read:
         _serve(Path(sys.argv[1]), _read)

@@ -17,7 +17,7 @@ def outer(address, x):
     return inner(call(address, x))
 
 code = Code()
-print(outer(code.compile(code.array()[0] * 2.0).address, np.ones(1)), len(outer.stats.cache_hits))
+print(outer(code.compile(code.array()[0] * 2.0).address, np.ones(1)), len(outer.from_python.stats.cache_hits))
 """
 HELPER = "from hac.native.kernel import kernel\n@kernel\ndef inner(x):\n    return x + {}\n"
 
