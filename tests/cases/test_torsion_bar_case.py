@@ -7,6 +7,11 @@ from hac.cases import torsion_bar
 
 
 def test_the_comparison_shows_what_agrees_and_what_does_not(monkeypatch):
+    monkeypatch.setattr(torsion_bar, "PAPERS_FILTER", {})  # slow to compile, so left to checks/
+    compare(monkeypatch)
+
+
+def compare(monkeypatch):
     monkeypatch.setattr(torsion_bar, "_SEEDS", 2)
     rows = {row.quantity: row for row in hac.reproduce("torsion-bar")}
     assert all(math.isfinite(row.ours) for row in rows.values())

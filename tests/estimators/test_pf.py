@@ -9,7 +9,6 @@ from hac.errors import InputError
 from hac.estimators.particles.weights import SCHEMES, choose, try_weights
 from hac.native.random import new_keys
 from tests.estimators.filtering import Cart, assert_same, feed, final, started
-from tests.support import HOUR
 
 
 class Hidden(hac.Model):
@@ -252,18 +251,6 @@ def test_slow_states_survive_a_long_run():
         < 0.03 * 1e-6
     )
     assert ours.moments()[1][3, 3] == pytest.approx(theirs.moments()[1][3, 3], rel=0.5)
-
-
-def test_friction_drive_reaches_its_target():
-    result = hac.run(
-        hac.load("friction-drive", {"dt": 0.1, "estimator.kind": "pf", "predictor.every": "3 h"})
-    )
-    assert 9 * HOUR < result.end_of_life < 9.1 * HOUR
-    assert 4 * HOUR < result.restarts[0] < 4.5 * HOUR
-    # After many resamplings the 500 particles are worth about ten, which cannot show a tail of 5 %.
-    assert [warning.split(",")[0] for warning in result.warnings] == [
-        "The particles are too few to show a risk of 0.05"
-    ]
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,7 @@ def test_a_restart_returns_to_the_first_stage_and_silence_changes_nothing():
     assert walk_and_spread(estimate)[0] == before
 
 
-@pytest.mark.parametrize("kind", ["ekf", "ukf", "pf"])
+@pytest.mark.parametrize("kind", ["ekf", "ukf"])  # checks/ adds the particle filter
 @pytest.mark.parametrize("goal", [0.05, 0.2])
 def test_it_holds_the_spread_of_a_learnt_rate_in_any_filter(kind, goal):
     estimator = {"kind": kind, "learn": ["rate"], "variance_control": {"stages": [{"goal": goal}]}}

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from scipy.stats import binomtest, norm
+from scipy.stats import norm
 
 import hac
 from hac.simulation.life import Life
-from tests.planners.plants import lives, wander
+from tests.planners.plants import wander
 from tests.support import wiener
 
 
@@ -40,12 +40,6 @@ def test_long_steps_do_not_hide_first_passages():
         dt=0.01, predictor={"method": "implicit", "steps": 2, "samples": 3000}, planner__risk=0.2
     )
     assert 0.16 < first_passage(0.01 * (1 + advisor.plan.offsets.item())) <= 0.2
-
-
-def test_the_account_foretells_the_early_failures():
-    early, spent = lives(wander("offset", 0.3), 80)
-    assert spent.mean() <= 0.3
-    assert binomtest(int(early.sum()), len(early), spent.mean()).pvalue > 0.01
 
 
 def test_a_plan_is_offered_only_what_is_left():

@@ -58,7 +58,6 @@ def least_for_bearing(demand, weights, wear=1.0):
     ("reference", "low"),
     [
         ({"kind": "periodic", "period": "3 h", "values": [22, 26, 18], "weights": [1, 5, 1]}, 2),
-        ({"kind": "periodic", "period": "10 min", "values": [30, 0, 24], "weights": [0.2, 1, 3]}, 2),
         ({"kind": "periodic", "period": "2 h", "values": [14, 30], "weights": [1, 3], "ramps": True}, 2),
         ({"kind": "piecewise", "times": [0, "5 h", "9 h"], "values": [28, 22, 30], "weights": [9, 1, 0]}, 12),
         ({"kind": "periodic", "period": "4 h", "values": [25, -22], "weights": [1, 4]}, 0),

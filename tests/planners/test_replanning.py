@@ -1,5 +1,7 @@
 """The built-in scenarios, against the speeds that the drive's closed form allows."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from tests.planners.oracle import allowance
 from tests.support import HOUR
 
 
+@functools.cache
 def run(name):
     changes = {"dt": 0.05, "planner.every": "30 min", "predictor.every": "20 h", "predictor.samples": 300}
     result = hac.run(hac.load(f"friction-drive-{name}", changes))
