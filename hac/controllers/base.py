@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +14,10 @@ from hac.errors import InputError, unknown
 from hac.missions.base import dump_reference, read_reference
 from hac.model.equations import Equations, names_in, symbol
 from hac.settings import Part, Span
+
+ESTIMATE, ERROR = "estimate.", ".error"
+"""A law that reads the estimate of NAME has the state `estimate.NAME`, which the loop fills in. It adds the parameter
+`estimate.NAME.error`, which is 0 but for measuring what an error would do."""
 
 
 def reading(sensor: str) -> Any:
@@ -60,6 +65,12 @@ class Law:
         """The sensors that it reads."""
         used = names_in([*self.commands.values(), *self.updates.values()])
         return tuple(sorted(name.removeprefix("sensor.") for name in used if name.startswith("sensor.")))
+
+    @functools.cached_property
+    def estimates(self) -> dict[str, str]:
+        """For each of its states that holds an estimate, the state of the estimator's model."""
+        found = (re.fullmatch(rf"(\d+\.)*{re.escape(ESTIMATE)}(.+)", name) for name in self.updates)
+        return {match[0]: match[2] for match in found if match}
 
     @property
     def open_loop(self) -> bool:
@@ -183,7 +194,7 @@ class Controller(Part):
     def knobs(self, plant: Equations, period: float) -> dict[str, Knob]:
         """The settings that a planner may decide, by name."""
         law = self.control_for(plant, period).law
-        return {name: Knob(name) for name in law.parameters if law.pure}
+        return {name: Knob(name) for name in law.parameters if law.pure and not name.endswith(ERROR)}
 
     def tunable_for(self, plant: Equations, period: float, bounds: Bounds) -> Control:
         """The law in which each of these knobs is a parameter from which no other parameter was worked out."""

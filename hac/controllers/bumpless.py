@@ -14,7 +14,7 @@ import numpy as np
 from hac.aliases import Floats
 from hac.controllers.base import Control, Law, constant_names, reading, state_names
 from hac.controllers.closed_loop import references
-from hac.controllers.retuning import steady
+from hac.controllers.retuning import FORMER, steady
 from hac.native.lower import evaluator
 
 _REST = 1e-6  # on a log, the weight of being at rest, beside that of giving the commands
@@ -57,16 +57,20 @@ def recover(
     reference: Floats,
     readings: Mapping[str, float],
     inputs: Mapping[str, float],
+    estimate: Mapping[str, float],
 ) -> Floats:
     """The state of a machine's controller. `readings` and `inputs` hold the latest values that are known.
 
     `reference` has all channels. Decided parameters are taken to have had their values at the last sample too.
     """
     law = control.law
-    state = _recovered(replace(control, law=steady(law)), time, reference, readings, inputs)
-    former = tuple(law.updates.values())[len(state) :]
-    channels = dict(zip(references(law), reference, strict=True))
-    return np.append(state, evaluator(former)(channels)) if former else state
+    values = control.values | {x: estimate[name] for x, name in law.estimates.items() if name in estimate}
+    fixed = replace(control, law=steady(law), values=values)
+    values |= zip(fixed.law.updates, _recovered(fixed, time, reference, readings, inputs), strict=True)
+    if former := {x: e for x, e in law.updates.items() if x.startswith(FORMER)}:
+        channels = dict(zip(references(law), reference, strict=True))
+        values |= zip(former, evaluator(tuple(former.values()))(channels), strict=True)
+    return np.array([values[x] for x in law.updates], float)
 
 
 def _recovered(

@@ -44,6 +44,10 @@ def driving(model: Equations, law: Law) -> Law:
         )
     if lacking := set(law.sensors) - model.sensors.keys():
         raise InputError(f"the controller reads {min(lacking)!r}, which the estimator's model lacks")
+    if law.estimates:  # each sample's own state stands in for the estimate: see `prognosis.scheduling`
+        states = {own(x).name: symbol(name) for x, name in law.estimates.items()}
+        updates = {x: e for x, e in law.updates.items() if x not in law.estimates}
+        law = replace(law, commands=substitute(law.commands, states), updates=substitute(updates, states))
     return replace(law, commands=law.commands | commands)
 
 

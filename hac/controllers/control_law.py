@@ -7,13 +7,24 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator
 
-from hac.controllers.base import Control, Controller, Knob, Law, choose, own, reading, reference
+from hac.controllers.base import (
+    ERROR,
+    ESTIMATE,
+    Control,
+    Controller,
+    Knob,
+    Law,
+    choose,
+    own,
+    reading,
+    reference,
+)
 from hac.controllers.wiring import Names, choose_all
 from hac.errors import InputError, about, unknown
 from hac.locate import find, name_of
 from hac.model.declare import Parameter, State
 from hac.model.distributions import Distribution
-from hac.model.equations import Equations
+from hac.model.equations import Equations, names_in
 from hac.model.quantities import Traced
 from hac.model.retrace import retraced
 from hac.model.trace import declarations, formulas, symbolic_instance
@@ -26,10 +37,12 @@ class ControlLaw:
 
     Each method gets the `reference` (a number, an array if there are several channels, or None) and the
     `readings` by the sensor's name. It may use NumPy's functions, `self.time` and the period `self.dt`.
+    `self.estimate["NAME"]` is the estimator's mean of a state, for gains that are scheduled on health.
     """
 
     time: Any
     dt: Any
+    estimate: Any
 
     def commands(self, reference: Any, readings: dict[str, Any]) -> dict[str, Any]:
         """The value of each of the plant's inputs that the controller drives."""
@@ -49,6 +62,15 @@ class Readings(dict[str, Any]):
 
     def __missing__(self, name: str) -> Any:
         raise unknown("sensor", name, self)
+
+
+class _Estimates:
+    """Any name may be asked for. A run's setup checks them against the estimator's model."""
+
+    def __getitem__(self, name: str) -> Traced:
+        if not isinstance(name, str):
+            raise InputError('an estimate is read by the name of a state, as in self.estimate["wear"]')
+        return Traced(own(ESTIMATE + name) + own(ESTIMATE + name + ERROR))
 
 
 def as_reference(channels: Iterable[Any]) -> Any:
@@ -123,7 +145,8 @@ class EquationController(Controller):
             low, high = declared[name].low, declared[name].high
             if (low is not None and value < low) or (high is not None and value > high):
                 raise InputError(f"{name} = {value:g} is outside the limits that {model.__name__} declares")
-        return Control(law, values, period)
+        unread = {name + part: 0.0 for name in law.estimates for part in ("", ERROR)}
+        return Control(law, values | unread, period)
 
     def knobs(self, plant: Equations, period: float) -> dict[str, Knob]:
         declared, names = declarations(_law_class(self.model)), super().knobs(plant, period)
@@ -147,6 +170,8 @@ def _trace(
     if model.step is not ControlLaw.step and model.rates is not ControlLaw.rates:
         raise InputError(f"{title} must define only one of rates() and step()")
     instance = symbolic_instance(model, "controller.")
+    if not hasattr(instance, "estimate"):  # a law may have declared a state of that name
+        instance.estimate = _Estimates()
 
     def run(method: str) -> Any:
         wanted = as_reference(Traced(reference(i)) for i in range(len(tracks)))
@@ -159,4 +184,9 @@ def _trace(
         if name not in states:
             raise unknown(f"state of {title}:", name, states)
     updates = {name: clip(moved.get(name, own(name)), item.low, item.high) for name, item in states.items()}
-    return Law(commands, updates, tuple(name for name in declared if name not in states), tracks, settles)
+    used = sorted(
+        name.removeprefix("controller.") for name in names_in([*commands.values(), *updates.values()])
+    )
+    read = [name for name in used if name.startswith(ESTIMATE) and not name.endswith(ERROR)]
+    parameters = (*(name for name in declared if name not in states), *(name + ERROR for name in read))
+    return Law(commands, updates | {name: own(name) for name in read}, parameters, tracks, settles)

@@ -141,6 +141,8 @@ class PythonController(Controller):
         twin: Control = stand_in.with_changes(reference=self.reference).control_for(plant, period)
         if twin.law.commands.keys() != set(driven):
             raise InputError(f"it must drive {', '.join(driven)}, as the object does")
+        if twin.law.estimates:
+            raise InputError("it cannot read the estimate, since the object does not")
         return twin
 
 

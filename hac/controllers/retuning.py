@@ -62,12 +62,12 @@ def bumpless_in(control: Control, changing: Sequence[str]) -> Control:
 
 @functools.cache
 def steady(law: Law) -> Law:
-    """The law as it is while its parameters stay as they are."""
-    if _RUNNING not in law.updates:
+    """The law as it is while its parameters stay as they are. The estimates that it reads count among them."""
+    if _RUNNING not in law.updates and not law.estimates:
         return law
-    kept = {name: e for name, e in law.updates.items() if not name.startswith(FORMER)}
-    unchanged = {own(_RUNNING).name: 0}
-    return replace(law, commands=substitute(law.commands, unchanged), updates=substitute(kept, unchanged))
+    kept = {x: e for x, e in law.updates.items() if not x.startswith(FORMER) and x not in law.estimates}
+    commands, updates = (substitute(part, {own(_RUNNING).name: 0}) for part in (law.commands, kept))
+    return replace(law, commands=commands, updates=updates, parameters=(*law.parameters, *law.estimates))
 
 
 def _directions(law: Law, wanted: list[Expr], declared: Sequence[Integrator]) -> Iterator[Direction]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import sympy
 from sympy import Expr
 
-from hac.controllers.base import Law, reading, state_names
+from hac.controllers.base import Law, own, reading, state_names
 from hac.model.equations import names_in
 from hac.native.functions import Where
 
@@ -41,7 +41,8 @@ def names_in_limits(law: Law, formulas: Iterable[Expr]) -> set[str]:
 
 
 def _moving(law: Law) -> set[str]:
-    return {*state_names(law), *(reading(name).name for name in law.sensors)}
+    states = (own(name).name for name in law.updates if name not in law.estimates)
+    return {*states, *(reading(name).name for name in law.sensors)}
 
 
 def _limit(e: Expr, moving: set[str]) -> tuple[Expr, Expr] | None:

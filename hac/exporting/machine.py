@@ -71,6 +71,8 @@ class Machine(NamedTuple):
 def start_observer(setup: Setup) -> Observer | None:
     """The scenario's filter, once all that cannot be exported has been refused."""
     scenario = setup.scenario
+    if setup.control.law.estimates:
+        raise InputError("a controller that reads self.estimate cannot be exported.")
     if not setup.control.law.pure:
         raise InputError(
             'a controller that is a Python object cannot be exported. Write it as equations (kind = "equations"), '

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hac.controllers.base import Law, reference
+from hac.controllers.base import Law, own, reference
 from hac.controllers.retuning import steady
 from hac.errors import InputError, unknown
 from hac.files import plain
@@ -147,4 +147,5 @@ def _moments(result: Result, setup: Setup, law: Law, rows: Iterable[int]) -> Ite
         acting = getattr(control, "stand_in", None) or control
         known = acting.known([acting.values[name] for name in acting.law.updates], {})
         wanted = {reference(i).name: now[name] for i, name in enumerate((*setup.signals[2], *law.decided))}
+        known |= {own(x).name: now[f"{name}_hat"] for x, name in acting.law.estimates.items()}
         yield values | known | wanted | {name: now[name] for name in ("time", *eq.states, *eq.inputs)}

@@ -147,8 +147,16 @@ class Follower:
         reference = np.append(reference, list(self.decided(demand).values()))
         memory = np.zeros(len(advisor.control.law.updates))
         if advisor.forecaster:
-            memory = recover(advisor.control, self.time, reference, readings, acting)
+            memory = recover(advisor.control, self.time, reference, readings, acting, self._means())
         return Present(self.time, demand, acting, memory)
+
+    def _means(self) -> dict[str, float]:
+        """The estimate, if the controller reads it."""
+        estimate = self.advisor.observer and self.advisor.observer.filter
+        if not (estimate and estimate.ready and self.advisor.control.law.estimates):
+            return {}
+        states = estimate.system.equations.states
+        return dict(zip(states, np.clip(estimate.moments()[0], *estimate.system.limits(states)), strict=True))
 
     def look_ahead(self, held: Floats) -> bool:
         """Plan and predict if either is due, and say whether there is new advice."""

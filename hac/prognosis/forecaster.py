@@ -15,6 +15,7 @@ from hac.prognosis.audit.finding import Finding
 from hac.prognosis.averaging.averaged import Averaged, Grid
 from hac.prognosis.choice import CURES, Choice, Demand, build, choose
 from hac.prognosis.method import Cloud, Method, Trip
+from hac.prognosis.scheduling import clairvoyance
 from hac.prognosis.timescales import Timescales
 
 _NEAR = 0.06  # of the largest load: how far from one that was audited a load may be
@@ -113,10 +114,11 @@ class Forecaster:
             choice, method = choose(demand, cloud, trip, before)
         found, old = choice.finding, self._cover
         life = min(found.life, trip.end) - cloud.time
-        until = math.inf if choice.end == math.inf else cloud.time + max(life / 2, cloud.time / 2, cloud.dt)
+        lasting = choice.end == math.inf and not cloud.control.law.estimates
+        until = math.inf if lasting else cloud.time + max(life / 2, cloud.time / 2, cloud.dt)
         loads, warning = (
             [_thinned(x) for x in _loads(cloud, trip.reference, trip.end)],
-            _warning(demand, choice, cloud),
+            _warning(demand, choice, cloud) or clairvoyance(method, cloud, trip, life),
         )
         cover = Cover(until, loads, found.lateness, found.doubt, warning)
         if (

@@ -10,7 +10,7 @@ import numpy as np
 
 from hac.controllers.base import Control, Controller, reference_names
 from hac.controllers.widening import widened
-from hac.errors import InputError, about
+from hac.errors import InputError, about, unknown
 from hac.estimators.base import NoEstimator
 from hac.missions.base import Mission, as_mission
 from hac.model.catalogue import system_of
@@ -67,6 +67,7 @@ class Setup:
             if self.duration / self.model.dt > MOST_STEPS:
                 raise InputError(f"estimator.dt gives more than {MOST_STEPS:.0e} steps")
         self._check_columns()
+        self._check_estimates()
         for system in filter(None, (self.plant, self.model)):
             system.check_delays()
             fixed = getattr(system.model, "sample_time", None)
@@ -171,6 +172,18 @@ class Setup:
             raise InputError(
                 f"{self.plant.name} declares {min(taken)!r}, the name of a column of results. Rename it."
             )
+
+    def _check_estimates(self) -> None:
+        with about("controller"):
+            for name in self.control.law.estimates.values():
+                if self.model is None:
+                    raise InputError(f"it reads the estimate of {name}, so it needs an estimator")
+                eq = self.model.equations
+                known = [state for state in eq.states if state not in eq.wraps]
+                if name in eq.wraps:
+                    raise InputError(f"it cannot read the estimate of {name}, a state that wraps")
+                if name not in known:
+                    raise unknown("state in self.estimate:", name, known)
 
     def _plant(self, system: System) -> System:
         settings, eq = self.scenario.plant, system.equations

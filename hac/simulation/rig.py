@@ -21,6 +21,7 @@ from hac.native.random import draw, new_keys, stream
 from hac.scenarios.events import SENSOR_MODES
 from hac.scenarios.setup import Setup
 from hac.simulation import loop as kernels
+from hac.simulation.informing import Informed, informed, informing
 from hac.simulation.loop import HEARD_AT, LOGGED, NOW, ROWS, SAMPLE, Loop
 from hac.simulation.plant_code import advancing, controlling, total_names
 from hac.simulation.short_steps import ShortSteps
@@ -98,6 +99,9 @@ class Rig:
         )
         self._observe = observer.observe if observer else kernels.no_update
         self._summarise = observer.filter.summarise if observer else kernels.no_summary
+        self._informed: Informed | None = None
+        if observer and law.estimates:
+            self._inform_from(observer.filter.data, self._estimated, observer.filter.system)
         self._run = kernels.looping(self._observe, self._summarise, kernels.whole_step)
 
     @property
@@ -201,6 +205,8 @@ class Rig:
     def run(self, until: float, most: int) -> tuple[int, int]:
         """Go on to `until`, for at most `most` steps. Returns the plant's status and the estimator's flags."""
         self._make_room(most)
+        if self._informed:  # a restart or an event may have moved the estimate
+            self._inform(self._informed)
         outcome: tuple[int, int] = self._run(self._loop, *self._filter(), self._short, until, most)
         callbacks.raise_pending()
         self.status = outcome[0]
@@ -274,7 +280,17 @@ class Rig:
         return np.array([*self.plant.constants(), *self.control.constants()])
 
     def _filter(self) -> tuple[Any, Any]:
-        return (self.observer.filter.data, self.observer.watch) if self.observer else (0, 0)
+        data, watch = (self.observer.filter.data, self.observer.watch) if self.observer else (0, 0)
+        return self._informed or data, watch
+
+    def _inform_from(self, data: object, size: int, model: System) -> None:
+        """Have each update of the filter hand its means to the controller, which has the prior's until then."""
+        law, prior = self.control.law, self.origin[0].model
+        assert prior
+        first = dict(zip(law.estimates, prior.means(law.estimates.values()).tolist(), strict=True))
+        self.control = replace(self.control, values=self.control.values | first)
+        self._informed = informed(data, size, model, law, self._loop.z[len(self.plant.equations.states) :])
+        self._observe, self._summarise, self._inform = informing(self._observe, self._summarise)
 
     def _hear(self, read: bool) -> int:
         elapsed = kernels.gather(self._loop, self.time, read)

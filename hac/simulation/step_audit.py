@@ -44,6 +44,9 @@ def _in_shorter_steps(rig: Rig) -> str | None:
         return None
     affordable = 0 if calls_back(rig.plant.equations) else _AFFORDABLE // rig.sample
     parts = max(min(why.parts, affordable), PARTS)
+    if rig.control.law.estimates:
+        end, rig = rig.time, Replay(rig)
+        rig.relive(end)
     change = _change(rig, short := Replay(rig, parts))
     # Noise may be all that drives a resonance, so a life without it would show nothing.
     sure = ringing or (why.parts > PARTS and _added_up(rig, short, _GROSS, states=True))

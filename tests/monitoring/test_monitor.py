@@ -289,7 +289,9 @@ def test_a_machine_that_runs_at_another_reference_is_noticed_and_a_logged_demand
 @pytest.mark.parametrize("limits", [{}, {"controller__low": 5.0, "controller__high": 20.0}])
 def test_the_integral_of_a_pi_controller_is_recovered_from_its_output(limits):
     control = Setup(brake(**limits)).control
-    assert recover(control, 0.0, [30.0], {"speed": 31.0}, {"torque": 9.0}) == pytest.approx([10.0], rel=1e-6)
+    assert recover(control, 0.0, [30.0], {"speed": 31.0}, {"torque": 9.0}, {}) == pytest.approx(
+        [10.0], rel=1e-6
+    )
 
 
 def test_a_fitted_law_reads_the_table_that_it_was_fitted_to_and_the_log_of_its_run(tmp_path):
