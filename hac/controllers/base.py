@@ -107,12 +107,14 @@ class Knob(NamedTuple):
 
 
 class Integrator(NamedTuple):
-    """An integrating mode that is spread over states. Both parts name the parameter that weights each state."""
+    """An integrating mode that is spread over states. Each part names the parameters that are its weights."""
 
     direction: dict[str, str]
     """How the states move with the mode."""
     gauge: dict[str, str]
     """The sum of the states that is the mode."""
+    shares: dict[str, str]
+    """By input, how far the mode must move for the command to rise by 1, when all such modes move together."""
 
 
 Bounds = Mapping[str, tuple[float, float]]

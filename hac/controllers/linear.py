@@ -98,11 +98,11 @@ class LinearController(Controller):
         system = from_matrices(self.system) if by_entry else realise(self.system)
         control = self.with_changes(gain=1.0, **widest)._control(plant, period, system)  # noqa: SLF001
 
-        A, B, _, D = self._sampled(system, period, 1.0)
+        A, B, C, D = self._sampled(system, period, 1.0)
         formulas, values = self._entries(system, period, list(ends))
         sampled = {own(f"{key}.{i}.{j}") for key, m in (("B", B), ("D", D)) for i, j in np.ndindex(m.shape)}
         table = {entry.name: own("gain") * (entry + formulas.get(entry.name, 0)) for entry in sampled}
-        integrators, weights = _integrators(A)
+        integrators, weights = _integrators(A, C, driven)
         law, values = control.law, values | weights | {"gain": self.gain}
         commands, updates = substitute(law.commands, table), substitute(law.updates, table)
         return Control(
@@ -188,18 +188,21 @@ class LinearController(Controller):
         return system._replace(B=system.B * gain, D=system.D * gain)
 
 
-def _integrators(A: Floats) -> tuple[tuple[Integrator, ...], dict[str, float]]:
+def _integrators(
+    A: Floats, C: Floats, driven: tuple[str, ...]
+) -> tuple[tuple[Integrator, ...], dict[str, float]]:
     """The modes in which x ← A x rests anywhere, and the values of their weights."""
     left, sizes, right = np.linalg.svd(np.eye(len(A)) - A)
     directions, gauges = right[sizes < 1e-12], left.T[sizes < 1e-12]
     if abs(np.linalg.det(overlap := gauges @ directions.T)) > 1e-6:  # else they are in a chain
         gauges = np.linalg.solve(overlap, gauges)
     found, values = [], dict[str, float]()
-    for k, rows in enumerate(zip(directions, gauges, strict=True)):
-        sides = [{f"x.{i}": f"{side}.{k}.{i}" for i in range(len(A))} for side in Integrator._fields]
-        for names, row in zip(sides, rows, strict=True):
+    states, shares = [f"x.{i}" for i in range(len(A))], np.linalg.pinv(C @ directions.T, rcond=1e-9)
+    for k, rows in enumerate(zip(directions, gauges, shares, strict=True)):
+        parts = zip(Integrator._fields, (states, states, driven), strict=True)
+        found.append(Integrator(*({x: f"{part}.{k}.{x}" for x in keys} for part, keys in parts)))
+        for names, row in zip(found[-1], rows, strict=True):
             values |= zip(names.values(), row.tolist(), strict=True)
-        found.append(Integrator(*sides))
     return tuple(found), values
 
 

@@ -61,7 +61,12 @@ class Loops(Controller):
             start |= {names[name]: gains for name, gains in control.start.items()}
             parameters += [names[name] for name in law.parameters]
             integrators += [
-                Integrator(*({names[x]: names[weight] for x, weight in side.items()} for side in integrator))
+                Integrator(
+                    *(
+                        {names[x] if x in law.updates else x: names[weight] for x, weight in side.items()}
+                        for side in integrator
+                    )
+                )
                 for integrator in control.integrators
             ]
             follows += law.follows

@@ -28,36 +28,49 @@ _RUNNING = FORMER + "sample"  # 0 until there has been a command to go on from
 _MOST_SWITCHES = 4
 _DEPENDENT = 1e-12  # the share of its squared length below which a row of slopes repeats the earlier ones
 
-Direction = dict[str, Expr]
+Mode = tuple[tuple[tuple[str, str], ...], ...]
+"""An `Integrator` in a form that can be hashed."""
 
 
 def bumpless_in(control: Control, changing: Sequence[str]) -> Control:
     """The control in which these parameters may change. It is the same one if no state can make up for them."""
-    law, free = control.law, unlimited(control.law)
-    wanted = list(unquantised(free.commands).values())
-    gains = names_in(wanted) - names_in_limits(law, wanted)
-    changing = [name for name in changing if own(name).name in gains]
-    directions = list(_directions(free, wanted, control.integrators)) if changing else []
-    if not directions:
-        return control
-    former = {own(name): own(FORMER + name) for name in changing}
-    gaps = [own(_RUNNING) * (e.xreplace(former) - e) for e in wanted]
-    slopes = [
-        [sympy.Add(*(e.diff(own(x)) * k for x, k in way.items())) for way in directions] for e in wanted
-    ]
-    amounts = _least_solution(slopes, gaps)
-    if not any(amount != 0 for amount in amounts):
-        return control
-    shifted = {
-        own(x).name: own(x) + sum(a * way.get(x, 0) for a, way in zip(amounts, directions, strict=True))
-        for x in law.updates
-    }
-    memory = {FORMER + name: own(name) for name in changing} | {_RUNNING: sympy.S.One}
-    law = replace(
-        law, commands=substitute(law.commands, shifted), updates=substitute(law.updates, shifted) | memory
-    )
+    law = _bumpless(control.law, tuple(changing), tuple(_frozen(mode) for mode in control.integrators))
     first = {FORMER + name: control.values[name] for name in changing} | {_RUNNING: 0.0}
     return replace(control, law=law, values=control.values | first)
+
+
+def _frozen(mode: Integrator) -> Mode:
+    return tuple(tuple(part.items()) for part in mode)
+
+
+@functools.lru_cache(maxsize=64)
+def _bumpless(law: Law, changing: tuple[str, ...], modes: tuple[Mode, ...]) -> Law:
+    free = unlimited(law)
+    wanted, updates = unquantised(free.commands), unquantised(free.updates)
+    gains = names_in(wanted.values()) - names_in_limits(law, wanted.values())
+    former = {own(name): own(FORMER + name) for name in changing if own(name).name in gains}
+    if not former:
+        return law
+    gaps = {name: own(_RUNNING) * (e.xreplace(former) - e) for name, e in wanted.items()}
+    signals = [*map(reading, law.sensors), *map(reference, range(len(law.follows)))]
+
+    shifts: dict[str, Expr] = dict.fromkeys(law.updates, sympy.S.Zero)
+    for direction, gauge, shares in modes:
+        amount = sympy.Add(*(own(weight) * gaps[name] for name, weight in shares))
+        mode = sympy.Add(*(own(weight) * updates[x] for x, weight in gauge))
+        amount *= _responds(mode, signals)
+        shifts |= {x: shifts[x] + own(weight) * amount for x, weight in direction}
+    if able := dict(_integrating(free, list(wanted.values()), updates, signals)):
+        slopes = [[e.diff(own(x)) * able[x] for x in able] for e in wanted.values()]
+        shifts |= zip(able, _least_solution(slopes, list(gaps.values())), strict=True)
+    shifted = {own(x).name: own(x) + shift for x, shift in shifts.items() if shift != 0}
+    if not shifted:
+        return law
+    changing = tuple(name for name in changing if own(name) in former)
+    memory = {FORMER + name: own(name) for name in changing} | {_RUNNING: sympy.S.One}
+    return replace(
+        law, commands=substitute(law.commands, shifted), updates=substitute(law.updates, shifted) | memory
+    )
 
 
 @functools.cache
@@ -70,21 +83,16 @@ def steady(law: Law) -> Law:
     return replace(law, commands=commands, updates=updates, parameters=(*law.parameters, *law.estimates))
 
 
-def _directions(law: Law, wanted: list[Expr], declared: Sequence[Integrator]) -> Iterator[Direction]:
-    """How each integrator moves the states. It is 0 while the integrator could not work off a shift."""
-    updates = unquantised(law.updates)
-    signals = [*map(reading, law.sensors), *map(reference, range(len(law.follows)))]
-    signals += map(own, law.updates)
-    for way, gauge in declared:
-        total = sympy.Add(*(own(weight) * updates[x] for x, weight in gauge.items()))
-        able = _responds(total, signals[: -len(law.updates)])
-        yield {x: own(weight) * able for x, weight in way.items()}
+def _integrating(
+    law: Law, wanted: list[Expr], updates: dict[str, Expr], signals: list[Expr]
+) -> Iterator[tuple[str, Expr]]:
+    """Each state that integrates, with a formula that is 0 while it could not work off a shift, and else 1."""
     for x, update in updates.items():
-        others = [signal for signal in signals if signal != own(x)]
+        others = [*signals, *(own(name) for name in updates if name != x)]
         for branch in _branches(update):
-            able = _responds(branch, others)
-            if able != 0 and sympy.expand(branch.diff(own(x))) == 1 and _adds(law, x, branch, wanted, others):
-                yield {x: able}
+            able = _responds(branch, others) if sympy.expand(branch.diff(own(x))) == 1 else 0
+            if able != 0 and _adds(law, x, branch, wanted, others):
+                yield x, able
                 break
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hac
+from tests.controllers.rigs import Mixer
 from tests.planners.deciders import PI, heater, pi_by_hand, told
 
 WIRING = {"sensor": "heat", "input": "power", "reference": 1.0}
@@ -107,3 +108,46 @@ def test_a_lowered_limit_acts_at_once_and_a_raised_one_lets_go(controller, name)
     assert found["power"][49] > 0.9
     assert (found["power"][50:80] == 0.3).all()
     assert found["heat"][-1] == pytest.approx(1, abs=0.05)
+
+
+class WornMixer(Mixer):
+    wear = hac.State(0.0)
+
+    def rates(self):
+        return super().rates() | {"wear": 0.001 * self.p**2}
+
+    def failures(self):
+        return {"worn": self.wear >= 1}
+
+
+class Coupled(hac.ControlLaw):
+    i = hac.State(0.0)
+    j = hac.State(0.0)
+    gain = hac.Parameter(1.0)
+
+    def commands(self, reference, readings):
+        a, b = self.gain * (reference - [readings["a"], readings["b"]])
+        return {"p": np.clip(a + self.i + 0.3 * self.j, -9, 9), "q": b + self.j - 0.3 * self.i}
+
+    def rates(self, reference, readings):
+        return {"i": reference[0] - readings["a"], "j": reference[1] - readings["b"]}
+
+
+MATRICES = {"A": np.zeros((2, 2)), "B": np.eye(2), "C": [[1, 0.3], [0.2, 1]], "D": np.eye(2)}
+
+
+@pytest.mark.parametrize(
+    "controller",
+    [
+        {"kind": "linear", "system": MATRICES, "sensor": ["a", "b"], "input": ["p", "q"]},
+        {"kind": "equations", "model": Coupled, "tracks": ["a", "b"]},
+    ],
+)
+def test_coupled_integrators_keep_every_command(controller):
+    controller, name = controller | {"reference": [1.0, 0.5]}, "controller.gain"
+    changed, kept = (
+        told(controller, {name: [0, 5]}, {name: [1, x]}, (0, 0.5), plant={"model": WornMixer}) for x in (2, 1)
+    )
+    for command in "pq":
+        np.testing.assert_allclose(changed[command][:6], kept[command][:6], atol=1e-12)
+        assert abs(changed[command] - kept[command]).max() > 0.01

@@ -230,3 +230,31 @@ def test_a_monitor_advises_the_decisions_and_keeps_them(tmp_path):
         simulation.predict(at=[8]).trajectories["wear"].mean(),
         rtol=5e-3,  # a log's last command is one sample old, so the integral is recovered only nearly
     )
+
+
+class Three(hac.Model):
+    """Only the first load matters, and it must fall to 0.89 for a life of 100."""
+
+    wear = hac.State(0.0)
+    loads = hac.Input(np.zeros(3))
+    error = hac.Noise(std=0.002)
+
+    def rates(self):
+        return {"wear": 0.0125 * self.loads[0] ** 2}
+
+    def sensors(self):
+        return {"wear": self.wear + self.error}
+
+    def failures(self):
+        return {"worn": self.wear >= 1}
+
+
+@pytest.mark.parametrize(("kind", "last"), [("offset", 0.99), ("share", 1.05)])
+def test_the_planners_of_offsets_keep_to_each_channels_bounds(kind, last):
+    controller = {"kind": "none", "input": ["loads_0", "loads_1", "loads_2"], "reference": [1.0] * 3}
+    decide = {"reference.loads_0": {"low": 0.5}, "reference.loads_2": [0.99, 1.05]}
+    planner = {"kind": kind, "target_life": 100, "decide": decide}
+    result = hac.run(heater(controller, planner, plant={"model": Three}, duration=1))
+    loads = [result.trajectory[name][0] for name in controller["input"]]
+    assert loads == pytest.approx([0.8**0.5, 1, last], abs=2e-3)
+    assert result.plans[0][1].at(0) + 1 == pytest.approx(loads)
