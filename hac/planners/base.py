@@ -1,6 +1,6 @@
 """What every planner has: its settings, the `Situation` that it is shown, and the limits on its `Plan`."""
 
-import math
+import functools
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,12 +8,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import PrivateAttr
 
-from hac.aliases import Bools, Floats
+from hac.aliases import Floats
 from hac.errors import InputError, unknown
 from hac.missions.schedule import Schedule
-from hac.planners.decisions import REFERENCE, ByChannel, Decision, Entry, Rates, Table, by_channel, corners
+from hac.planners.channels import Channels, by_channel
+from hac.planners.decisions import REFERENCE, ByChannel, Decision, Entry, Rates, Table, corners
 from hac.planners.evidence import assured_life
 from hac.planners.plan import Plan as Plan
 from hac.planners.ramps import crossings, slewed, thinned
@@ -130,8 +130,6 @@ class Planner(Part):
 
     offsets_only: ClassVar[bool] = False
     """Whether it can decide nothing but the reference."""
-    _follows: tuple[str, ...] = PrivateAttr(())
-    _decisions: tuple[Decision, ...] = PrivateAttr(())
 
     @abstractmethod
     def plan(self, situation: Situation) -> Plan:
@@ -140,17 +138,24 @@ class Planner(Part):
     @property
     def decisions(self) -> tuple[Decision, ...]:
         """What it decides besides the reference, in the order of their channels. A run's setup fills them in."""
-        return self._decisions
+        return self._channels.decisions
+
+    @functools.cached_property
+    def _channels(self) -> Channels:
+        return self._channels_for((), ())
+
+    def _channels_for(self, follows: tuple[str, ...], decisions: tuple[Decision, ...]) -> Channels:
+        return Channels(follows, by_channel(self.low, self.high, self.rate, self.decide, follows), decisions)
 
     def resolved(self, follows: tuple[str, ...], decisions: tuple[Decision, ...]) -> Self:
         """A copy that knows the channels of the reference by name, and its other decisions."""
         other = self.model_copy()
-        other._follows, other._decisions = follows, decisions  # noqa: SLF001
+        vars(other)["_channels"] = self._channels_for(follows, decisions)
         return other
 
     def with_changes(self, **changes: Any) -> Self:
         other = super().with_changes(**changes)
-        return other if "decide" in changes else other.resolved(self._follows, self._decisions)
+        return other if "decide" in changes else other.resolved(self._channels.follows, self.decisions)
 
     def check_runnable(self, samples: int, channels: int) -> None:
         """Refuse, before the run starts, what this planner cannot do."""
@@ -181,37 +186,20 @@ class Planner(Part):
 
     def channel_entries(self) -> tuple[Entry | None, ...]:
         """The bounds and rate of each channel of the reference, or of all alike; None for one that is not decided."""
-        return by_channel(self.low, self.high, self.rate, self.decide, self._follows)
+        return self._channels.entries
 
     def rates(self) -> Floats:
         """The fastest that each channel may change, those of the decisions last; infinite for no limit."""
-        own = [(entry and entry.rate) or math.inf for entry in self.channel_entries()]
-        others = [decision.rate or math.inf for decision in self.decisions]
-        return np.array([*np.broadcast_to(own, len(self._follows)), *others] if others else own)
+        return self._channels.rates
 
     @property
     def limits_rate(self) -> bool:
         """Whether any channel has a limit on its rate."""
-        return bool(np.isfinite(self.rates()).any())
+        return self._channels.limits_rate
 
     def limits_for_demand(self, demand: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest reference allowed for a `demand`, whose last axis is the channel."""
-        low, high, decided = self._levels()
-        within = np.clip(demand, np.where(low < 0, low, -np.inf), np.where(high > 0, high, np.inf))
-        least, most = np.minimum(within, low), np.maximum(within, high)
-        return (
-            (least, most)
-            if decided.all()
-            else (np.where(decided, least, demand), np.where(decided, most, demand))
-        )
-
-    def _levels(self) -> tuple[Floats, Floats, Bools]:
-        """By channel: `low` and `high`, with 0 for none, and whether it is decided."""
-        found = self.channel_entries()
-        low, high = np.array(
-            [[entry.low or 0.0, entry.high or 0.0] if entry else [0.0, 0.0] for entry in found]
-        ).T
-        return low, high, np.array([entry is not None for entry in found])
+        return self._channels.limits(demand)
 
     def limited_for_demand(self, demand: Floats, offsets: Floats) -> Floats:
         """The reference for a demand and its offsets, whose last axis is the channel."""
@@ -262,7 +250,7 @@ class Planner(Part):
         if demand.slopes.any():
             kinks = [
                 crossings(demand, level - shift, end)
-                for level in self._levels()[:2]
+                for level in self._channels.levels
                 for shift in (0.0, offsets)
             ]
             cuts = np.concatenate(kinks)

@@ -59,23 +59,6 @@ def entries(table: Mapping[str, Any] | None) -> dict[str, Entry]:
     return found
 
 
-def by_channel(
-    low: object, high: object, rate: object, table: Mapping[str, Any] | None, follows: Sequence[str]
-) -> tuple[Entry | None, ...]:
-    """The entry for each channel of the reference, or one for all. What `table` leaves unsaid is as in the others."""
-    columns = [value if isinstance(value, tuple) else (value,) for value in (low, high, rate)]
-    count = max(*map(len, columns), len(follows) if table else 1)
-    stated = [Entry(*(column[k % len(column)] for column in columns)) for k in range(count)]
-    if not table:
-        return tuple(stated)
-    given = entries({key: value for key, value in table.items() if key == REFERENCE})
-    listed = [given.get(f"{REFERENCE}.{name}", given.get(REFERENCE)) for name in follows or [""]]
-    return tuple(
-        entry and Entry(*(b if a is None else a for a, b in zip(entry, otherwise, strict=True)))
-        for entry, otherwise in zip(itertools.cycle(listed), stated)
-    )
-
-
 def corners(decisions: Sequence[Decision]) -> list[dict[str, float]]:
     """Each way to have all decisions at a bound; for many decisions, all at the lower and all at the upper."""
     ends = [(decision.low, decision.high) for decision in decisions]

@@ -54,7 +54,7 @@ class SharePlanner(Planner):
         entries, whole = self.channel_entries(), channels * outlook.ranges.max()
         highs = [whole if entry is None or entry.high is None else entry.high for entry in entries]
         settings = {key: getattr(self, key) for key in ("risk", "low", "rate", "decide")}
-        unshared = OffsetPlanner(**settings, high=highs).resolved(self._follows, ())
+        unshared = OffsetPlanner(**settings, high=highs).resolved(self._channels.follows, ())
         alone = replace(situation, risk=situation.risk / channels, outlook=outlook.under(unshared))
         own = channel % len(entries)
         if entries[own] is None:

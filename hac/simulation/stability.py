@@ -6,6 +6,7 @@ So the loop is linearised now and then, and its growth per step compared with th
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ from hac.native.lower import evaluator
 
 _NOTICEABLE = 1e-4  # growth per period of the controller, above the rounding of repeated eigenvalues
 
+Rows = tuple[tuple[float, ...], ...]
+"""A matrix that can be hashed, since a linear loop has the same one at each check."""
+
 
 class UnstableError(InputError):
     """The step makes a stable plant or loop blow up."""
@@ -34,7 +38,11 @@ def unstable_step(plant: System, values: dict[str, float], steps: float) -> str 
     eq, dt = plant.equations, plant.dt
     if eq.discrete or plant.method not in ORDER:
         return None
-    slopes = evaluator(integrated_rates(eq), eq.states)(values)
+    slopes = _slopes(eq)(values)
+    # No pole is larger than a row's sum, and below 1/2 a method of order p errs by less than |λ dt|^(p + 1).
+    largest = abs(slopes).sum(axis=1).max(initial=0.0) * dt
+    if largest < 0.5 and largest ** (ORDER[plant.method] + 1) * steps < 1:
+        return None
     poles = np.linalg.eigvals(slopes) if np.isfinite(slopes).all() else np.zeros(1)
 
     def sound(h: float) -> bool:
@@ -56,10 +64,8 @@ def unstable_loop(plant: System, law: Law, period: int, values: dict[str, float]
         return None
     slopes = evaluator(tuple(eq.dynamics.values()), (*eq.states, *driven))(values)
     gains = evaluator(_feedback(eq, law), (*eq.states, *state_names(law)))(values)
-    if (
-        not (np.isfinite(slopes).all() and np.isfinite(gains).all())
-        or _loop_growth(slopes, gains, plant.dt * period) <= _NOTICEABLE
-    ):
+    own, feedback = (tuple(map(tuple, x.tolist())) for x in (slopes, gains))
+    if _loop_growth(own, feedback, plant.dt * period) <= _NOTICEABLE:
         return None
     return (
         f"the closed loop is unstable when the controller runs every {plant.dt * period:g} {plant.time_unit}, "
@@ -81,6 +87,11 @@ def _spurious_growth(z: NDArray[np.inexact], method: str) -> float:
         return float(np.max(np.log(factor + 1e-300) - np.maximum(z.real, 0.0)))
 
 
+@functools.lru_cache(maxsize=64)
+def _slopes(eq: Equations) -> Callable[[dict[str, float]], Floats]:
+    return evaluator(integrated_rates(eq), eq.states)
+
+
 @functools.cache
 def _feedback(eq: Equations, law: Law) -> tuple[Any, ...]:
     """The commands and the controller's next state, in terms of the plant's state."""
@@ -88,8 +99,12 @@ def _feedback(eq: Equations, law: Law) -> tuple[Any, ...]:
     return (*substitute(limited_commands(eq, law), heard).values(), *substitute(law.updates, heard).values())
 
 
-def _loop_growth(slopes: Floats, gains: Floats, period: float) -> float:
+@functools.lru_cache(maxsize=16)
+def _loop_growth(plant: Rows, feedback: Rows, period: float) -> float:
     """The growth per period that sampling adds to a loop that is stable without it."""
+    slopes, gains = np.array(plant), np.array(feedback)
+    if not (slopes.size and np.isfinite(slopes).all() and np.isfinite(gains).all()):
+        return 0.0
     n, size = len(slopes), gains.shape[1]
     commands, updates = np.split(gains, [slopes.shape[1] - n])
     signals = np.vstack([np.eye(n, size), commands])
