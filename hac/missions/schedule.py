@@ -55,6 +55,11 @@ class Schedule:
         """The values at the end of each piece."""
         return self.values + self.slopes * self.lengths(end)[:, None]
 
+    def levels(self, start: float, end: float, futures: int) -> Floats:
+        """The values, one to a row, with which the pieces of this stretch begin and end in the first few futures."""
+        ahead = self.futures(np.arange(futures)).between(start, end)
+        return np.concatenate([*ahead.values, *ahead.ends(end)])
+
     def on(self, times: ArrayLike) -> "Schedule":
         """The pieces that start at `times`. It is the same reference if they include this one's own."""
         times = np.asarray(times, float)

@@ -1,7 +1,7 @@
 """A trip cut into cells, within which the reference is a straight line and noise is held."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,18 @@ def cut(cloud: Cloud, trip: Trip, states: Sequence[str], holds: Floats, also: Fl
     return Cells(np.append(cells.times, trip.end), values, slopes, renew, record, kick, kicks)
 
 
+def coming_from(cells: Cells, left: Mapping[int, Floats]) -> Cells:
+    """The cells after one of no length, in which these channels have these values, one a sample."""
+    futures = np.arange(len(next(iter(left.values())))) % len(cells.values)
+    values, slopes = (np.concatenate([x[:, :1], x], axis=1)[futures] for x in (cells.values, cells.slopes))
+    for channel, row in left.items():
+        values[:, 0, channel] = row
+    edges, renew = np.append(cells.edges[0], cells.edges), np.append(0.0, cells.renew)
+    return Cells(
+        edges, values, slopes, renew, np.append(-1, cells.record), np.append(-1, cells.kick), cells.kicks
+    )
+
+
 def holds(start: float, trip: Trip, steps: int) -> Floats:
     """When long steps draw noise: `steps` times over the trip's scale, and at each change of the mission.
 
@@ -51,9 +63,10 @@ def holds(start: float, trip: Trip, steps: int) -> Floats:
     of the square is right. Past the scale the holds lengthen, so that each stays the same share of the life.
     """
     span = trip.end - start
-    scale = min(trip.scale, span)
-    later = np.geomspace(scale, span, max(math.ceil(math.log(span / scale) * steps), 0) + 1)
-    even = start + np.append(np.linspace(0, scale, steps + 1), later[1:])
+    scale, steps = min(trip.scale, span), max(math.ceil(steps * trip.share(start) - 1e-9), 1)
+    more = math.ceil(math.log(span / scale) * steps)
+    later = np.geomspace(scale, span, more + 1)[1:] if more > 0 else NO_TIMES
+    even = start + np.append(np.linspace(0, scale, steps + 1), later)
     return np.union1d(even, trip.changes[(trip.changes > start) & (trip.changes < trip.end)])
 
 

@@ -15,6 +15,7 @@ from hac.controllers.closed_loop import driving
 from hac.errors import InputError
 from hac.model.equations import Equations
 from hac.native.code import LANES
+from hac.prognosis.audit.box import Box, audit_box
 from hac.prognosis.audit.finding import Finding
 from hac.prognosis.audit.trial import Trial
 from hac.prognosis.averaging.averaged import Averaged, Grid
@@ -23,7 +24,7 @@ from hac.prognosis.method import NO_TIMES, Cloud, Method, MethodName, Trip, Unaf
 from hac.prognosis.signals import Signal, knots_of, scan
 from hac.prognosis.stepping import MOST_STEPS, EverySample, LongSteps
 from hac.prognosis.timescales import Timescales
-from hac.prognosis.totals import TRACKING, counting, slow_equations, smooth_equations
+from hac.prognosis.totals import counting, slow_equations, smooth_equations
 from hac.progress import unless_quick
 
 _ORDER: tuple[MethodName, ...] = ("slow", "implicit", "averaged")
@@ -56,6 +57,8 @@ class Demand:
     trifle: float
     """The work for all of them that is not worth a shortcut."""
     risk: float
+    box: Box | None = None
+    """All the settings that they may be made for, if those are not just near the trip's own."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +115,6 @@ def build(choice: Choice, cloud: Cloud) -> Method:
 def choose(demand: Demand, cloud: Cloud, trip: Trip, before: Chosen | None) -> Chosen:
     """`before` is the choice for the same loop at another load or time. What it passed over is not tried again."""
     _model(cloud)  # which refuses a total that the model lacks
-    trip = trip.costed(cloud, math.inf) if TRACKING in cloud.counted else trip
     choice, method = _chosen(
         demand, cloud, trip, before if before and before[0].counted == cloud.counted else None
     )
@@ -215,7 +217,8 @@ class _Search:
             "slow": _has_slow(cloud, False),
             "implicit": not (system.equations.discrete and system.noisy),
         }
-        if self._kept and self._kept.name == name:
+        narrow = self._demand.box and self._old.grid and not self._old.grid.refined
+        if self._kept and self._kept.name == name and not narrow:
             yield self._kept
         elif name != "averaged" and (self._named or possible[name]):
             yield _long_steps(name, cloud, self._trial.signals)
@@ -233,9 +236,19 @@ class _Search:
             if trial.scales_for(life) is scales:
                 break
         if self._named or not (survey.rough.is_outpaced(trip, cloud.dt) and self._can_run_all):
-            for method in map(survey.design, (False, True)):
+            box = self._demand.box
+            design = (
+                functools.partial(survey.design_for, box.levels(cloud.time, trip.end))
+                if box
+                else survey.design
+            )
+            for method in map(design, (False, True)):
                 method.bursts.allowed = (
-                    _TABLE if self._named else min(_TABLE, max(every_sample / 20, _TABLE / 10))
+                    2 * _TABLE
+                    if box
+                    else _TABLE
+                    if self._named
+                    else min(_TABLE, max(every_sample / 20, _TABLE / 10))
                 )
                 yield method
 
@@ -247,7 +260,8 @@ class _Search:
                 False, reason="the equations have cycles or pulses in time that long steps may pass over"
             )
             if averaged or all(signal.traceable for signal in self._trial.signals):
-                found = self._trial.audit(method, _BRISK + _BRISK_PIECE * pieces if brisk else math.inf)
+                most, box = _BRISK + _BRISK_PIECE * pieces if brisk else math.inf, self._demand.box
+                found = audit_box(box, self._trial, method, most) if box else self._trial.audit(method, most)
         except Unaffordable as cause:
             if averaged or not self._named:
                 raise

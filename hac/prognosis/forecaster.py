@@ -11,6 +11,7 @@ from hac.aliases import Floats
 from hac.errors import about
 from hac.missions.schedule import Schedule
 from hac.model.units import format_time
+from hac.prognosis.audit.box import Box
 from hac.prognosis.audit.finding import Finding
 from hac.prognosis.averaging.averaged import Averaged, Grid
 from hac.prognosis.choice import CURES, Choice, Demand, build, choose
@@ -20,6 +21,7 @@ from hac.prognosis.timescales import Timescales
 
 _NEAR = 0.06  # of the largest load: how far from one that was audited a load may be
 _LAST_STRETCH = 0.015  # of the age: what is left is then within an audit's tolerance, whatever the load
+_ACROSS_BOX = 65  # levels, which leave no load within it that is not near one
 _FUTURES = np.arange(8)
 
 
@@ -108,7 +110,13 @@ class Forecaster:
                 return self.choice.end == math.inf
         return True
 
-    def audit(self, demand: Demand, cloud: Cloud, trip: Trip) -> None:
+    def audit(self, demand: Demand, cloud: Cloud, trip: Trip, box: Box | None = None) -> None:
+        """Choose a method for this trip or, with a box, for the trips under all of its settings."""
+        if box:
+            demand, trip = (
+                replace(demand, box=box),
+                replace(trip, reference=box.reference(box.settings[box.central])),
+            )
         before = (self.choice, self.method(cloud)) if self.choice else None
         with about("predictor"):
             choice, method = choose(demand, cloud, trip, before)
@@ -120,6 +128,8 @@ class Forecaster:
             [_thinned(x) for x in _loads(cloud, trip.reference, trip.end)],
             _warning(demand, choice, cloud) or clairvoyance(method, cloud, trip, life),
         )
+        for c, levels in enumerate(np.vstack(box.levels(cloud.time, trip.end)).T if box else ()):
+            loads[c] = _thinned(np.linspace(levels.min(), levels.max(), _ACROSS_BOX))
         cover = Cover(until, loads, found.lateness, found.doubt, warning)
         if (
             old

@@ -21,6 +21,7 @@ from hac.prognosis.steppers import CLOCK, END, MODE, SCALE, STEP, UNSEEN, Steppe
 from hac.progress import Progress
 
 _TASK = 8 * LANES  # samples marched together: enough to refill lanes, few enough to stay in the cache
+_LONGEST_TASK = 8  # times that
 _REACHED, _ATTEMPTS_LEFT = range(2)
 
 
@@ -74,8 +75,12 @@ def march(
     splits: bool = False,
     mortal: bool = True,
     attempts: float = math.inf,
+    share: float = 1.0,
 ) -> Lives:
-    """Run a cloud through the cells. The adaptive stepper gives up after `attempts` steps a block."""
+    """Run a cloud through the cells. The adaptive stepper gives up after `attempts` steps a block.
+
+    Cells that make up a small `share` of a life take longer tasks, and a first step that is more of them.
+    """
     x, start, span = cloud.rows(stepper.states), cells.edges[0], cells.edges[-1] - cells.edges[0]
     (n, count), columns = x.shape, int(cells.record.max()) + 1
     end, mode, paths = np.full(count, math.inf), np.full(count, -1), np.full((n, count, columns), math.nan)
@@ -94,16 +99,17 @@ def march(
         mortal,
         np.zeros(1, np.int64),
     )
-    scale, tasks = np.abs(x).max(axis=1), range(0, count, _TASK)
+    task = _TASK * max(min(int(1 / share), _LONGEST_TASK, count // (_TASK * threads.count())), 1)
+    scale, tasks = np.abs(x).max(axis=1), range(0, count, task)
     status = np.full((len(tasks), 8), start)  # a cache line for each task
 
     def run(first: int) -> None:
-        size, own = min(_TASK, count - first), status[first // _TASK]
+        size, own = min(task, count - first), status[first // task]
         sample = np.minimum(np.arange(-(-size // LANES) * LANES), size - 1).reshape(-1, LANES) + first
         blocks = aligned_zeros(len(sample), n + (SCALE + n if stepper.adaptive else CLOCK), LANES)
         blocks[:, :n], blocks[:, n + END], blocks[:, n + MODE] = x[:, sample].transpose(1, 0, 2), math.inf, -1
         if stepper.adaptive:
-            blocks[:, n + CLOCK], blocks[:, n + STEP] = start, max(span / 200, dt)
+            blocks[:, n + CLOCK], blocks[:, n + STEP] = start, max(span / 200 / share, dt)
             blocks[:, n + SCALE :] = scale[:, None]
         noise = aligned_zeros(len(sample), len(laws) * (1 if stepper.adaptive else 2), LANES)
         noise[:] = np.resize(laws[:, 3], noise.shape[1])[:, None]

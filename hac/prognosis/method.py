@@ -13,6 +13,7 @@ from hac.aliases import Floats, Ints, Keys
 from hac.controllers.base import Control
 from hac.controllers.closed_loop import references
 from hac.missions.schedule import Schedule
+from hac.model.equations import Equations
 from hac.model.system import System
 from hac.native.random import new_keys
 from hac.prognosis.totals import TOTAL, TRACKING, with_demand
@@ -43,6 +44,8 @@ class Cloud:
     """Noises that stay at their means."""
     counted: tuple[str, ...] = ()
     """The totals to gather: any of the model's, and "tracking_cost"."""
+    vivid: float = math.inf
+    """For how much longer the fast states count. Averaging has forgotten them once this is 0."""
 
     @classmethod
     def of(
@@ -150,6 +153,16 @@ class Trip:
     """The work for one sample after which to give up, in steps of a plain plant."""
     demand: Schedule | None = None
     """What the tracking cost is measured from, with its weights. If None, that is the `reference`."""
+    stage: bool = False
+    """Whether it is one of several that make up the `scale`, and so takes only its share of the `steps`."""
+
+    def share(self, start: float) -> float:
+        """How much of the scale the steps are needed for."""
+        return (
+            min((self.end - start) / self.scale, 1.0)
+            if self.stage and self.scale and self.end > start
+            else 1.0
+        )
 
     def costed(self, cloud: Cloud, until: float) -> Self:
         """The same trip, with the demand as further channels of its reference, unless it has them already."""
@@ -209,3 +222,36 @@ class Method(ABC):
             lives = self.march(cloud.take(np.zeros(1, int)), trip).take(np.zeros(len(cloud), int))
         totals = {k: lives.last[TOTAL + k] - cloud.states.get(TOTAL + k, 0.0) for k in cloud.counted}
         return replace(lives, totals=totals) if totals else lives
+
+    def onward(self, cloud: Cloud, trip: Trip) -> tuple[Lives, Cloud]:
+        """Run one stage of the lives. Also gives the survivors, in order, as they are at its end.
+
+        Their new keys follow from the old, so samples that shared their noise go on sharing it. A state that
+        changes, but which this method leaves out, gets the same value in all of them.
+        """
+        if not len(cloud):
+            nothing = dict.fromkeys(cloud.counted, NO_TIMES)
+            return Lives(NO_TIMES, np.zeros(0, np.int64), {}, {}, nothing), cloud.at(trip.end, {})
+        lives = self.run(cloud, replace(trip, stage=True))
+        alive, states = np.flatnonzero(lives.end == math.inf), {}
+        moving = _moving(cloud.system.equations)
+        for name, row in {**cloud.states, **lives.last}.items():
+            if name not in lives.last and name in moving:
+                states[name] = np.full(len(alive), row.mean())
+            elif not name.startswith(TOTAL):
+                states[name] = row if len(alive) == len(row) else row[alive]
+        return lives, replace(cloud, time=trip.end, states=states, keys=_following(cloud.keys[alive]))
+
+
+@functools.cache
+def _moving(model: Equations) -> set[str]:
+    return {name for name in model.states if not model.is_constant(name)}
+
+
+def _following(keys: Keys) -> Keys:
+    """Keys whose streams have nothing to do with those of the old ones (the finaliser of MurmurHash3)."""
+    keys = keys + np.uint64(1)
+    for factor in (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53):
+        keys ^= keys >> np.uint64(33)
+        keys *= np.uint64(factor)
+    return keys ^ (keys >> np.uint64(33))

@@ -22,7 +22,7 @@ from hac.prognosis.steppers import UNSEEN, Stepper, adaptive_stepper, sample_ste
 from hac.prognosis.totals import sums
 
 MOST_STEPS = 10**12
-_REFILLS = 64
+_REFILLS, _FEWEST_REFILLS = 64, 8
 _DRAWS = {
     UNIFORM: 1.0,
     LOGNORMAL: 3.0,
@@ -64,10 +64,13 @@ class EverySample(Method):
         at, columns = np.unique(np.minimum(on_grid(trip.at, dt), trip.end), return_inverse=True)
         if self.watched:
             cloud = cloud.at(cloud.time, dict.fromkeys(stepper.states[-len(self.watched) :], UNSEEN))
-        refills = on_grid(_refills(cloud.time, span, dt), dt) if self.mortal else NO_TIMES
+        share = trip.share(cloud.time)
+        refills = on_grid(_refills(cloud.time, span, dt, share), dt) if self.mortal else NO_TIMES
         cells = cut(cloud, replace(trip, at=at), stepper.states, NO_TIMES, refills)
         splits = self.law.open_loop and cloud.period == 1 and not self.model.discrete
-        lives = march(stepper, cloud, cells, cloud.laws(stepper.noises), dt, splits, self.mortal, trip.most)
+        lives = march(
+            stepper, cloud, cells, cloud.laws(stepper.noises), dt, splits, self.mortal, trip.most, share
+        )
         return replace(lives, paths={name: path[:, columns] for name, path in lives.paths.items()})
 
     def _stepper(self, cloud: Cloud) -> Stepper:
@@ -76,9 +79,11 @@ class EverySample(Method):
         return sample_stepper(model, law, cloud.system.method, cloud.period == 1, watched)
 
 
-def _refills(start: float, span: float, dt: float) -> Floats:
+def _refills(start: float, span: float, dt: float, share: float) -> Floats:
     """When to retire the failed samples. Lives may be far shorter than the trip, so the first cell is cut further."""
-    even = np.linspace(0, span, min(_REFILLS, max(math.ceil(span / dt / 8), 1)) + 1)
+    if share * _FEWEST_REFILLS <= 1:  # few fail within one short stage
+        return NO_TIMES
+    even = np.linspace(0, span, min(math.ceil(_REFILLS * share), max(math.ceil(span / dt / 8), 1)) + 1)
     return start + np.append(even, even[1] / 1.5 ** np.arange(1, math.log(max(even[1] / (64 * dt), 1), 1.5)))
 
 
@@ -109,7 +114,7 @@ class LongSteps(Method):
             raise Unaffordable("the mission and the signals of time leave no room for long steps")
         # No step may be so short that it fails to move the clock.
         shortest = max(min(cloud.dt, span * 1e-5), trip.end * 1e-13)
-        return march(stepper, cloud, cells, laws, shortest, attempts=attempts)
+        return march(stepper, cloud, cells, laws, shortest, attempts=attempts, share=trip.share(cloud.time))
 
     @functools.cached_property
     def _cost(self) -> float:

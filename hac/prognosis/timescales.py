@@ -114,8 +114,7 @@ def _stir(path: Floats) -> float:
 
 
 def _heaviest(reference: Schedule, start: float, end: float) -> Schedule:
-    ahead = reference.futures(np.arange(8)).between(start, end)
-    levels = np.concatenate([*ahead.values, *ahead.ends(end)])
+    levels = reference.levels(start, end, 8)
     return Schedule.constant(levels[np.abs(levels).sum(axis=1).argmax()], start)
 
 

@@ -18,17 +18,17 @@ class Motor(hac.Model):
     speed, wear, heat = hac.State(1.0), hac.State(0.0), hac.State(1.0)
     push = hac.Input()
     rate = hac.Parameter(1e-3)
-    gust = hac.Noise(std=0.0)
+    gust, scatter = hac.Noise(std=0.0), hac.Noise(std=0.0)
 
     def rates(self):
         return {
             "speed": self.push - self.speed + self.gust,
-            "wear": self.rate * self.speed,
+            "wear": self.rate * self.speed + self.scatter,
             "heat": self.speed**2 - self.heat,
         }
 
     def slow(self, speed):
-        return {"wear": self.rate * speed}
+        return {"wear": self.rate * speed + self.scatter}
 
     def sensors(self):
         return {"speed": self.speed}
@@ -40,11 +40,11 @@ class Motor(hac.Model):
         return {"distance": 3 * self.speed, "energy": self.push * self.speed, "loss": self.heat}
 
 
-def motor(rate=1e-3, gust=0.0):
+def motor(rate=1e-3, gust=0.0, scatter=0.0):
     return hac.Scenario(
         duration=3 / rate,
         dt=0.05,
-        plant={"model": Motor, "parameters": {"rate": rate}, "noise": {"gust": gust}},
+        plant={"model": Motor, "parameters": {"rate": rate}, "noise": {"gust": gust, "scatter": scatter}},
         controller=hac.PI(kp=1.0, ki=2.0, reference=1.0),
     )
 

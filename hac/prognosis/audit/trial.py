@@ -2,11 +2,13 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from hac.aliases import Floats
+from hac.missions.schedule import Schedule
 from hac.native.code import LANES
 from hac.native.lower import evaluator
 from hac.prognosis import timescales
@@ -19,7 +21,7 @@ from hac.prognosis.averaging.reduction import direct_noises
 from hac.prognosis.method import NO_TIMES, Cloud, Lives, Method, Trip
 from hac.prognosis.signals import Signal, knots_of
 from hac.prognosis.stepping import EverySample, LongSteps, typical_life
-from hac.prognosis.totals import channels, smooth_equations
+from hac.prognosis.totals import TRACKING, channels, smooth_equations
 
 _CHEAP, _DEAR, _LAST = (
     4e7,
@@ -42,11 +44,20 @@ class Trial:
         signals: tuple[Signal, ...],
         risk: float,
         scales: timescales.Timescales | None,
+        slight: Mapping[str, float] | None = None,
     ) -> None:
+        self._plain, trip = trip, trip.costed(cloud, math.inf) if TRACKING in cloud.counted else trip
         self.exact, self.cloud, self.trip, self.signals, self.scales = exact, cloud, trip, signals, scales
         self._risk, self._true, self._true_until = risk, _NO_LIVES, cloud.time
-        self._slight = slight_rates(exact, cloud, trip)
+        self._slight = {
+            k: x + (slight or {}).get(k, 0.0) for k, x in slight_rates(exact, cloud, trip).items()
+        }
         self._first = np.arange(min(LANES, len(cloud)))
+
+    def under(self, reference: Schedule, slight: Mapping[str, float]) -> "Trial":
+        """The same cloud on another reference. An error in the rate of a total may be `slight`."""
+        trip = replace(self._plain, reference=reference)
+        return Trial(self.exact, self.cloud, trip, self.signals, self._risk, None, slight)
 
     def scales_for(self, life: float) -> timescales.Timescales:
         """Measured anew if the remaining life turns out too short for those that are known."""

@@ -15,8 +15,8 @@ from hac.native.random import GAMMA, stream
 from hac.prognosis.averaging.bursts import Bursts
 from hac.prognosis.averaging.jumps import Fates, Route, compiled, jump, room_for
 from hac.prognosis.averaging.reduction import Reduction, reduce
-from hac.prognosis.averaging.table import MOST_AXES, Table
-from hac.prognosis.cells import Cells, cut, holds, on_grid
+from hac.prognosis.averaging.table import MOST_AXES, PARTS, Table, divided
+from hac.prognosis.cells import Cells, coming_from, cut, holds, on_grid
 from hac.prognosis.couplings import sources
 from hac.prognosis.march import predicting
 from hac.prognosis.method import LAG, Cloud, Kicks, Lives, Method, Trip, Unaffordable
@@ -31,6 +31,7 @@ _TOLERANCE = 3e-3  # of the distance that a state has moved
 _RESOLVED = 0.25  # the longest step, in time constants of the slow states
 _JUMP_COST, _MOST_WORK = 25, 1e8  # plain steps: for one jump, and for one sample
 _CYCLE = 32  # knots of a signal that a window must hold, for it to count as fast
+_LEFT = "reference.left."  # states: where the last stage left each channel
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,9 @@ class Grid:
     seed: int
     start: float
     end: float
+    refined: bool = False
+    """Whether it spans a box of decisions. Its few knots are then refined as needed, and all its nodes meet the same
+    noise, lest a planner prefer the lucky ones."""
 
 
 def reduced(
@@ -108,6 +112,7 @@ class Averaged(Method):
             grid.end - grid.start,
             grid.precision,
             grid.effort,
+            grid.refined,
         )
         jumping = [
             k for k in references(self._exact.law) if k in axes and grid.switches and self.reduction.terms
@@ -117,7 +122,8 @@ class Averaged(Method):
             raise Unaffordable("the reference has too many channels for a table")
 
         def steady(point: list[float], key: int) -> Floats:
-            return self.bursts.steady(dict(zip(axes, point, strict=True)), stream(grid.seed, "steady", key))
+            rng = stream(grid.seed, "steady", 0 if grid.refined else key)
+            return self.bursts.steady(dict(zip(axes, point, strict=True)), rng)
 
         def switched(point: list[float], key: int) -> Floats:
             after = dict(zip(axes, point, strict=False))
@@ -125,8 +131,15 @@ class Averaged(Method):
             return self.bursts.switched(before, after, stream(grid.seed, "switched", key))
 
         knots = [grid.knots.get(name, [0.0, 1.0]) for name in (*axes, *jumping)]
-        self.steady = Table(knots[: len(axes)], self.bursts.width, steady)
-        self._switches = Table(knots, len(self.reduction.terms), switched)
+        terms, own = len(self.reduction.terms), knots[: len(axes)]
+        if grid.refined:
+            # Only the terms say whether to refine, so the swings need smaller cells from the start.
+            widest = PARTS // (4 if self.reduction.swings else 2)
+            self.steady = Table(own, self.bursts.width, steady, widest, terms)
+            knots = [divided(row, 4 if len(jumping) == 1 else 2) for row in knots]
+        else:
+            self.steady = Table(own, self.bursts.width, steady)
+        self._switches = Table(knots, terms, switched)
 
     def _constants(self, cloud: Cloud) -> list[float]:
         model, law = self._exact.model, self._exact.law
@@ -169,13 +182,28 @@ class Averaged(Method):
     def noises(self, cloud: Cloud) -> set[str]:
         return self._exact.noises(cloud)
 
+    def onward(self, cloud: Cloud, trip: Trip) -> tuple[Lives, Cloud]:
+        lives, after = super().onward(cloud, trip)
+        vivid = max(self._forgotten(cloud) - trip.end, 0.0) if cloud.vivid else 0.0
+        if len(self._switching) and not vivid:  # the next stage may begin with a jump of the reference
+            ahead = trip.reference.between(cloud.time, trip.end).futures(
+                np.flatnonzero(lives.end == math.inf)
+            )
+            loads = ahead.ends(trip.end)[:, -1]
+            after = after.at(trip.end, {f"{_LEFT}{c}": loads[:, c] for c in self._switching})
+        return lives, replace(after, vivid=vivid)
+
+    def _forgotten(self, cloud: Cloud) -> float:
+        """Until when to take every sample."""
+        steps = min(self.window // 4, _LONGEST_START / self._exact.cost(cloud))
+        return float(on_grid(cloud.time + min(steps * cloud.dt, cloud.vivid), cloud.dt))
+
     def march(self, cloud: Cloud, trip: Trip) -> Lives:
         if self._constants(cloud) != self._made_for:
             self._tabulate(replace(cloud, silent=frozenset()))
-        if LAG in cloud.states:
+        if LAG in cloud.states or not cloud.vivid:
             return self._jump(cloud, trip, np.arange(len(cloud)))
-        steps = min(self.window // 4, _LONGEST_START / self._exact.cost(cloud))
-        time = min(float(on_grid(cloud.time + steps * cloud.dt, cloud.dt)), trip.end)
+        time = min(self._forgotten(cloud), trip.end)
         early = trip.at < time if time < trip.end else trip.at <= time
         first = self._exact.run(
             cloud, replace(trip, end=time, at=np.append(trip.at[early], time), kicks=Kicks())
@@ -196,6 +224,8 @@ class Averaged(Method):
         """Run these samples. One that needs a missing node starts again once that is measured."""
         names, count = self.reduction.slow.states, len(cloud)
         route, cells = self._route(cloud, trip)
+        if left := {c: cloud.states[f"{_LEFT}{c}"] for c in self._switching if f"{_LEFT}{c}" in cloud.states}:
+            cells = coming_from(cells, left)
         if len(cells.renew) * _JUMP_COST > trip.most:
             raise Unaffordable("the mission changes too often to follow")
         x, lags = cloud.rows(names), np.array(cloud.states.get(LAG, np.zeros(count)))
@@ -208,21 +238,24 @@ class Averaged(Method):
             np.full((count, 2, MOST_AXES + 1), -1),
         )
         progress, done, scouting = predicting(trip.most < math.inf), [count - len(waiting)], False
+        stalled, size = np.zeros(count, bool), _TASK * min(int(1 / trip.share(cloud.time)), 4)
 
         def run(samples: Ints) -> None:
             jump(route, cells, room_for(self.reduction, route), samples, x, lags, cloud.keys, fates)
-            done.append(int(np.count_nonzero((fates.missing[samples] < 0).all(axis=(1, 2)))))
+            stalled[samples] = fates.missing[samples].reshape(len(samples), -1).max(axis=1) >= 0
+            done.append(len(samples) - int(np.count_nonzero(stalled[samples])))
 
         while len(waiting):
             # While nodes are missing a few samples go ahead, as the others would mostly wait for the same ones.
             batch = waiting[:_SCOUTS] if scouting or not len(route.steady.keys) else waiting
             fates.missing[batch] = -1
-            tasks = np.array_split(batch, -(-len(batch) // _TASK))
+            tasks = np.array_split(batch, -(-len(batch) // size))
             threads.run(run, tasks, route.stop, lambda: progress(sum(done) / count))
-            stuck = batch[(fates.missing[batch] >= 0).any(axis=(1, 2))]
-            self.steady.fill(fates.missing[stuck, 0])
-            self._switches.fill(fates.missing[stuck, 1])
-            route = route._replace(steady=self.steady.nodes, switches=self._switches.nodes)
+            stuck = batch[stalled[batch]]
+            if len(stuck):
+                self.steady.fill(fates.missing[stuck, 0])
+                self._switches.fill(fates.missing[stuck, 1])
+                route = route._replace(steady=self.steady.nodes, switches=self._switches.nodes)
             waiting, scouting = np.append(stuck, waiting[len(batch) :]), len(stuck) > len(batch) / 2
         return Lives(fates.end, fates.mode, *(dict(zip(names, x, strict=True)) for x in (paths, fates.last)))
 
@@ -236,13 +269,16 @@ class Averaged(Method):
                 laws[:, :1] == GAMMA, [1 / cloud.dt, cloud.dt], [1.0, math.sqrt(cloud.dt)]
             )
         noisy, scale = bool(self.noises(cloud)), min(trip.scale, span)
+        share = trip.share(cloud.time)
         longest = min(_RESOLVED / pace if pace else math.inf, span)
         # Steps within a hold would smooth the noise of a state that relaxes, so there each step has its own.
-        relaxing = noisy and pace * scale > 1
-        steps = max(trip.steps * 2, math.ceil(scale / longest)) if relaxing else max(trip.steps // 4, 8)
+        relaxing = noisy and pace * scale > share
+        steps = (
+            max(trip.steps * 2, math.ceil(scale / share / longest)) if relaxing else max(trip.steps // 4, 8)
+        )
         if span / longest * _JUMP_COST > min(trip.most, _MOST_WORK):
             raise Unaffordable("some states are neither fast enough to average nor slow enough to follow")
-        times = holds(cloud.time, replace(trip, scale=scale), steps)
+        times = holds(cloud.time, trip, steps)
         if relaxing and span > scale:
             times = np.union1d(times, np.arange(cloud.time + scale, trip.end, longest)[1:])
         cells = cut(cloud, trip, slow.states, times, own_knots(self.knots, cloud, trip.end))

@@ -35,8 +35,13 @@ class Bursts:
         span: float,
         precision: float,
         effort: float,
+        even: bool = False,
     ) -> None:
-        """`cloud` is one sample with its fast states settled. Fast cycles in time are sampled over `span`."""
+        """`cloud` is one sample with its fast states settled. Fast cycles in time are sampled over `span`.
+
+        If `even`, every node of a noisy loop takes all of the effort, so that the same noise gives the same error.
+        """
+        self._even = even
         self._reduction, self._cloud, self._span = reduction, cloud.take(np.zeros(LANES, int)), span
         self._loop = EverySample(reduction.frozen, reduction.law, reduction.swings, mortal=False)
         self._sums, self._cost = (*reduction.terms, *reduction.swing_sums), LANES * self._loop.cost(cloud)
@@ -170,6 +175,8 @@ class Bursts:
 
     def _enough(self, mean: Floats, error: Floats, least: Floats, done: int) -> int:
         """How many stretches it will take, judged by those so far."""
+        if self.noisy and self._even:
+            return self._most
         if self.noisy and len(least):
             return 16 * done
         with np.errstate(all="ignore"):

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from hac.aliases import Floats
+from hac.controllers.closed_loop import references
 from hac.prognosis.averaging.averaged import Averaged, Grid, reduced
-from hac.prognosis.averaging.table import MOST_KNOTS
+from hac.prognosis.averaging.table import MOST_KNOTS, PARTS, divided
 from hac.prognosis.method import Cloud, Trip
 from hac.prognosis.signals import Signal, as_number
 from hac.prognosis.stepping import EverySample
@@ -21,6 +22,8 @@ _WORK = 6e8  # plain steps for the nodes that one prediction needs
 _LIVES = 2000  # no node is worth more work than this many whole lives
 _ACROSS_LOAD, _ALONG_LIFE, _ACROSS_SAMPLES, _FEWEST = 24, 12, 32, 6  # knots
 _BEYOND = 30
+_BOX_WORK, _BOX_NODE = 1.5e9, 3e7  # plain steps for a table over a box of decisions, and for one of its nodes
+_BOX_CELLS = (4, 4, 4, 3, 2)  # along each axis before it is refined, by the number of axes
 Limits = tuple[float | None, float | None]
 
 
@@ -33,8 +36,7 @@ class Survey:
         self._cloud, self._exact, self._scales, self._signals = cloud, exact, scales, signals
         axes, which = reduced(cloud, exact, scales, signals)[0].axes, np.arange(min(_SCOUTS, len(cloud)))
         scouts, trip = cloud.take(which), replace(trip, reference=trip.reference.futures(which))
-        ahead = trip.reference.between(cloud.time, trip.end)
-        levels = np.concatenate([*ahead.values, *ahead.ends(trip.end)])
+        levels = trip.reference.levels(cloud.time, trip.end, len(which))
         given = dict(zip(channels(exact.model, exact.law), map(np.unique, levels.T), strict=True))
         given |= {
             k: np.array([s.low, s.high])
@@ -93,6 +95,36 @@ class Survey:
         grid = replace(self.rough.grid, knots=knots, precision=precision, effort=effort, switches=fine)
         return Averaged(cloud, exact, self._scales, self._signals, grid)
 
+    def design_for(self, levels: Sequence[Floats], fine: bool) -> Averaged:
+        """A method for a box of decisions. The loop's own channels take these `levels` at its centre and bounds."""
+        cloud, exact, visited = self._cloud, self._exact, dict(self._given)
+        steps = {
+            name for name, values in visited.items() if name.startswith("reference") and len(values) <= 8
+        }
+        for c, name in enumerate(references(exact.law)):
+            if name in visited and any(set(x[:, c]) != set(levels[0][:, c]) for x in levels):
+                visited[name] = np.unique(np.concatenate([x[:, c] for x in levels]))
+                steps.discard(name)
+        for name in self._states:
+            path = self._paths[name]
+            visited[name] = np.unique(np.append(path[np.isfinite(path)], cloud.rows([name])))
+        spanned = [name for name, values in visited.items() if name not in steps and len(values) > 1]
+        cells = _BOX_CELLS[min(len(spanned), len(_BOX_CELLS) - 1)]
+        inner = {
+            k: divided(x[[0, -1]].tolist(), cells) if k in spanned else x.tolist() for k, x in visited.items()
+        }
+        nodes = 2 * math.prod(2 * len(row) - 1 if k in spanned else len(row) for k, row in inner.items())
+        lives = _LIVES * self._longest / cloud.dt * exact.cost(cloud)
+        grid = replace(
+            self.rough.grid,
+            knots={name: _widened(row, exact.model.limit(name)) for name, row in inner.items()},
+            precision=_PRECISION / (1 + fine),
+            effort=min(_BOX_WORK / nodes, _BOX_NODE, lives) * (1 + 2 * fine),
+            switches=fine,
+            refined=True,
+        )
+        return Averaged(cloud, exact, self._scales, self._signals, grid)
+
     def _around(self, name: str, span: float) -> list[float]:
         """Knots that start close to a state's present value, and widen until they reach anywhere."""
         values, scales = self._cloud.rows([name])[0], self._scales
@@ -118,6 +150,13 @@ def _extended(wanted: Floats, even: Floats, limits: Limits) -> list[float]:
     inner = np.union1d(wanted, even[abs(even[:, None] - wanted).min(axis=1) > step / 3])
     offsets = step * np.cumsum(1.3 ** np.arange(_BEYOND))
     return _within(np.concatenate([inner[0] - offsets[::-1], inner, inner[-1] + offsets]), limits)
+
+
+def _widened(inner: list[float], limits: Limits) -> list[float]:
+    """The knots of a refined table, with as many ever wider ones on both sides as it has room for."""
+    reach = np.cumsum(4.0 ** np.arange((MOST_KNOTS // PARTS - len(inner)) // 2))
+    below, above = np.diff(inner)[[0, -1]] if len(inner) > 1 else [0.1 * abs(inner[0]) or 1e-2] * 2
+    return _within(np.concatenate([inner[0] - below * reach, inner, inner[-1] + above * reach]), limits)
 
 
 def _within(knots: Floats, limits: Limits) -> list[float]:

@@ -20,7 +20,7 @@ from hac.native.lower import Scope
 from hac.native.random import GAMMA, gamma, normal, uniform
 from hac.prognosis.averaging.dips import RUNGS, doubt_of, rung_of
 from hac.prognosis.averaging.reduction import Reduction
-from hac.prognosis.averaging.table import BROKEN, FOUND, MISSING, Nodes, look_up
+from hac.prognosis.averaging.table import BROKEN, FOUND, MISSING, Nodes, look_up, scratch
 from hac.prognosis.cells import Cells
 from hac.prognosis.couplings import phases
 from hac.prognosis.totals import channels, sums
@@ -80,7 +80,7 @@ class Room(NamedTuple):
     looked: Floats
     """The point that `row` is for, and how it was found."""
     point: Floats
-    shares: Floats
+    work: Floats
     row: Floats
     terms: Floats
     """Rows: their values, their standard normals, and what those add."""
@@ -99,7 +99,7 @@ def room_for(reduction: Reduction, route: Route) -> Room:
         np.zeros(axes + 2 * gaps),
         np.full(axes + 1, math.nan),
         every_axis,
-        every_axis.copy(),
+        scratch(len(every_axis), len(reduction.terms)),
         np.zeros(route.steady.values.shape[1]),
         np.zeros((3, len(reduction.terms))),
         np.zeros(len(route.laws)),
@@ -273,7 +273,7 @@ def _survey(route: Route, room: Room, x: Floats, time: float, missing: Ints) -> 
         moved |= room.looked[axis] != room.seen[axis]
         room.looked[axis] = room.seen[axis]
     if moved:
-        room.looked[axes] = look_up(route.steady, room.seen, room.row, room.shares, missing)
+        room.looked[axes] = look_up(route.steady, room.seen, room.row, room.work, missing)
     return int(room.looked[axes])
 
 
@@ -308,7 +308,7 @@ def _switch(
     call(route.survey, x, route.constants, room.load, time, room.seen)
     for i in range(axes):
         room.point[i] = room.seen[i]
-    status: int = look_up(route.switches, room.point, terms, room.shares, missing)
+    status: int = look_up(route.switches, room.point, terms, room.work, missing)
     if status == FOUND:
         call(route.rates, x, route.constants, room.load, time, x, terms, room.noise, room.x[4])
         for k in range(len(terms)):

@@ -3,8 +3,13 @@
 A node's value depends on its place alone, never on which were measured before, so a table gives the same
 answers in whatever order it is asked. Interpolation is linear on the simplex of the grid's cell that holds the
 point (Kuhn's triangulation), which takes d + 1 nodes where the whole cell has 2^d.
+
+A table over several decisions cannot afford close knots everywhere, so it is refined where it is asked: a cell is
+halved until that no longer changes the answer. Its means are interpolated as power laws, which most nearly are.
 """
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,7 +19,12 @@ from hac.aliases import Floats, Ints
 from hac.native.kernel import kernel
 
 MOST_AXES, MOST_KNOTS = 7, 256
+PARTS = 16
+"""Into how many a cell can be cut."""
 FOUND, MISSING, BROKEN = range(3)
+_SETTLED = 0.02  # the change from halving a cell that ends it. About a third as much is then left
+_RATIO = 20.0  # values or knots that lie further apart are taken to follow no power law
+_SHARES, _LOG_SHARES, _LOGS, _LEAST, _GREATEST, _BEFORE = range(6)
 
 
 class Nodes(NamedTuple):
@@ -24,18 +34,26 @@ class Nodes(NamedTuple):
     keys: Ints
     """In rising order. A key has the place of the node on each axis as its digits, in base `MOST_KNOTS`."""
     values: Floats
+    widest: int
+    """The most knots that a cell may span in an answer; 0 if the table is not refined."""
+    means: int
+    """How many of a node's first values decide whether to refine."""
 
 
 class Table:
     def __init__(
-        self, knots: Sequence[Sequence[float]], width: int, measure: Callable[[list[float], int], Floats]
+        self,
+        knots: Sequence[Sequence[float]],
+        width: int,
+        measure: Callable[[list[float], int], Floats],
+        widest: int = 0,
+        means: int = 0,
     ):
         """`measure` takes a node's coordinates and its key."""
-        self._knots, self._measure = knots, measure
-        padded = np.array([np.resize(row, MOST_KNOTS) for row in knots], float).reshape(-1, MOST_KNOTS)
-        self.nodes = Nodes(
-            padded, np.array([*map(len, knots)], np.int64), np.zeros(0, np.int64), np.zeros((0, width))
-        )
+        self._knots, self._measure = [divided(row, PARTS) for row in knots] if widest else knots, measure
+        padded = np.array([np.resize(row, MOST_KNOTS) for row in self._knots], float).reshape(-1, MOST_KNOTS)
+        counts = np.array([*map(len, self._knots)], np.int64)
+        self.nodes = Nodes(padded, counts, np.zeros(0, np.int64), np.zeros((0, width)), widest, means)
 
     def fill(self, wanted: Ints) -> None:
         """Measure the nodes with these keys. Negative ones are passed over."""
@@ -44,6 +62,20 @@ class Table:
             nodes, place = self.nodes, np.searchsorted(self.nodes.keys, key)
             values = np.insert(nodes.values, place, self._measure(point, key), axis=0)
             self.nodes = nodes._replace(keys=np.insert(nodes.keys, place, key), values=values)
+
+
+def divided(knots: Sequence[float], parts: int) -> list[float]:
+    """Each cell in so many parts: of equal ratio if a power law can span it, and otherwise of equal width."""
+    cells = (
+        (np.geomspace if a and 1 / _RATIO <= b / a <= _RATIO else np.linspace)(a, b, parts + 1)[:-1].tolist()
+        for a, b in itertools.pairwise(knots)
+    )
+    return [*itertools.chain(*cells), knots[-1]]
+
+
+def scratch(axes: int, means: int) -> Floats:
+    """The memory that `look_up` works in."""
+    return np.zeros((_BEFORE + 1, max(axes, means)))
 
 
 @kernel
@@ -57,26 +89,75 @@ def _after(row: Floats | Ints, count: int, value: float) -> int:
 
 
 @kernel(inline=False)
-def look_up(nodes: Nodes, point: Floats, out: Floats, shares: Floats, missing: Ints) -> int:
-    """Fill `out`, or else list in `missing` the keys that it takes. `shares` is room for a number an axis.
+def look_up(nodes: Nodes, point: Floats, out: Floats, work: Floats, missing: Ints) -> int:
+    """Fill `out`, or else list in `missing` the keys that it takes.
 
     A point is BROKEN if it lies nearer to nodes that are not numbers than to those that are.
     """
-    axes, key = len(nodes.counts), 0
-    for axis in range(axes):
+    span, whole = 2 * nodes.widest if nodes.widest else 1, False
+    while True:
+        status, sound = _interpolate(nodes, _cell(nodes, point, span, work), span, out, work, missing)
+        if status == MISSING:
+            return MISSING
+        settled, whole = whole, sound > 1 - 1e-6
+        for i in range(nodes.means):
+            least, greatest = work[_LEAST, i], work[_GREATEST, i]
+            if whole and _near(least, greatest):
+                out[i] = math.copysign(math.exp(work[_LOGS, i]), least)
+            size = max(abs(out[i]), 0.1 * (greatest - least))
+            settled &= abs(out[i] - work[_BEFORE, i]) <= _SETTLED * size
+            work[_BEFORE, i] = out[i]
+        if span == 1 or (settled and whole) or (sound == 0 and span <= nodes.widest):
+            break
+        span //= 2
+    if sound < 0.5:
+        return BROKEN
+    for i in range(len(out)):
+        out[i] /= sound
+    return FOUND
+
+
+@kernel
+def _near(a: float, b: float) -> bool:
+    return a * b > 0 and abs(a) <= _RATIO * abs(b) and abs(b) <= _RATIO * abs(a)
+
+
+@kernel
+def _cell(nodes: Nodes, point: Floats, span: int, work: Floats) -> int:
+    """The key of the first corner of the point's cell. How far across it the point lies goes into `work`."""
+    key = 0
+    for axis in range(len(nodes.counts)):
         row = nodes.knots[axis]
-        k = min(max(_after(row, nodes.counts[axis], point[axis]) - 1, 0), nodes.counts[axis] - 2)
-        shares[axis] = min(max((point[axis] - row[k]) / (row[k + 1] - row[k]), 0.0), 1.0)
+        k = (
+            min(max(_after(row, nodes.counts[axis], point[axis]) - 1, 0), nodes.counts[axis] - 2)
+            // span
+            * span
+        )
+        share = min(max((point[axis] - row[k]) / (row[k + span] - row[k]), 0.0), 1.0)
+        work[_SHARES, axis] = work[_LOG_SHARES, axis] = share
+        if nodes.means and 0 < share < 1 and _near(row[k], row[k + span]):
+            work[_LOG_SHARES, axis] = math.log(point[axis] / row[k]) / math.log(row[k + span] / row[k])
         key += k << 8 * axis
+    return key
+
+
+@kernel
+def _interpolate(
+    nodes: Nodes, key: int, span: int, out: Floats, work: Floats, missing: Ints
+) -> tuple[int, float]:
+    """Add up the corners that are numbers. Gives the status, and their weight."""
+    axes, shares = len(nodes.counts), work[_SHARES]
     for i in range(len(out)):
         out[i] = 0.0
-    upper, sound, status = 1.0, 0.0, FOUND
+    for i in range(nodes.means):
+        work[_LOGS, i], work[_LEAST, i], work[_GREATEST, i] = 0.0, math.inf, -math.inf
+    upper, log_upper, sound, status = 1.0, 1.0, 0.0, FOUND
     for vertex in range(axes + 1):
         greatest = 0
         for axis in range(axes):
             greatest = axis if shares[axis] > shares[greatest] else greatest
-        lower = shares[greatest] if vertex < axes else 0.0
-        if upper - lower > 1e-9:
+        lower, log_lower = (shares[greatest], work[_LOG_SHARES, greatest]) if vertex < axes else (0.0, 0.0)
+        if upper - lower > 1e-9 or abs(log_upper - log_lower) > 1e-9:
             place = _after(nodes.keys, len(nodes.keys), key) - 1
             if place < 0 or nodes.keys[place] != key:
                 missing[vertex], status = key, MISSING
@@ -84,11 +165,18 @@ def look_up(nodes: Nodes, point: Floats, out: Floats, shares: Floats, missing: I
                 sound += upper - lower
                 for i in range(len(out)):
                     out[i] += (upper - lower) * nodes.values[place, i]
+                for i in range(nodes.means):
+                    value = nodes.values[place, i]
+                    work[_LOGS, i] += (log_upper - log_lower) * math.log(abs(value) + 1e-300)
+                    work[_LEAST, i], work[_GREATEST, i] = (
+                        min(work[_LEAST, i], value),
+                        max(work[_GREATEST, i], value),
+                    )
+            else:
+                for i in range(nodes.means):
+                    work[_LEAST, i] = min(work[_LEAST, i], 0.0)
+                    work[_GREATEST, i] = max(work[_GREATEST, i], 0.0)
         if vertex < axes:
-            upper, shares[greatest] = lower, -1.0
-            key += 1 << 8 * greatest
-    if status == FOUND and sound < 0.5:
-        return BROKEN
-    for i in range(len(out)):
-        out[i] /= sound
-    return status
+            upper, log_upper, shares[greatest] = lower, log_lower, -1.0
+            key += span << 8 * greatest
+    return status, sound
