@@ -119,11 +119,23 @@ class Survey:
             self.rough.grid,
             knots={name: _widened(row, exact.model.limit(name)) for name, row in inner.items()},
             precision=_PRECISION / (1 + fine),
-            effort=min(_BOX_WORK / nodes, _BOX_NODE, lives) * (1 + 2 * fine),
+            effort=min(_BOX_WORK / nodes, _BOX_NODE, lives, self._enough()) * (1 + 2 * fine),
             switches=fine,
             refined=True,
         )
         return Averaged(cloud, exact, self._scales, self._signals, grid)
+
+    def _enough(self) -> float:
+        """The work for a node that gives its means twice as closely as usual, judged by the rough table."""
+        k, values, cloud = len(self.rough.reduction.terms), self.rough.steady.nodes.values, self._cloud
+        if self.rough.reduction.swings or not self.rough.bursts.noisy:
+            return math.inf
+        variances = np.square(values[:, k : k + k * k]).reshape(len(values), k, k).sum(axis=2)
+        with np.errstate(all="ignore"):
+            times = variances / (_PRECISION / 2 * values[:, :k]) ** 2
+        # A term that averages to nothing can never be that close, but one that was never seen may be a rare shock.
+        times = np.where(values[:, :k] == 0, np.where(variances > 0, 0.0, math.inf), times)
+        return float(np.nanmax(times, initial=0.0)) / cloud.dt * self._exact.cost(cloud) or math.inf
 
     def _around(self, name: str, span: float) -> list[float]:
         """Knots that start close to a state's present value, and widen until they reach anywhere."""

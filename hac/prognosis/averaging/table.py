@@ -22,7 +22,10 @@ MOST_AXES, MOST_KNOTS = 7, 256
 PARTS = 16
 """Into how many a cell can be cut."""
 FOUND, MISSING, BROKEN = range(3)
-_SETTLED = 0.02  # the change from halving a cell that ends it. About a third as much is then left
+_SETTLED = (
+    0.025  # how closely a cell must foretell the nodes that halve it. A quarter as much error is then left
+)
+_EVERY_AXIS = 0x01010101010101
 _RATIO = 20.0  # values or knots that lie further apart are taken to follow no power law
 _SHARES, _LOG_SHARES, _LOGS, _LEAST, _GREATEST, _BEFORE = range(6)
 
@@ -96,7 +99,7 @@ def look_up(nodes: Nodes, point: Floats, out: Floats, work: Floats, missing: Int
     """
     span, whole = 2 * nodes.widest if nodes.widest else 1, False
     while True:
-        status, sound = _interpolate(nodes, _cell(nodes, point, span, work), span, out, work, missing)
+        status, sound, new = _interpolate(nodes, _cell(nodes, point, span, work), span, out, work, missing)
         if status == MISSING:
             return MISSING
         settled, whole = whole, sound > 1 - 1e-6
@@ -105,7 +108,7 @@ def look_up(nodes: Nodes, point: Floats, out: Floats, work: Floats, missing: Int
             if whole and _near(least, greatest):
                 out[i] = math.copysign(math.exp(work[_LOGS, i]), least)
             size = max(abs(out[i]), 0.1 * (greatest - least))
-            settled &= abs(out[i] - work[_BEFORE, i]) <= _SETTLED * size
+            settled &= abs(out[i] - work[_BEFORE, i]) <= _SETTLED * size * (new + 1e-9)
             work[_BEFORE, i] = out[i]
         if span == 1 or (settled and whole) or (sound == 0 and span <= nodes.widest):
             break
@@ -144,14 +147,14 @@ def _cell(nodes: Nodes, point: Floats, span: int, work: Floats) -> int:
 @kernel
 def _interpolate(
     nodes: Nodes, key: int, span: int, out: Floats, work: Floats, missing: Ints
-) -> tuple[int, float]:
-    """Add up the corners that are numbers. Gives the status, and their weight."""
+) -> tuple[int, float, float]:
+    """Add up the corners that are numbers. Gives the status, their weight, and that of those that wider cells lack."""
     axes, shares = len(nodes.counts), work[_SHARES]
     for i in range(len(out)):
         out[i] = 0.0
     for i in range(nodes.means):
         work[_LOGS, i], work[_LEAST, i], work[_GREATEST, i] = 0.0, math.inf, -math.inf
-    upper, log_upper, sound, status = 1.0, 1.0, 0.0, FOUND
+    upper, log_upper, sound, new, status = 1.0, 1.0, 0.0, 0.0, FOUND
     for vertex in range(axes + 1):
         greatest = 0
         for axis in range(axes):
@@ -163,6 +166,7 @@ def _interpolate(
                 missing[vertex], status = key, MISSING
             elif not len(out) or nodes.values[place, 0] == nodes.values[place, 0]:
                 sound += upper - lower
+                new += max(upper - lower, abs(log_upper - log_lower)) if key & span * _EVERY_AXIS else 0.0
                 for i in range(len(out)):
                     out[i] += (upper - lower) * nodes.values[place, i]
                 for i in range(nodes.means):
@@ -179,4 +183,4 @@ def _interpolate(
         if vertex < axes:
             upper, log_upper, shares[greatest] = lower, log_lower, -1.0
             key += span << 8 * greatest
-    return status, sound
+    return status, sound, new
