@@ -9,7 +9,7 @@ import numpy as np
 from hac.aliases import Floats
 from hac.controllers.closed_loop import references
 from hac.prognosis.averaging.averaged import Averaged, Grid, reduced
-from hac.prognosis.averaging.table import MOST_KNOTS, PARTS, divided
+from hac.prognosis.averaging.table import MOST_KNOTS, MOST_REFINED, divided
 from hac.prognosis.method import Cloud, Trip
 from hac.prognosis.signals import Signal, as_number
 from hac.prognosis.stepping import EverySample
@@ -166,7 +166,7 @@ def _extended(wanted: Floats, even: Floats, limits: Limits) -> list[float]:
 
 def _widened(inner: list[float], limits: Limits) -> list[float]:
     """The knots of a refined table, with as many ever wider ones on both sides as it has room for."""
-    reach = np.cumsum(4.0 ** np.arange((MOST_KNOTS // PARTS - len(inner)) // 2))
+    reach = np.cumsum(4.0 ** np.arange((MOST_REFINED - len(inner)) // 2))
     below, above = np.diff(inner)[[0, -1]] if len(inner) > 1 else [0.1 * abs(inner[0]) or 1e-2] * 2
     return _within(np.concatenate([inner[0] - below * reach, inner, inner[-1] + above * reach]), limits)
 

@@ -19,13 +19,14 @@ from hac.aliases import Floats, Ints
 from hac.native.kernel import kernel
 
 MOST_AXES, MOST_KNOTS = 7, 256
-PARTS = 16
-"""Into how many a cell can be cut."""
+PARTS, MOST_REFINED = 64, 16
+"""Into how many a cell can be cut, and the most knots on an axis before that."""
 FOUND, MISSING, BROKEN = range(3)
 _SETTLED = (
     0.025  # how closely a cell must foretell the nodes that halve it. A quarter as much error is then left
 )
-_EVERY_AXIS = 0x01010101010101
+_BITS, _REFINED_BITS = 8, 10  # of a key, for each axis
+_EVERY_AXIS = sum(1 << _REFINED_BITS * axis for axis in range(MOST_AXES - 1))
 _RATIO = 20.0  # values or knots that lie further apart are taken to follow no power law
 _SHARES, _LOG_SHARES, _LOGS, _LEAST, _GREATEST, _BEFORE = range(6)
 
@@ -35,8 +36,9 @@ class Nodes(NamedTuple):
     """A row for each axis, of which the first `counts` are used."""
     counts: Ints
     keys: Ints
-    """In rising order. A key has the place of the node on each axis as its digits, in base `MOST_KNOTS`."""
+    """In rising order. A key has the place of the node on each axis as its digits, of so many `bits`."""
     values: Floats
+    bits: int
     widest: int
     """The most knots that a cell may span in an answer; 0 if the table is not refined."""
     means: int
@@ -54,14 +56,16 @@ class Table:
     ):
         """`measure` takes a node's coordinates and its key."""
         self._knots, self._measure = [divided(row, PARTS) for row in knots] if widest else knots, measure
-        padded = np.array([np.resize(row, MOST_KNOTS) for row in self._knots], float).reshape(-1, MOST_KNOTS)
+        bits = _REFINED_BITS if widest else _BITS
+        padded = np.array([np.resize(row, 2**bits) for row in self._knots], float).reshape(-1, 2**bits)
         counts = np.array([*map(len, self._knots)], np.int64)
-        self.nodes = Nodes(padded, counts, np.zeros(0, np.int64), np.zeros((0, width)), widest, means)
+        self.nodes = Nodes(padded, counts, np.zeros(0, np.int64), np.zeros((0, width)), bits, widest, means)
 
     def fill(self, wanted: Ints) -> None:
         """Measure the nodes with these keys. Negative ones are passed over."""
         for key in np.setdiff1d(wanted[wanted >= 0], self.nodes.keys).tolist():
-            point = [row[key // MOST_KNOTS**axis % MOST_KNOTS] for axis, row in enumerate(self._knots)]
+            base = 2**self.nodes.bits
+            point = [row[key // base**axis % base] for axis, row in enumerate(self._knots)]
             nodes, place = self.nodes, np.searchsorted(self.nodes.keys, key)
             values = np.insert(nodes.values, place, self._measure(point, key), axis=0)
             self.nodes = nodes._replace(keys=np.insert(nodes.keys, place, key), values=values)
@@ -140,7 +144,7 @@ def _cell(nodes: Nodes, point: Floats, span: int, work: Floats) -> int:
         work[_SHARES, axis] = work[_LOG_SHARES, axis] = share
         if nodes.means and 0 < share < 1 and _near(row[k], row[k + span]):
             work[_LOG_SHARES, axis] = math.log(point[axis] / row[k]) / math.log(row[k + span] / row[k])
-        key += k << 8 * axis
+        key += k << nodes.bits * axis
     return key
 
 
@@ -182,5 +186,5 @@ def _interpolate(
                     work[_GREATEST, i] = max(work[_GREATEST, i], 0.0)
         if vertex < axes:
             upper, log_upper, shares[greatest] = lower, log_lower, -1.0
-            key += span << 8 * greatest
+            key += span << nodes.bits * greatest
     return status, sound, new
