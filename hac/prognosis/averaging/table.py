@@ -5,7 +5,7 @@ answers in whatever order it is asked. Interpolation is linear on the simplex of
 point (Kuhn's triangulation), which takes d + 1 nodes where the whole cell has 2^d.
 
 A table over several decisions cannot afford close knots everywhere, so it is refined where it is asked: a cell is
-halved until that no longer changes the answer. Its means are interpolated as power laws, which most nearly are.
+halved until it foretells the nodes that halve it. Its means are interpolated as power laws, which most nearly are.
 """
 
 import itertools
@@ -28,7 +28,7 @@ _SETTLED = (
 _BITS, _REFINED_BITS = 8, 10  # of a key, for each axis
 _EVERY_AXIS = sum(1 << _REFINED_BITS * axis for axis in range(MOST_AXES - 1))
 _RATIO = 20.0  # values or knots that lie further apart are taken to follow no power law
-_SHARES, _LOG_SHARES, _LOGS, _LEAST, _GREATEST, _BEFORE = range(6)
+_SHARES, _LOG_SHARES, _LOGS, _LEAST, _GREATEST = range(5)
 
 
 class Nodes(NamedTuple):
@@ -82,7 +82,7 @@ def divided(knots: Sequence[float], parts: int) -> list[float]:
 
 def scratch(axes: int, means: int) -> Floats:
     """The memory that `look_up` works in."""
-    return np.zeros((_BEFORE + 1, max(axes, means)))
+    return np.zeros((_GREATEST + 1, max(axes, means)))
 
 
 @kernel
@@ -101,22 +101,19 @@ def look_up(nodes: Nodes, point: Floats, out: Floats, work: Floats, missing: Int
 
     A point is BROKEN if it lies nearer to nodes that are not numbers than to those that are.
     """
-    span, whole = 2 * nodes.widest if nodes.widest else 1, False
+    span = 2 * nodes.widest if nodes.widest else 1
     while True:
-        status, sound, new = _interpolate(nodes, _cell(nodes, point, span, work), span, out, work, missing)
+        status, sound, settled = _interpolate(
+            nodes, _cell(nodes, point, span, work), span, out, work, missing
+        )
         if status == MISSING:
             return MISSING
-        settled, whole = whole, sound > 1 - 1e-6
-        for i in range(nodes.means):
-            least, greatest = work[_LEAST, i], work[_GREATEST, i]
-            if whole and _near(least, greatest):
-                out[i] = math.copysign(math.exp(work[_LOGS, i]), least)
-            size = max(abs(out[i]), 0.1 * (greatest - least))
-            settled &= abs(out[i] - work[_BEFORE, i]) <= _SETTLED * size * (new + 1e-9)
-            work[_BEFORE, i] = out[i]
-        if span == 1 or (settled and whole) or (sound == 0 and span <= nodes.widest):
+        if span == 1 or settled or (sound == 0 and span <= nodes.widest):
             break
         span //= 2
+    for i in range(nodes.means):
+        if sound > 1 - 1e-6 and _near(work[_LEAST, i], work[_GREATEST, i]):
+            out[i] = math.copysign(math.exp(work[_LOGS, i]), work[_LEAST, i])
     if sound < 0.5:
         return BROKEN
     for i in range(len(out)):
@@ -151,40 +148,60 @@ def _cell(nodes: Nodes, point: Floats, span: int, work: Floats) -> int:
 @kernel
 def _interpolate(
     nodes: Nodes, key: int, span: int, out: Floats, work: Floats, missing: Ints
-) -> tuple[int, float, float]:
-    """Add up the corners that are numbers. Gives the status, their weight, and that of those that wider cells lack."""
+) -> tuple[int, float, bool]:
+    """Add up the corners that are numbers. Gives the status, their weight, and whether all were foretold."""
     axes, shares = len(nodes.counts), work[_SHARES]
     for i in range(len(out)):
         out[i] = 0.0
     for i in range(nodes.means):
         work[_LOGS, i], work[_LEAST, i], work[_GREATEST, i] = 0.0, math.inf, -math.inf
-    upper, log_upper, sound, new, status = 1.0, 1.0, 0.0, 0.0, FOUND
+    upper, log_upper, sound, status, settled = 1.0, 1.0, 0.0, FOUND, span <= nodes.widest
     for vertex in range(axes + 1):
         greatest = 0
         for axis in range(axes):
             greatest = axis if shares[axis] > shares[greatest] else greatest
         lower, log_lower = (shares[greatest], work[_LOG_SHARES, greatest]) if vertex < axes else (0.0, 0.0)
         if upper - lower > 1e-9 or abs(log_upper - log_lower) > 1e-9:
-            place = _after(nodes.keys, len(nodes.keys), key) - 1
-            if place < 0 or nodes.keys[place] != key:
+            place = _place(nodes, key)
+            if place < 0:
                 missing[vertex], status = key, MISSING
             elif not len(out) or nodes.values[place, 0] == nodes.values[place, 0]:
                 sound += upper - lower
-                new += max(upper - lower, abs(log_upper - log_lower)) if key & span * _EVERY_AXIS else 0.0
                 for i in range(len(out)):
                     out[i] += (upper - lower) * nodes.values[place, i]
                 for i in range(nodes.means):
                     value = nodes.values[place, i]
                     work[_LOGS, i] += (log_upper - log_lower) * math.log(abs(value) + 1e-300)
-                    work[_LEAST, i], work[_GREATEST, i] = (
-                        min(work[_LEAST, i], value),
-                        max(work[_GREATEST, i], value),
-                    )
+                    work[_LEAST, i] = min(work[_LEAST, i], value)
+                    work[_GREATEST, i] = max(work[_GREATEST, i], value)
+                settled = settled and _foretold(nodes, key, place, span)
             else:
+                settled = False
                 for i in range(nodes.means):
-                    work[_LEAST, i] = min(work[_LEAST, i], 0.0)
-                    work[_GREATEST, i] = max(work[_GREATEST, i], 0.0)
+                    work[_LEAST, i], work[_GREATEST, i] = -math.inf, math.inf
         if vertex < axes:
             upper, log_upper, shares[greatest] = lower, log_lower, -1.0
             key += span << nodes.bits * greatest
-    return status, sound, new
+    return status, sound, settled
+
+
+@kernel
+def _place(nodes: Nodes, key: int) -> int:
+    """The row of a node, or -1."""
+    place: int = _after(nodes.keys, len(nodes.keys), key) - 1
+    return place if place >= 0 and nodes.keys[place] == key else -1
+
+
+@kernel(inline=False)
+def _foretold(nodes: Nodes, key: int, place: int, span: int) -> bool:
+    """Whether a node's means lie on the line between the two nodes of the wider cell that it comes between."""
+    odd = key & span * _EVERY_AXIS
+    below, above = _place(nodes, key - odd), _place(nodes, key + odd)
+    if min(below, above) < 0:
+        return False
+    for i in range(nodes.means):
+        a, value, b = nodes.values[below, i], nodes.values[place, i], nodes.values[above, i]
+        between = math.copysign(math.sqrt(a * b), a) if _near(a, b) else (a + b) / 2
+        if not abs(value - between) <= _SETTLED * max(abs(value), 0.1 * abs(a - b)):
+            return False
+    return True
