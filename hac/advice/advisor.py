@@ -199,7 +199,9 @@ class Advisor:
         """Where the reference stands, which a limit on its rate starts from."""
         return None if self.followed is None or not self.planner.limits_rate else self.followed.at(time)
 
-    def predict(self, now: Present, plan: Plan, at: ArrayLike = ()) -> Prediction:
+    def predict(
+        self, now: Present, plan: Plan, at: ArrayLike = (), totals: tuple[str, ...] = ()
+    ) -> Prediction:
         """The life that a plan would give, from the present estimate."""
         if self.observer is None or self.forecaster is None:
             raise InputError("a prediction needs an estimator, and a model with failures()")
@@ -207,7 +209,7 @@ class Advisor:
             raise InputError("predictor.horizon has passed: it counts from the start of the run")
         if self.asked.choice is None and self.asked.worst is None:
             self.asked = copy.copy(self.forecaster)
-        return self._foresight(self.asked, now).predict(plan, self.horizon, at)
+        return self._foresight(self.asked, now).predict(plan, self.horizon, at, totals)
 
     @property
     def verdict(self) -> Verdict | None:

@@ -21,8 +21,8 @@ from hac.planners.vetting import as_applied
 from hac.prognosis.belief import Belief
 from hac.prognosis.choice import Demand
 from hac.prognosis.forecast import Forecast
-from hac.prognosis.forecaster import Forecaster
-from hac.prognosis.method import Cloud, Trip
+from hac.prognosis.forecaster import Forecaster, worst
+from hac.prognosis.method import Cloud, Method, Trip
 from hac.prognosis.prediction import Prediction
 from hac.scenarios.setup import Setup
 
@@ -47,19 +47,26 @@ class Foresight:
     standing: Floats | None
     """Where the reference stands, if its rate is limited."""
 
-    def predict(self, plan: Plan, end: float, at: ArrayLike = ()) -> Prediction:
+    def predict(self, plan: Plan, end: float, at: ArrayLike = (), totals: tuple[str, ...] = ()) -> Prediction:
         """The life that a plan would give, as far as `end`."""
+        if totals:
+            view = self._counting(totals)
+            prediction = view.predict(plan, end, at)
+            self.forecaster.worst = worst([self.forecaster.worst, view.forecaster.worst])
+            return prediction
         setup, predictor, rng = self.setup, self.setup.scenario.predictor, self._stream("predictor")
         mission = self._futures(end, predictor.samples, rng)
         reference = self._reference(plan, mission, end)
         if not self.forecaster.covers(self.origin, reference, end):
             left = (setup.duration - self.origin.time) / setup.predict_every
             uses = max(left / (2 if isinstance(self.planner, NoPlanner) else 1), 1.0)
-            self._audit(plan, end, predictor.steps, uses, _PREDICTIONS_TRIFLE, 0.05)
+            self.audit(plan, end, predictor.steps, uses, _PREDICTIONS_TRIFLE, 0.05)
 
         def forecast(states: Floats) -> Forecast:
             method = self.forecaster.method(self.origin)
-            return Forecast(method, self.origin.filled(states, rng), predictor.steps, mission.times)
+            return Forecast(
+                method, self.origin.filled(states, rng), predictor.steps, mission.times, demand=mission
+            )
 
         prediction = predictor.predict_from(self.belief, forecast, reference, end, at, rng)
         return replace(prediction, warning=self.forecaster.warning)
@@ -77,7 +84,7 @@ class Foresight:
         left = (target - origin.time) / setup.interval("planner.every", self.planner.every, target)
         wanted = steps, _TRIES_A_PLAN * max(left / 2, 1.0), _PLANS_TRIFLE, risk
         if forecaster.choice is None:
-            self._audit(previous, horizon_for(origin.time, target, setup.dt), *wanted)
+            self.audit(previous, horizon_for(origin.time, target, setup.dt), *wanted)
         for _ in range(3):
             outlook = Outlook(
                 planner=self.planner,
@@ -92,12 +99,13 @@ class Foresight:
                 reference=self.standing,
                 futures=self._futures,
                 stream=functools.partial(self._stream, "planner"),
+                counting=functools.partial(self._counted, wanted),
             )
             with from_users_code(f"the planner at {format_time(origin.time, setup.unit)}"):
                 plan, total = make_plan(outlook, previous, spent)
             if forecaster.covers(origin, outlook.planned(plan), outlook.horizon):
                 break
-            self._audit(plan, outlook.horizon, *wanted)
+            self.audit(plan, outlook.horizon, *wanted)
             if (
                 forecaster.method(origin) is outlook.method
                 and forecaster.allowance(origin, target) <= outlook.allowance + outlook.guard / 2
@@ -105,14 +113,36 @@ class Foresight:
                 break
         return plan, total, as_applied(plan, outlook)
 
-    def _audit(self, plan: Plan, end: float, steps: int, uses: float, trifle: float, risk: float) -> None:
+    def _counting(self, totals: tuple[str, ...]) -> "Foresight":
+        return replace(
+            self, forecaster=self.forecaster.counting(totals), origin=replace(self.origin, counted=totals)
+        )
+
+    def _counted(
+        self,
+        wanted: tuple[int, float, float, float],
+        totals: tuple[str, ...],
+        plan: Plan,
+        reference: Schedule,
+        end: float,
+    ) -> Method:
+        """A method that carries these totals, for a planner that asks for them."""
+        view = self._counting(totals)
+        if not view.forecaster.covers(view.origin, reference, end):
+            view.audit(plan, end, *wanted)
+            self.forecaster.worst = worst([self.forecaster.worst, view.forecaster.worst])
+        return view.forecaster.method(view.origin)
+
+    def audit(self, plan: Plan, end: float, steps: int, uses: float, trifle: float, risk: float) -> None:
         """Choose a method for the lives under this plan, on samples that serve nothing else."""
         predictor, rng = self.setup.scenario.predictor, self._stream("audit")
         count = min(max(predictor.samples, _FEWEST_AUDITED), _MOST_AUDITED)
         count = _MOST_AUDITED if risk < SMALL_RISK else count
         cloud = self.origin.filled(self.belief.sample(count, rng), rng)
         mission = self._futures(end, min(count, predictor.samples), rng)
-        trip = Trip(self._reference(plan, mission, end), end, end - cloud.time, steps, mission.times)
+        trip = Trip(
+            self._reference(plan, mission, end), end, end - cloud.time, steps, mission.times, demand=mission
+        )
         self.forecaster.audit(Demand(predictor.method, predictor.samples, uses, trifle, risk), cloud, trip)
 
     def _stream(self, purpose: str, *more: object) -> np.random.Generator:

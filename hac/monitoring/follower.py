@@ -200,14 +200,16 @@ class Follower:
         self.advisor.heed(flags, time)
         del self.advisor.alarms[1:-_MOST_KEPT], self.advisor.restarts[1:-_MOST_KEPT]
 
-    def predict(self, now: Present, plan: Plan, at: ArrayLike = ()) -> Prediction:
+    def predict(
+        self, now: Present, plan: Plan, at: ArrayLike = (), totals: tuple[str, ...] = ()
+    ) -> Prediction:
         """An answer depends on the log alone, not on what was asked before."""
         advisor = self.advisor
         if advisor.forecaster:
             before = advisor.asked.worst if self._asked_at == self.time else None
             advisor.asked, self._asked_at = copy.copy(advisor.forecaster), self.time
             advisor.asked.worst = worst([advisor.asked.worst, before])
-        return advisor.predict(now, plan, at)
+        return advisor.predict(now, plan, at, totals)
 
     def _plain(self) -> list[tuple[object, str]]:
         """The attributes that are stored as they are, each with its owner."""

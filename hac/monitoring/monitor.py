@@ -23,6 +23,7 @@ from hac.monitoring.tracker import Snapshot, Tracker
 from hac.monitoring.upgrade import take_over
 from hac.planners.base import Plan
 from hac.prognosis.prediction import Prediction
+from hac.prognosis.totals import named
 from hac.scenarios.scenario import Scenario
 from hac.scenarios.setup import Setup
 from hac.settings import instant
@@ -170,15 +171,18 @@ class Monitor:
             )
         return self.result()
 
-    def predict(self, *, at: Sequence[float | str] = ()) -> Prediction:
-        """The end of life if the advice is followed, with each sample's states at the times `at`."""
+    def predict(self, *, at: Sequence[float | str] = (), totals: str | Sequence[str] = ()) -> Prediction:
+        """The end of life if the advice is followed, with each sample's states at the times `at`.
+
+        The prediction gathers the `totals` that are named: any of the model's, and "tracking_cost".
+        """
         self._tracker.require_whole()
         if not self._tracker.observer.filter.ready:
             raise InputError("the estimator has no estimate to predict from yet")
         times = np.array([self._setup.time("at", instant(time)) for time in at])
         follower = self._tracker.follower
         now = follower.present(self._tracker.intake.memory.held)
-        return warned(follower.predict(now, follower.advisor.plan, times))
+        return warned(follower.predict(now, follower.advisor.plan, times, named(totals)))
 
     def result(self) -> Assessment:
         """All that is known now. Asking changes nothing."""

@@ -18,6 +18,7 @@ from hac.planners.evidence import assured_life
 from hac.planners.plan import Plan as Plan
 from hac.planners.ramps import crossings, slewed, thinned
 from hac.prognosis.prediction import Prediction
+from hac.prognosis.totals import named
 from hac.settings import Instant, Part, Probability, Span
 
 
@@ -63,14 +64,24 @@ class Situation:
     decisions: dict[str, Decision] = field(default_factory=dict)
 
     def predict(
-        self, plan: Plan, *, draw: int = 0, samples: int | None = None, at: Sequence[float] = ()
+        self,
+        plan: Plan,
+        *,
+        draw: int = 0,
+        samples: int | None = None,
+        at: Sequence[float] = (),
+        totals: str | Sequence[str] = (),
     ) -> Prediction:
         """The life that a plan would give, to a horizon a little past the target.
 
         Calls with the same `draw` use the same random numbers, so that plans can be compared; another
         `draw` gives fresh ones. States are recorded at the times `at`. At a `risk` below 1 % the samples
         have unequal `weights`, unless their number is given.
+
+        The `totals` that are named are gathered up to the target, on equally likely samples.
         """
+        if counted := named(totals):
+            return self.outlook.counted(plan, draw, self.samples if samples is None else samples, at, counted)
         if samples is None:
             return self.outlook.predict(plan, draw, self.samples, at)
         return self.outlook.unsplit.predict(plan, draw, samples, at)

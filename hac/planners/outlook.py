@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hac.aliases import Floats, Ints
 from hac.errors import InputError
@@ -72,6 +73,8 @@ class Outlook:
     """Draws the mission up to a time, for a number of samples."""
     stream: Callable[[object], np.random.Generator]
     """The generator for a named draw."""
+    counting: Callable[[tuple[str, ...], Plan, Schedule, float], Method]
+    """Gives a method that carries some totals, for a plan with its reference up to a time."""
     focus: Plan | None = None
     """If given, plans are tried on split samples that are grown for this plan."""
     attempt: int = 0
@@ -241,6 +244,17 @@ class Outlook:
             prediction = draw.forecast.run(reference, end, self.aim - self.time, at)
             self._recent[key] = Weighted.of(prediction, draw.basis) if draw.basis else prediction
         return self._recent[key]
+
+    def counted(
+        self, plan: Plan, name: object, count: int, at: ArrayLike, totals: tuple[str, ...]
+    ) -> Prediction:
+        """The prediction on plain samples, with these totals up to the target."""
+        draw, method = self.draw(name, count), self.counting(totals, plan, self.planned(plan), self.horizon)
+        cloud = replace(draw.forecast.cloud, counted=totals)
+        forecast = replace(draw.forecast, method=method, cloud=cloud, demand=draw.mission, until=self.target)
+        reference = self.apply(plan, draw.mission, self.horizon)
+        prediction = forecast.run(reference, self.horizon, self.aim - self.time, np.asarray(at, float))
+        return Weighted.of(prediction, draw.basis) if draw.basis else prediction
 
     def risk(self, plan: Plan, name: object, count: int) -> float:
         """The share of the samples that fail before the target, allowing for the method's discrepancy."""

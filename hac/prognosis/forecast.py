@@ -1,6 +1,6 @@
 """A cloud with the method that is to run it, ready for one reference or many."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hac.missions.schedule import Schedule
 from hac.prognosis.method import NO_TIMES, Cloud, Lives, Method, Trip, Unaffordable
 from hac.prognosis.prediction import Prediction
 from hac.prognosis.stepping import typical_life
+from hac.prognosis.totals import TOTAL
 
 MOST_RECORDED = 50_000_000
 
@@ -21,6 +22,10 @@ class Forecast:
     steps: int
     changes: Floats
     """The times at which the mission changes."""
+    demand: Schedule | None = field(default=None, kw_only=True)
+    """What the tracking cost is measured from, if the cloud counts it."""
+    until: float | None = field(default=None, kw_only=True)
+    """When the totals end, if that is before the horizon."""
 
     @property
     def noisy(self) -> bool:
@@ -42,7 +47,8 @@ class Forecast:
         at = np.unique(at[(at >= cloud.time) & (at <= horizon)])
         if len(cloud.states) * len(cloud) * len(at) > MOST_RECORDED:
             raise InputError(f"trajectories would hold over {MOST_RECORDED:,} numbers: record fewer times")
-        trip = Trip(reference, horizon, scale or 0.0, self.steps, self.changes, at)
+        stops = at if self.until is None else np.union1d(at, [self.until])
+        trip = Trip(reference, horizon, scale or 0.0, self.steps, self.changes, stops, demand=self.demand)
         try:
             lives = self._lives(
                 trip if scale else replace(trip, scale=typical_life(self.method, cloud, trip))
@@ -58,7 +64,9 @@ class Forecast:
                 f"{system.name}, give its states limits (low=, high=) that keep its equations defined, or "
                 "use a shorter dt."
             )
-        eq = system.equations
+        eq, totals = system.equations, dict(lives.totals)
+        if self.until is not None:
+            lives, totals = _cut_short(lives, stops, at, self.until)
         paths = {name: path for name, path in lives.paths.items() if name in eq.states}
         return Prediction(
             cloud.time,
@@ -70,7 +78,15 @@ class Forecast:
             paths,
             system.time_unit,
             system.units,
+            totals=totals,
         )
 
     def _lives(self, trip: Trip) -> Lives:
         return self.method.run(self.cloud, trip)
+
+
+def _cut_short(lives: Lives, stops: Floats, at: Floats, until: float) -> tuple[Lives, dict[str, Floats]]:
+    """The lives with only the records `at`, and their totals up to one of the `stops`."""
+    then = {name: lives.paths[TOTAL + name][:, stops.searchsorted(until)] for name in lives.totals}
+    totals = {name: np.where(np.isnan(x), lives.totals[name], x) for name, x in then.items()}
+    return replace(lives, paths={name: x[:, np.isin(stops, at)] for name, x in lives.paths.items()}), totals

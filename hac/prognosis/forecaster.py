@@ -81,6 +81,13 @@ class Forecaster:
         self.worst: Verdict | None = None
         self._cover: Cover | None = None
         self._method: Method | None = None
+        self._counting: dict[tuple[str, ...], Forecaster] = {}
+
+    def counting(self, totals: tuple[str, ...]) -> "Forecaster":
+        """The series that carries these totals. It may need a slower method, which the rest are spared."""
+        if totals and totals not in self._counting:
+            self._counting = self._counting | {totals: Forecaster()}  # a copy of this one keeps its own
+        return self._counting[totals] if totals else self
 
     @property
     def warning(self) -> str:
@@ -89,7 +96,7 @@ class Forecaster:
 
     def outdate(self, changed_loop: bool) -> None:
         """Have the next prediction audited. After a change to the loop itself, every method is tried anew."""
-        self._cover = None
+        self._cover, self._counting = None, {}
         if changed_loop:
             self.choice = self._method = None
 
@@ -159,10 +166,15 @@ class Forecaster:
     def snapshot(self) -> dict[str, Any]:
         """All that changes, as plain values."""
         parts = {"choice": self.choice, "cover": self._cover, "worst": self.worst}
-        return {name: asdict(part) for name, part in parts.items() if part}
+        saved: dict[str, Any] = {name: asdict(part) for name, part in parts.items() if part}
+        if counting := [other.snapshot() for other in self._counting.values() if other.choice]:
+            saved["counting"] = counting
+        return saved
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        self._method, self.choice = None, None
+        self._method, self.choice, self._counting = None, None, {}
+        for other in saved.get("counting", ()):
+            self.counting(tuple(other["choice"]["counted"])).restore(other)
         self._cover = Cover(**saved["cover"]) if "cover" in saved else None
         self.worst = Verdict(**saved["worst"]) if "worst" in saved else None
         if choice := saved.get("choice"):

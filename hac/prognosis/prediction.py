@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hac.aliases import Bools
+from hac.aliases import Bools, Floats
 from hac.errors import InputError
 from hac.files import plain
 from hac.model.units import format_time
@@ -33,6 +33,8 @@ class Prediction:
         The unit of all times, and of each state.
     warning
         Why not to trust it, if its method was not shown to agree with the simulator.
+    totals
+        Those that were asked for: what each sample gathered from `time` until it failed, or until the horizon.
     """
 
     time: float
@@ -45,6 +47,7 @@ class Prediction:
     time_unit: str = ""
     units: dict[str, str] = field(default_factory=dict)
     warning: str = ""
+    totals: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def rul(self) -> Any:
@@ -86,8 +89,14 @@ class Prediction:
         kept = np.argsort(self.end_of_life, kind="stable")[
             ((np.arange(count) + 0.5) * total / count).astype(int)
         ]
+        totals = {name: total[kept] for name, total in self.totals.items()}
         return replace(
-            self, end_of_life=self.end_of_life[kept], mode=self.mode[kept], times=(), trajectories={}
+            self,
+            totals=totals,
+            end_of_life=self.end_of_life[kept],
+            mode=self.mode[kept],
+            times=(),
+            trajectories={},
         )
 
     def summary(self) -> dict[str, Any]:

@@ -23,6 +23,14 @@ TOTAL, TRACKING = "total.", "tracking_cost"
 _WEIGHT = "reference.weight"
 
 
+def named(totals: str | Iterable[str]) -> tuple[str, ...]:
+    """The totals that a user asks for, by one name or several."""
+    names = list(totals) if isinstance(totals, Iterable) and not isinstance(totals, str) else [totals]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f'totals takes names, such as ["energy", "{TRACKING}"], not {totals!r}')
+    return tuple(dict.fromkeys(names))
+
+
 @functools.lru_cache(maxsize=64)
 def counting(model: Equations, law: Law, counted: tuple[str, ...]) -> Equations:
     """The model with a state for each of these totals. `law` is the controller's own."""

@@ -32,7 +32,7 @@ class UnscentedPredictor(Predictor, SigmaPoints):
     """Predicts from a few sigma points, whether the estimate is a Gaussian or a set of particles.
 
     The transform needs a life for every point. If one has failed already or outlives the horizon, or if
-    trajectories are asked for, the prediction is the Monte Carlo one. A planner always uses Monte Carlo.
+    trajectories or totals are asked for, the prediction is the Monte Carlo one. A planner always uses Monte Carlo.
 
     Attributes
     ----------
@@ -75,6 +75,8 @@ class UnscentedPredictor(Predictor, SigmaPoints):
         points = forecast(
             mean[:, None] + spread * square_root(covariance) @ sigma_points.directions(len(mean))
         )
+        if points.cloud.counted:
+            return None
         expected = replace(
             reference, values=reference.values.mean(0)[None], slopes=reference.slopes.mean(0)[None]
         )

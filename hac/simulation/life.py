@@ -18,6 +18,7 @@ from hac.model.units import format_time
 from hac.native.random import stream
 from hac.planners.decisions import unplanned
 from hac.prognosis.prediction import Prediction
+from hac.prognosis.totals import named
 from hac.progress import Progress
 from hac.scenarios.events import Change, Draws, draw_plant, ignored_settings, timeline
 from hac.scenarios.scenario import Scenario
@@ -252,12 +253,15 @@ class Simulation:
             end, lambda _: slow((life.rig.time - start) / max(min(end, whole) - start, life.setup.dt))
         )
 
-    def predict(self, *, at: Sequence[float | str] = ()) -> Prediction:
-        """The end of life from the present estimate and plan, with each sample's states at the times `at`."""
+    def predict(self, *, at: Sequence[float | str] = (), totals: str | Sequence[str] = ()) -> Prediction:
+        """The end of life from the present estimate and plan, with each sample's states at the times `at`.
+
+        The prediction gathers the `totals` that are named: any of the model's, and "tracking_cost".
+        """
         life = self._life
         life.advisor.heed(life.rig.catch_up(), life.rig.time)
         times: Any = np.array([life.setup.time("at", instant(time)) for time in at])
-        return warned(life.advisor.predict(life.present(), life.advisor.plan, times))
+        return warned(life.advisor.predict(life.present(), life.advisor.plan, times, named(totals)))
 
     def result(self) -> Result:
         """The life so far."""

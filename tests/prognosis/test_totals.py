@@ -101,6 +101,39 @@ def test_a_shortcut_that_misses_the_error_from_noise_is_not_used(rate):
     assert predicted == pytest.approx(true.totals["tracking_cost"] / true.end_of_life, rel=0.03)
 
 
+def test_users_get_the_totals_that_they_name():
+    """The wear drifts at 0.01 with a spread of 0.01, so the life has a mean of 100 and a spread of 10."""
+    scenario = motor(0.01, scatter=0.01).with_changes(estimator=hac.EKF())
+    simulation = hac.Simulation(scenario)
+    before, counted = simulation.predict(), simulation.predict(totals="distance", at=[10.0])
+    assert not before.totals
+    assert counted.totals["distance"].mean() == pytest.approx(300, rel=0.015)
+    assert counted.totals["distance"].std() == pytest.approx(30, rel=0.1)
+    np.testing.assert_allclose(counted.totals["distance"], 3 * counted.rul, rtol=0.01)
+    assert set(counted.trajectories) <= {"speed", "wear", "heat"}
+    np.testing.assert_array_equal(simulation.predict().end_of_life, before.end_of_life)
+    for wrong, message in ((["distanse"], "distance"), (True, "takes names")):
+        with pytest.raises(hac.InputError, match=message):
+            simulation.predict(totals=wrong)
+
+
+def test_a_planner_foresees_the_totals_that_the_simulator_then_gathers():
+    foreseen = {}
+
+    class Eases(hac.Planner):
+        def plan(self, situation):
+            plan = hac.Plan(-0.3)
+            found = situation.predict(plan, totals=["energy", "tracking_cost"], at=[5.0])
+            assert found.trajectories["wear"].shape == (situation.samples, 1)
+            foreseen.update({name: x.mean() for name, x in found.totals.items()})
+            return plan
+
+    planner = Eases(target_life=120, every=200, low=0.5)
+    result = hac.run(motor(0.01).with_changes(estimator=hac.EKF(), planner=planner))
+    assert foreseen == pytest.approx({name: result.totals_at_target[name] for name in foreseen}, rel=0.01)
+    assert foreseen["tracking_cost"] == pytest.approx(0.3**2 * 120, rel=0.03)
+
+
 def test_a_total_that_cannot_be_had_is_named():
     trip = Trip(Schedule.constant(1.0), 1000.0, 1000.0)
     with pytest.raises(hac.InputError, match=r"enrgy.*energy"):
