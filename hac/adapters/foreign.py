@@ -19,7 +19,7 @@ from hac.model.quantities import Traced
 from hac.model.trace import trace
 from hac.native.functions import Where, less
 
-_TAKEN = {*dir(Model), "time", "dt", "slow", "called_back"}
+_TAKEN = {*dir(Model), "time", "dt", "slow", "called_back", "why_sealed", "own_first_states"}
 
 
 class Point(NamedTuple):
@@ -55,6 +55,13 @@ class Foreign:
     process_noise: dict[str, Distribution] = field(default_factory=dict)
     """For a state, the law of a draw that each step adds, times the step's length. Without, noise is white."""
     sensor_noise: dict[str, Distribution] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    programs: tuple[str, ...] = ()
+    """The functions that are machine code. They are called back without a trial at far points."""
+    sealed: str = ""
+    """If it keeps a state of its own, why it cannot be estimated. Its dynamics are then called once a step."""
+    first_states: Callable[[Mapping[str, float], Mapping[str, float]], dict[str, float]] | None = None
+    """From the states and the parameters of one life, those first states that it works out itself."""
 
     def starting(self, initial: Mapping[str, float], inputs: Mapping[str, float]) -> "Foreign":
         return replace(
@@ -105,7 +112,7 @@ def build(foreign: Foreign, time_unit: str, module: str) -> Any:
     centre = dict(zip((*states, *inputs, *parameters), values, strict=True)) | {"time": 1.0, "dt": 1.0}
     limits = {
         new: foreign.limits[old]
-        for new, old in zip(states, foreign.states, strict=True)
+        for new, old in zip((*states, *inputs), (*foreign.states, *foreign.inputs), strict=True)
         if old in foreign.limits
     }
 
@@ -114,7 +121,11 @@ def build(foreign: Foreign, time_unit: str, module: str) -> Any:
     for what, results in (sizes | ({"limits": states} if foreign.own_limits else {})).items():
         function = _function(foreign, what, states, inputs, parameters, len(results))
         within = {} if what == "limits" else limits
-        parts[what] = translate(function, centre, within | {"time": (0, math.inf), "dt": (1e-6, math.inf)})
+        within = within | {"time": (0, math.inf), "dt": (1e-6, math.inf)}
+        if what in foreign.programs and results:
+            parts[what] = Translation(function, None, repeatable=not foreign.sealed)
+        else:
+            parts[what] = translate(function, centre, within)
     called_back = {what: part.reason for what, part in parts.items() if part.reason}
     for what, reason in called_back.items():
         warnings.warn(
@@ -123,24 +134,30 @@ def build(foreign: Foreign, time_unit: str, module: str) -> Any:
         )
 
     members: dict[str, Any] = {}
-    for name in states:
+    originals = dict(zip(centre, (*foreign.states, *foreign.inputs, *foreign.parameters), strict=False))
+    units = {name: foreign.units.get(original, "") for name, original in originals.items()}
+    for name in (*states, *inputs):
         low, high = (end if math.isfinite(end) else None for end in limits.get(name, (math.inf, math.inf)))
-        members[name] = State(centre[name], low=low, high=high)
-    members |= {name: Input(centre[name]) for name in inputs}
+        members[name] = (State if name in states else Input)(
+            centre[name], unit=units[name], low=low, high=high
+        )
     # A parameter that nothing reads is left out, so that setting it is an error and not a change without effect.
     used = set().union(*(part.uses for part in parts.values()))
-    members |= {name: Parameter(centre[name]) for name in parameters if name in used}
+    members |= {name: Parameter(centre[name], unit=units[name]) for name in parameters if name in used}
     for names, owners, laws in (
         (shocks, foreign.states, foreign.process_noise),
         (errors, foreign.outputs, foreign.sensor_noise),
-    ):
+    )[bool(foreign.sealed) :]:
         members |= {
             name: Noise(laws.get(owner, Normal(0, 0))) for name, owner in zip(names, owners, strict=True)
         }
 
     def dynamics(self: Any) -> dict[str, Any]:
         changes = zip(states, foreign.states, parts["dynamics"].formulas(), shocks, strict=True)
-        moved = {new: e + _shock(foreign, old, symbol(noise)) for new, old, e, noise in changes}
+        moved = {
+            new: e if foreign.sealed else e + _shock(foreign, old, symbol(noise))
+            for new, old, e, noise in changes
+        }
         if foreign.own_limits:
             moved = substitute(dict(zip(states, parts["limits"].formulas(), strict=True)), moved)
         return {name: Traced(e) for name, e in moved.items()}
@@ -155,6 +172,14 @@ def build(foreign: Foreign, time_unit: str, module: str) -> Any:
             for name, e in zip(foreign.events, parts["events"].formulas(), strict=True)
         }
 
+    def first_states(values: Mapping[str, float]) -> dict[str, float]:
+        assert foreign.first_states
+        given = ({originals[name]: values[name] for name in group} for group in (states, parameters))
+        found = foreign.first_states(*given)
+        return {name: found[originals[name]] for name in states if originals[name] in found}
+
+    if foreign.first_states:
+        members |= {"why_sealed": foreign.sealed, "own_first_states": staticmethod(first_states)}
     members |= {"step" if foreign.discrete else "rates": dynamics, "sensors": read, "failures": failures}
     members |= {"time_unit": time_unit, "method": foreign.method, "sample_time": foreign.sample_time}
     model: Any = Adapted(foreign.name, (Model,), members | {"called_back": called_back, "__module__": module})
@@ -167,13 +192,20 @@ def _function(
 ) -> Function:
     """One of the model's functions on a flat list of only those values that it can depend on."""
     inputs = inputs if foreign.timed or what == "dynamics" else []
-    clock = ["time"] if foreign.timed else ["dt"] if foreign.discrete and what == "dynamics" else []
+    stepping = foreign.discrete and what == "dynamics" and (what in foreign.programs or not foreign.timed)
+    clock = ["dt"] * stepping + ["time"] * foreign.timed
     n, m = len(states), len(states) + len(inputs)
 
     def make() -> Callable[[Sequence[Any]], Sequence[Any]]:
         f = foreign.evaluator(what)
         return lambda v: f(
-            Point(list(v[:n]), list(v[n:m]), dict(zip(foreign.parameters, v[m:], strict=False)), v[-1], v[-1])
+            Point(
+                list(v[:n]),
+                list(v[n:m]),
+                dict(zip(foreign.parameters, v[m:], strict=False)),
+                v[-1],
+                v[-len(clock)],
+            )
         )
 
     return Function(f"the {what} of {foreign.name}", (*states, *inputs, *parameters, *clock), size, make)

@@ -46,6 +46,8 @@ class Translation:
     function: Function
     traced: tuple[Any, ...] | None
     reason: str = ""
+    repeatable: bool = True
+    """Whether an earlier answer may stand in for a call."""
 
     @property
     def uses(self) -> set[str]:
@@ -56,7 +58,7 @@ class Translation:
             return list(self.traced)
         f = self.function
         # Stages, padded samples and one-sided slopes ask for the same point again and again.
-        call = functools.lru_cache(maxsize=256)(_on_numbers(f))
+        call = functools.lru_cache(maxsize=256 * self.repeatable)(_on_numbers(f))
         return external(call, f.label, [symbol(name) for name in f.names], f.size)
 
 
@@ -104,9 +106,9 @@ def _on_numbers(function: Function, strict: bool = False) -> Callable[..., list[
         try:
             with _lock, np.errstate(all="ignore"):
                 results = [np.asarray(result, float).item() for result in original(list(np.array(values)))]
-        except (ValueError, ArithmeticError):
+        except (ValueError, ArithmeticError) as error:
             # As in compiled code: samples that have failed are still stepped, and may leave the domain.
-            if strict:
+            if strict or isinstance(error, InputError):
                 raise
             return [math.nan] * function.size
         if len(results) != function.size:

@@ -185,6 +185,8 @@ class Estimator(Part):
         `plant` and `stated` are what the scenario says of the plant, with distributions still undrawn.
         """
         system = plant if self.model is None else self._own_model(plant, stated)
+        if sealed := getattr(system.model, "why_sealed", ""):
+            raise InputError(sealed)
         eq = system.equations
         with about("parameters"):
             system = system.with_values(self.parameters, eq.parameters, "parameter")

@@ -26,8 +26,14 @@ PLANTS = {
 }
 
 
+def is_fmu(source: object) -> bool:
+    return isinstance(source, str) and source.lower().endswith(".fmu")
+
+
 def model_class(source: Any) -> Any:
     """The model that a name, a class, or an object with `as_model()` such as a fitted law stands for."""
+    if is_fmu(source):
+        return find("fmu", {"fmu": "hac.adapters.fmu:from_file"}, "reader")(source)
     model = find(source, PLANTS, "plant") if isinstance(source, str) else source
     if hasattr(model, "as_model"):
         model = model.as_model()

@@ -83,7 +83,7 @@ def _anchor(value: Any, folder: Path, key: str = "") -> Any:
         return value
     if source := split_source(value):
         return f"{_absolute(folder, source[0])}:{source[1]}"
-    return _absolute(folder, value) if key == "file" or value.lower().endswith(".toml") else value
+    return _absolute(folder, value) if key == "file" or value.lower().endswith((".toml", ".fmu")) else value
 
 
 def _absolute(folder: Path, name: str) -> str:

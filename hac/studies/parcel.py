@@ -18,6 +18,7 @@ import cloudpickle
 
 from hac.errors import InputError, is_library
 from hac.locate import find, loading, name_of, running, split_source
+from hac.model.catalogue import is_fmu
 from hac.model.stand_ins import tracing
 from hac.scenarios.merging import to_tables
 from hac.scenarios.scenario import Scenario
@@ -126,7 +127,7 @@ def _mapped(value: Any, change: Callable[[str, Any], Any], key: str = "") -> Any
 def _opened(key: str, value: Any) -> Any:
     if key != "title" and isinstance(value, str) and split_source(value):
         return find(value, {}, key)
-    if key == "file" and isinstance(value, str | Path):
+    if (key == "file" and isinstance(value, str | Path)) or (key == "model" and is_fmu(value)):
         return Attachment(Path(value).name, Path(value).read_bytes())
     return value
 
