@@ -29,10 +29,12 @@ from .linear_analysis.margins import Margins as Margins, margins as margins
 from .model.assembly import Assembly as Assembly
 from .model.declare import (
     Delay as Delay,
+    Fatigue as Fatigue,
     Input as Input,
     Model as Model,
     Noise as Noise,
     Parameter as Parameter,
+    Shocks as Shocks,
     State as State,
 )
 from .model.distributions import (

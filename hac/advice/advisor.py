@@ -15,8 +15,8 @@ from hac.advice.foresight import Foresight
 from hac.aliases import Floats
 from hac.errors import InputError, about
 from hac.estimators.base import ALARM, BROKEN
+from hac.estimators.bookkeeping.filter import start_estimate
 from hac.estimators.observer import RESTART, Observer
-from hac.estimators.variance import controlled
 from hac.missions.base import Mission
 from hac.missions.schedule import Schedule
 from hac.model.distributions import Distribution, Normal, as_law
@@ -77,8 +77,7 @@ class Advisor:
         if setup.model is None:
             return
         with about("estimator"):
-            estimate = scenario.estimator.start_filter(setup.model, stream(seed, "estimator"))
-            estimate = controlled(estimate, scenario.estimator.variance_control)
+            estimate = start_estimate(scenario.estimator, setup.model, stream(seed, "estimator"))
             self.observer = Observer(
                 estimate, scenario.estimator, scenario.supervisor, setup.signals, setup.duration
             )

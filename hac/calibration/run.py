@@ -14,6 +14,7 @@ from hac.calibration.innovations import VARIANCE, Likelihood, Readings, Unknown
 from hac.calibration.result import Calibration
 from hac.errors import InputError, about
 from hac.estimators.base import Estimator, NoEstimator
+from hac.estimators.bookkeeping.followed import followed
 from hac.estimators.consistency import InnovationCheck
 from hac.estimators.ekf import EKF, ExtendedFilter
 from hac.estimators.observer import Observer
@@ -66,8 +67,9 @@ def calibrate(
     assert setup.model
     unknowns = _unknowns(setup, fit)
     # A process variance that was chosen to tune a filter is no fact of the plant, and would bias the values.
-    model = replace(setup.model, process_variance=dict.fromkeys(setup.model.process_variance, 0.0))
-    observer = Observer(ExtendedFilter(setup.model), settings, Supervisor(), setup.signals, setup.duration)
+    plain = followed(setup.model, normal=True)
+    model = replace(plain, process_variance=dict.fromkeys(plain.process_variance, 0.0))
+    observer = Observer(ExtendedFilter(plain), settings, Supervisor(), setup.signals, setup.duration)
     sources, readings, notes = (
         list[Any](logs if isinstance(logs, list | tuple) else [logs]),
         list[Readings](),

@@ -68,7 +68,7 @@ def _estimates(life: Life) -> dict[str, list[float]]:
     eq, found = observer.filter.system.equations, {}
     draws = observer.filter.sample(_DRAWS, stream(life.scenario.seed, "check", life.rig.sample))
     for name, row in zip(eq.states, draws, strict=True):
-        if name in truth:
+        if name in truth and name not in eq.hidden:
             true = float(truth[name])
             if name in eq.wraps:
                 period = eq.wraps[name][1]

@@ -158,6 +158,8 @@ class Estimator(Part):
         "z-test": "hac.estimators.detectors:ZTest",
         "none": "hac.estimators.base:NoEstimator",
     }
+    draws_noise: ClassVar[bool] = False
+    """Whether its filter draws the process noise, and so can follow shocks one by one."""
 
     model: ModelSource = None
     parameters: dict[str, Value] = Field(default_factory=dict)
@@ -202,7 +204,7 @@ class Estimator(Part):
             for name in getattr(self, key):
                 if name not in states:
                     raise unknown(f"state or learnt parameter in {key}:", name, states)
-        factor = chebyshev_factor(len(states), self.confidence)
+        factor = chebyshev_factor(len(system.equations.shown), self.confidence)
         priors = {name: self._prior(system, name, name in eq.parameters, factor) for name in states}
         return replace(
             system.with_values(priors, states, "state"),

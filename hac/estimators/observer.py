@@ -158,7 +158,7 @@ class Observer:
     ) -> None:
         self.filter, self._supervisor = estimate, supervisor
         system, m = estimate.system, len(estimate.sensors)
-        self.factor = chebyshev_factor(len(system.equations.states), settings.confidence)
+        self.factor = chebyshev_factor(len(system.equations.shown), settings.confidence)
         inputs, sensors, references = signals
         names = [*inputs, *sensors, *references]
         as_input = {name: names.index(name) for name in names}

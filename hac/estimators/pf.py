@@ -7,7 +7,7 @@
 The kernels are in `hac.estimators.particles`. This module has the settings, and what runs between stretches.
 """
 
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, StrictBool
@@ -51,6 +51,8 @@ class PF(Estimator):
         Whether each particle carries the Gaussian noise of the moving states in a Kalman filter. By default
         the particles start to once resampling has begun to blur the slow states, if the model allows.
     """
+
+    draws_noise: ClassVar[bool] = True
 
     particles: Whole = Field(500, ge=2, le=MOST_PARTICLES)
     resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"

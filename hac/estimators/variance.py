@@ -44,6 +44,7 @@ class Controlled(NamedTuple):
     """A row for each controlled state."""
     clock: Floats
     summary: Floats
+    dt: float
 
 
 def controlled(estimate: Filter, settings: VarianceControl | None) -> Filter:
@@ -66,6 +67,7 @@ class ControlledFilter(Filter):
             np.zeros((len(names), 3)),
             np.zeros(2),
             np.zeros(2 * len(states) + len(inner.extras)),
+            inner.system.dt,
         )
         self.revise = inner.revise and _revising(inner.revise, inner.summarise)
         self._begin(*widening(np.ones(len(states))))
@@ -152,7 +154,7 @@ def _kernels(inner_update: Update[Data], inner_summarise: Summarise[Data]) -> tu
         for j in range(len(innovation)):
             heard |= not math.isnan(innovation[j])
         if heard:
-            f.clock[_WAITED] += elapsed
+            f.clock[_WAITED] += f.dt if elapsed == 0 < time else elapsed  # the step may have come by itself
             if f.clock[_WAITED] > f.clock[_WAIT]:
                 inner_summarise(f.inner, f.summary)
                 _adjust(f, f.inner.Q)

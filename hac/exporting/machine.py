@@ -10,6 +10,7 @@ import numpy as np
 from hac.advice.advisor import Advisor
 from hac.aliases import Floats
 from hac.errors import InputError
+from hac.estimators.bookkeeping.followed import needs_bookkeeping
 from hac.estimators.ekf import EKF
 from hac.estimators.kf import KF
 from hac.estimators.observer import Observer, Watch
@@ -85,6 +86,11 @@ def start_observer(setup: Setup) -> Observer | None:
         )
     if setup.model is None:
         return None
+    if needs_bookkeeping(setup.model.equations):
+        raise InputError(
+            "the filter of a model with Fatigue, Shocks, hazards() or `needed` cannot be exported. Give "
+            'estimator.model a model without them, or set estimator.kind = "none" for the controller alone.'
+        )
     if type(scenario.estimator) not in (EKF, KF, UKF):
         raise InputError(
             f"the estimator {type(scenario.estimator).__name__} cannot be exported. "

@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from hac.errors import InputError
 from hac.model.angles import Period, to_range
 from hac.model.delay import dead_time
-from hac.model.distributions import Distribution, Normal, Uncertain, as_law, to_number, to_uncertain
+from hac.model.distributions import Distribution, Normal, Uncertain, as_law, mean_of, to_number, to_uncertain
+from hac.model.fatigue import Curve, curve_parameters
 from hac.model.vectors import Shape, each, entries, entry_names, shape_of
 
 MOST_CELLS = 200
+_RESERVED = {"time", "dt", "rates", "step", "sensors", "failures", "totals", "slow", "method", "time_unit"}
+_RESERVED |= {"sample_time"}
 
 
 class Declaration:
@@ -147,6 +150,101 @@ class Delay(Declaration):
         self.cells = int(cells)
 
 
+class Fatigue(Declaration):
+    """Miner's sum over the rainflow cycles of a stress. Return the stress under this name from `rates` or `step`.
+
+    A cycle of the range S adds 1 / N to the sum, where N = cycles (strength / S) ** slope.
+
+    Parameters
+    ----------
+    strength : float or distribution
+        The stress range, from trough to peak, that the part stands `cycles` times. It becomes the parameter
+        NAME_strength. Another strength scales all lives alike, and moves neither the knee nor the limit.
+    cycles : float or distribution
+        It becomes the parameter NAME_cycles.
+    slope : float
+        The exponent of the S-N curve.
+    knee, second_slope : float, optional
+        Below the range `knee` the curve goes on with the second slope, by default 2 slope - 1.
+    endurance : float
+        Cycles of a smaller range do no harm.
+    initial : float or distribution
+        The sum at the start.
+    ranges : pair, optional
+        The smallest and the largest range to count. By default those with lives of 1e12 cycles and of one.
+    """
+
+    unit = ""
+
+    def __init__(
+        self,
+        *,
+        strength: Uncertain,
+        cycles: Uncertain,
+        slope: float,
+        knee: float | None = None,
+        second_slope: float | None = None,
+        endurance: float = 0.0,
+        initial: Uncertain = 0.0,
+        ranges: tuple[float, float] | None = None,
+    ) -> None:
+        self.strength, self.cycles, self.initial = map(to_uncertain, (strength, cycles, initial))
+        if knee is None and second_slope is not None:
+            raise InputError(
+                "a Fatigue with a second_slope needs the knee: the stress range below which it holds"
+            )
+        if ranges is not None and shape_of(ranges) != (2,):
+            raise InputError(f"the ranges of a Fatigue are the smallest and the largest, not {ranges!r}")
+        first = to_number(slope)
+        self.curve = curve = Curve(
+            mean_of(self.strength),
+            mean_of(self.cycles),
+            first,
+            to_number(knee or 0.0),
+            to_number(2 * first - 1 if second_slope is None else second_slope) if knee else first,
+            to_number(endurance),
+            None if ranges is None else (to_number(ranges[0]), to_number(ranges[1])),
+        )
+        if min(curve.strength, curve.cycles) <= 0 or min(curve.knee, curve.endurance) < 0:
+            raise InputError(
+                "a Fatigue needs a strength and cycles above 0, and no negative knee or endurance"
+            )
+        if min(first, curve.second_slope) < 1:
+            raise InputError(
+                "the slope of a Fatigue is the m of N = cycles (strength / S) ** m, which is 1 or more. For "
+                "Basquin's exponent b, give -1 / b."
+            )
+        curve.operators()
+
+
+class Shocks(Declaration):
+    """Blows that come at random times. In `rates`, each adds its size, times its factor there, to the state.
+
+    In `step` it is the sum of the sizes within the step.
+
+    Parameters
+    ----------
+    size : float or distribution
+        Scenarios change its law as they do that of a `Noise`.
+    rate : float or distribution, optional
+        How many come in a unit of time, on average. It becomes the parameter NAME_rate. For a rate that is a
+        formula, leave it out, and return the formula under this name from `rates` or `step`.
+    """
+
+    def __init__(self, size: Uncertain = 1.0, *, rate: Uncertain | None = None, unit: str = "") -> None:
+        self.size, self.unit = as_law(to_uncertain(size)), unit
+        self.rate = None if rate is None else to_uncertain(rate)
+
+
+def members(model: type) -> dict[str, Declaration]:
+    """What a class declares or inherits, in order and as it is written."""
+    every = {name: value for base in reversed(model.__mro__) for name, value in vars(base).items()}
+    found = {name: value for name, value in every.items() if isinstance(value, Declaration)}
+    if clash := found.keys() & _RESERVED:
+        raise InputError(f"{model.__name__} declares {min(clash)!r}, a name that hac uses itself. Rename it.")
+    return found
+
+
 def declared_shape(item: Declaration) -> Shape:
     return shape_of(item.law if isinstance(item, Noise) else getattr(item, "value", None))
 
@@ -156,6 +254,12 @@ def single(name: str, item: Declaration) -> dict[str, Declaration]:
     if isinstance(item, Delay):
         states = {key: State(item.initial, unit=item.unit) for key in (name, *cells_of(name, item))}
         return {**states, dead_time(name): Parameter(item.time, low=0)}
+    if isinstance(item, Fatigue):
+        curve = (Parameter(value, low=1e-12 * mean_of(value)) for value in (item.strength, item.cycles))
+        return {name: State(item.initial, low=0), **dict(zip(curve_parameters(name), curve, strict=True))}
+    if isinstance(item, Shocks):
+        rate = {} if item.rate is None else {f"{name}_rate": Parameter(item.rate, low=0)}
+        return {name: Noise(item.size, unit=item.unit), **rate}
     shape = declared_shape(item)
     return dict(zip(entry_names(name, shape), _entries(item) if shape else [item], strict=True))
 
@@ -220,6 +324,10 @@ class Model:
 
     def failures(self) -> dict[str, Any]:
         """The condition of each failure mode. Life ends when the first holds."""
+        return {}
+
+    def hazards(self) -> dict[str, Any]:
+        """The rate at which each mode of random failure strikes a plant that still works, per unit of time."""
         return {}
 
     def totals(self) -> dict[str, Any]:

@@ -62,8 +62,8 @@ def transport(eq: Equations) -> Transport:
 
 
 def integrated_rates(eq: Equations) -> tuple[sympy.Expr, ...]:
-    """The rates that a method of integration has to be stable for: a delay's states are only handed on."""
-    moved = transport(eq).updates
+    """The rates that a method of integration has to be stable for: delays, flags and memory are only handed on."""
+    moved = {*transport(eq).updates, *eq.memory, *eq.flags}
     return tuple(sympy.S.Zero if name in moved else rate for name, rate in eq.dynamics.items())
 
 

@@ -3,13 +3,44 @@
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy
 
 from hac.model.angles import reading_period, unwrapped
-from hac.native.functions import Quantise, Where, less, maximum, minimum
+from hac.native.functions import Quantise, Shock, Where, clip, less, maximum, minimum
 from hac.native.lower import derivatives
+
+Named = tuple[tuple[str, sympy.Expr], ...]
+"""Formulas with their names, in a form that can be hashed."""
+
+
+class Counter(NamedTuple):
+    """How a state of fatigue is counted. See `fatigue`."""
+
+    memory: tuple[str, ...]
+    """States, in the order in which they move: the stress, its range so far, the last step's damage, and more."""
+    slope: float
+    straight: bool
+    """Whether the curve has no knee and no endurance limit, so that a factor on the stress only scales the damage."""
+    widths: tuple[float, ...]
+    weights: tuple[float, ...]
+    """Those of the play operators."""
+    ranges: tuple[float, float]
+    """Those between which it counts all that does harm."""
+
+
+def hazard_states(mode: str) -> tuple[str, str]:
+    """The names of a hazard's integral, and of the threshold at which it strikes."""
+    return f"{mode}.hazard", f"{mode}.threshold"
+
+
+def flag_of(part: str) -> str:
+    return f"{part}_working"
+
+
+def shock_noises(name: str) -> tuple[str, str]:
+    return f"{name}.chance", f"{name}.span"
 
 
 def symbol(name: str) -> Any:
@@ -66,10 +97,41 @@ class Equations:
     """For each state that wraps, the lower end of its range and its period."""
     delays: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """For each state that is a dead time, the states that hold its past. See `delay`."""
+    hazards: tuple[str, ...] = ()
+    """The modes that strike at random. See `hazards`."""
+    spared: tuple[str, ...] = ()
+    """The parts that may fail without ending the life. See `redundancy`."""
+    fatigues: dict[str, Counter] = field(default_factory=dict)
+    shocks: tuple[str, ...] = ()
+    """The noises that are the sizes of shocks. See `shocks`."""
 
     @functools.cached_property
     def states(self) -> tuple[str, ...]:
         return tuple(self.dynamics)
+
+    @functools.cached_property
+    def flags(self) -> tuple[str, ...]:
+        """The states that say whether a part works."""
+        return tuple(map(flag_of, self.spared))
+
+    @functools.cached_property
+    def memory(self) -> tuple[str, ...]:
+        """The states that count stress cycles."""
+        return tuple(name for counter in self.fatigues.values() for name in counter.memory)
+
+    @functools.cached_property
+    def hidden(self) -> frozenset[str]:
+        """The states that hac adds for its own bookkeeping, which no result shows."""
+        return frozenset(self.memory).union(*map(hazard_states, self.hazards))
+
+    @functools.cached_property
+    def shown(self) -> tuple[str, ...]:
+        return tuple(name for name in self.states if name not in self.hidden)
+
+    @functools.cached_property
+    def left_out_of_slow(self) -> set[str]:
+        """What changes, and has no rate in the slow model."""
+        return {key for key in self.states if key not in self.slow and self.rate(key) != 0} | set(self.inputs)
 
     @functools.cached_property
     def process_noises(self) -> tuple[str, ...]:
@@ -85,7 +147,8 @@ class Equations:
     def constants(self) -> tuple[str, ...]:
         """What generated functions take as their array of constants; `System.constants` has the values."""
         moments = [f"{moment}.{name}" for name in self.noises for moment in ("mean", "variance", "ito")]
-        return ("dt", *self.parameters, *moments, *(f"window.{name}" for name in self.delays))
+        sizes = [f"{part}.{name}" for name in self.shocks for part in ("scale", "kind", "first", "second")]
+        return ("dt", *self.parameters, *moments, *(f"window.{name}" for name in self.delays), *sizes)
 
     @functools.cached_property
     def held_rates(self) -> tuple[Any, ...]:
@@ -94,7 +157,8 @@ class Equations:
         Such a method converges to Stratonovich's integral (Wong and Zakai 1965). Subtracting
         1/2 variance (dg/dx) g, for each noise that enters as g(x) w, restores Itô's, which is what Euler's
         method gives. A gamma process moves in jumps, for which that does not hold. Its `ito` is 0, and
-        each jump is multiplied by g as it was at the start of the step, in the symbols `start.NAME`.
+        each jump is multiplied by g as it was at the start of the step, in the symbols `start.NAME`. So is
+        each shock, whose rate is taken there too.
         """
         rates = list(self.dynamics.values())
         gains = derivatives(tuple(rates), self.process_noises)
@@ -104,6 +168,11 @@ class Equations:
             ito, jump = symbol(f"ito.{name}"), symbol(name) - symbol(f"mean.{name}")
             if drift := sum(slope * gains.get((j, k), 0) / 2 for (_, j), slope in slopes.items()):
                 rates[i] += Where(less(0, ito), -ito * drift, (gain.xreplace(at_start) - gain) * jump)
+        for i, rate in enumerate(rates if self.shocks else ()):
+            marks = {shock: sympy.Dummy(real=True) for shock in rate.atoms(Shock)}
+            marked = rate.xreplace(marks)
+            blows = sympy.Add(*(marked.diff(mark) * shock for shock, mark in marks.items()))
+            rates[i] = rate.xreplace(dict.fromkeys(marks, sympy.S.Zero)) + blows.xreplace(at_start)
         return tuple(rates)
 
     @functools.cached_property
@@ -126,6 +195,22 @@ class Equations:
 
     def limit(self, name: str) -> tuple[float | None, float | None]:
         return self.limits.get(name, (None, None))
+
+    def limited(self, name: str, value: sympy.Expr) -> sympy.Expr:
+        return clip(value, *self.limit(name))
+
+    def rate(self, state: str) -> sympy.Expr:
+        """How fast a state changes, in discrete time too."""
+        e = self.dynamics[state]
+        return (e - symbol(state)) / symbol("dt") if self.discrete else e
+
+    def moving(self, state: str, rate: sympy.Expr) -> sympy.Expr:
+        """The dynamics of a state with this rate."""
+        return symbol(state) + rate * symbol("dt") if self.discrete else rate
+
+    def after_step(self, state: str) -> sympy.Expr:
+        """Where a flag or a state of memory goes once the others have taken a step."""
+        return symbol(state) + self.rate(state) * symbol("dt")
 
     def is_constant(self, state: str) -> bool:
         """Whether only noise changes this state, as with a wear rate or a learnt parameter."""

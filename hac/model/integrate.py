@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 
 from hac.model.delay import transport
-from hac.model.equations import Equations
+from hac.model.equations import Equations, symbol
 from hac.native.code import Array, Code, Number, Values, vector
 from hac.native.lower import Scope
 
@@ -109,11 +110,14 @@ def step(
 
     `scope` binds the constants, the time, the states, the inputs and the process noises.
     """
-    dynamics = tuple(equations.dynamics.values())
+    dynamics, later = tuple(equations.dynamics.values()), (*equations.memory, *equations.flags)
+    still = {name: equations.moving(name, sympy.S.Zero) for name in later}
     if equations.discrete:
+        dynamics = tuple(map(still.get, equations.states, dynamics))
         x, jacobian = scope.all(dynamics), scope.jacobian(dynamics, by)
     else:
         rates, moves = dynamics if method == "euler" else equations.held_rates, transport(equations)
+        rates = tuple(map(still.get, equations.states, rates))
         scope = scope.bind(["start.time", "start.h"], [scope.values["time"], h])
         f = Flow(scope, equations, list(map(moves.rates.get, equations.states, rates)), by)
         X = METHODS[method](f, f.start(), h)
@@ -123,7 +127,25 @@ def step(
         )
         X[rows, 0], X[rows, 1:] = scope.all(updates), scope.jacobian(updates, by)
         x, jacobian = X[:, 0], X[:, 1:]
-    return within_limits(scope.code, equations, x), jacobian
+    x = within_limits(scope.code, equations, x)
+    if later:
+        ended = scope.bind([*equations.states, "time"], [*x, scope.values["time"] + h])
+        x = moved_after_step(ended, equations, later, h).all(map(symbol, equations.states))
+    return x, jacobian
+
+
+def moved_after_step(scope: Scope, equations: Equations, states: Iterable[str], h: Number | None) -> Scope:
+    """The scope in which these flags and states of memory have moved, one after another.
+
+    With the length h of the step, the damage that it was too short to pass on is kept for the next.
+    """
+    handed_on = {counter.memory[2] for counter in equations.fatigues.values() if not equations.discrete}
+    for name in states:
+        value = scope.code.clip(scope(equations.after_step(name)), *equations.limit(name))
+        if name in handed_on and h is not None:
+            value = value + scope.values[name] * (1.0 - h / scope.values["dt"])
+        scope = scope.bind([name], [value])
+    return scope
 
 
 def solver(A: Values) -> Callable[[Values], Values]:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import sympy
@@ -11,11 +11,24 @@ import sympy
 from hac.errors import InputError, unknown
 from hac.model.delay import dead_time, window
 from hac.model.distributions import Distribution, Gamma, Uncertain, Uniform, as_law, mean_of
-from hac.model.equations import Equations, symbol
+from hac.model.equations import Equations, shock_noises, symbol
+from hac.model.redundancy import owner
 from hac.model.vectors import Shape, by_entry
 from hac.native.functions import Quantise
+from hac.native.random import CHANCE, SPAN
 
 T = TypeVar("T")
+
+
+class Share(NamedTuple):
+    """What belongs to one part of an assembly, or to a whole plant."""
+
+    states: tuple[str, ...]
+    """With the hidden ones: putting each back to its value in `System.values`, drawn anew, renews the part."""
+    parameters: tuple[str, ...]
+    hazards: tuple[str, ...]
+    modes: tuple[str, ...]
+    """Those of `Equations.failures`. A part that may fail without ending the life has none, but a flag."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,16 @@ class System:
     shapes: dict[str, Shape] = field(default_factory=dict)
     """The shape of each quantity that is declared as an array."""
     sensor_shapes: dict[str, Shape] = field(default_factory=dict)
+    parts: tuple[str, ...] = ()
+    """The parts of an assembly."""
+
+    def share_of(self, part: str | None = None) -> Share:
+        """What belongs to a part, or with none, all that there is."""
+        if part is not None and part not in self.parts:
+            raise unknown(f"part of {self.name}:", part, self.parts)
+        eq = self.equations
+        groups = (eq.states, eq.parameters, eq.hazards, eq.failures)
+        return Share(*(tuple(x for x in names if part in (None, owner(x, self.parts))) for names in groups))
 
     @property
     def noisy(self) -> bool:
@@ -117,15 +140,19 @@ class System:
             variance = (law.std * self._scale(name)) ** 2
             values += [law.mean, variance, 0.0 if isinstance(law, Gamma) else variance]
         values += [window(self._longest(name), self.dt, line) for name, line in self.equations.delays.items()]
+        for law in (self.noises[name] for name in self.equations.shocks):
+            values += [self.noise_scale, law.code, *astuple(law)]
         return np.array(values, float)
 
     def laws(self, names: Iterable[str]) -> Any:
         """The table from which `random.draw` draws the named noises."""
-        rows = []
+        rows, kinds = [], dict[str, int]()
+        for chance, span in map(shock_noises, self.equations.shocks):
+            kinds |= {chance: CHANCE, span: SPAN} if span in self.equations.process_noises else {}
         for name in names:
             law = self.noises[name]
             white = not self.equations.discrete and name not in self.equations.sensor_noises
-            rows.append((law.code, *astuple(law), law.mean, self._scale(name), white))
+            rows.append((kinds.get(name, law.code), *astuple(law), law.mean, self._scale(name), white))
         return np.array(rows, float).reshape(-1, 6)
 
     def _scale(self, noise: str) -> float:

@@ -10,18 +10,22 @@ import numpy as np
 import sympy
 
 from hac.errors import InputError, from_users_code, unknown
+from hac.model.additions import hidden_values, shock_laws, with_additions
 from hac.model.angles import to_range
+from hac.model.assembly import parts_of
 from hac.model.composite import Quantity
 from hac.model.declare import (
-    Declaration,
     Delay,
+    Fatigue,
     Input,
     Model,
     Noise,
     Parameter,
+    Shocks,
     State,
     cells_of,
     declared_shape,
+    members,
     single,
 )
 from hac.model.delay import line_dynamics
@@ -40,17 +44,6 @@ from hac.native.lower import derivatives
 T = TypeVar("T")
 
 _SLIPS = {"failure": "failures", "sensor": "sensors", "total": "totals", "time_units": "time_unit"}
-_RESERVED = {"time", "dt", "rates", "step", "sensors", "failures", "totals", "slow", "method", "time_unit"}
-_RESERVED |= {"sample_time"}
-
-
-def members(model: type) -> dict[str, Declaration]:
-    """What a class declares or inherits, in order and as it is written."""
-    every = {name: value for base in reversed(model.__mro__) for name, value in vars(base).items()}
-    found = {name: value for name, value in every.items() if isinstance(value, Declaration)}
-    if clash := found.keys() & _RESERVED:
-        raise InputError(f"{model.__name__} declares {min(clash)!r}, a name that hac uses itself. Rename it.")
-    return found
 
 
 def declarations(model: type) -> dict[str, Any]:
@@ -83,6 +76,8 @@ def symbolic_instance(model: type, prefix: str = "") -> Any:
                 f"{model.__name__}.{name}: only a plant can declare a Delay or a state that wraps. In a "
                 "controller's step(), hand values on between states, or use hac.wrap."
             )
+        if not issubclass(model, Model) and isinstance(item, Fatigue | Shocks):
+            raise InputError(f"{model.__name__}.{name}: only a plant can declare {type(item).__name__}")
         shape = declared_shape(item)
         symbols = np.array([Traced(symbol(prefix + key)) for key in entry_names(name, shape)], object)
         symbols.flags.writeable = False
@@ -185,6 +180,9 @@ def trace(model: type[Model]) -> System:
     tracked = tuple(inspect.signature(instance.slow).parameters) if hasattr(model, "slow") else ()
     references = [Traced(symbol(f"reference.{i}")) for i in range(len(tracked))]
     slow = formulas(instance, "slow", *references) if hasattr(model, "slow") else {}
+    for key in _of_kind(members(model), Fatigue).keys() - changes.keys():
+        raise InputError(f"{name} must return the stress of the Fatigue {key!r}, under that name")
+    paces = {key: changes.pop(key) for key in _of_kind(members(model), Shocks) if key in changes}
     for key in (*changes, *slow):
         if key not in states:
             raise unknown(f"state in the dynamics of {name}:", key, states)
@@ -207,24 +205,32 @@ def trace(model: type[Model]) -> System:
         delays=delays,
     )
     typical = tuple((key, mean_of(item.value)) for key, item in quantities.items())
-    equations = with_friction(equations, typical)
+    # A model may have a quantity of its own with either name.
+    hazards = formulas(instance, "hazards") if callable(model.hazards) else {}
+    coupled = parts_of(model) and callable(getattr(model, "couplings", None))
+    couplings = formulas(instance, "couplings") if coupled else {}
+    equations = with_friction(with_additions(model, equations, paces, hazards, couplings), typical)
+    quantities = {key: item for key, item in quantities.items() if key not in couplings}
+    hidden = hidden_values(equations)
     _check(name, equations)
     system = System(
         model=model,
         name=name,
         equations=equations,
         values={},
-        declared={key: item.value for key, item in quantities.items()},
-        noises={key: item.law for key, item in noises.items()},
-        units={key: item.unit for key, item in declared.items()},
+        declared={key: item.value for key, item in quantities.items()} | hidden,
+        noises={key: item.law for key, item in noises.items()} | shock_laws(equations),
+        units={key: item.unit for key, item in declared.items()} | dict.fromkeys(hidden, ""),
         priors={key: item.prior for key, item in estimable.items() if item.prior is not None},
-        process_variance={key: float(item.process_variance) for key, item in estimable.items()},
+        process_variance={key: float(item.process_variance) for key, item in estimable.items()}
+        | dict.fromkeys(hidden, 0.0),
         time_unit=model.time_unit,
         method=model.method,
         shapes=_shapes(model),
         sensor_shapes={key: shape for key, value in readings.items() if (shape := shape_of(value))},
+        parts=tuple(parts_of(model)),
     )
-    return system.with_values(system.declared, quantities, "quantity")
+    return system.with_values(system.declared, system.declared, "quantity")
 
 
 def _of_kind(declared: dict[str, Any], kind: type) -> dict[str, Any]:
@@ -256,14 +262,8 @@ def _check(name: str, eq: Equations) -> None:
             f"{name} has a rate that is not linear in the noise {min(curved)!r}. White noise has no meaning "
             "there: give the noise the law that you want and multiply by it, or write the model with step()."
         )
-    if eq.slow:
-        fast = {
-            key
-            for key in eq.states
-            if key not in eq.slow and eq.dynamics[key] != (symbol(key) if eq.discrete else 0)
-        } | set(eq.inputs)
-        if needed := names_in([*eq.slow.values(), *eq.failures.values()]) & fast:
-            raise InputError(
-                f"{name}.slow() or a failure mode depends on {min(needed)!r}, for which slow() gives no rate. "
-                "Give it one, or remove slow(): the predictor can do without."
-            )
+    if eq.slow and (needed := names_in([*eq.slow.values(), *eq.failures.values()]) & eq.left_out_of_slow):
+        raise InputError(
+            f"{name}.slow() or a failure mode depends on {min(needed)!r}, for which slow() gives no rate. "
+            "Give it one, or remove slow(): the predictor can do without."
+        )

@@ -94,8 +94,9 @@ class Monitor:
     @property
     def estimate(self) -> dict[str, float]:
         """The mean of each state."""
-        states = self._tracker.observer.filter.system.equations.states
-        return dict(zip(states, self._tracker.feed.summary().tolist(), strict=False))
+        eq = self._tracker.observer.filter.system.equations
+        means = dict(zip(eq.states, self._tracker.feed.summary().tolist(), strict=False))
+        return {name: means[name] for name in eq.shown}
 
     @property
     def reference(self) -> Any:
@@ -208,6 +209,7 @@ class Monitor:
                 }
                 | {bound: float(trajectory[f"{name}_{bound}"][-1]) for bound in ("low", "high")}
                 for i, name in enumerate(states)
+                if name not in observer.filter.system.equations.hidden
             },
             prediction=planned,
             unplanned=unplanned,

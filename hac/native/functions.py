@@ -109,6 +109,15 @@ class Quantise(sympy.Function):
         return sympy.S.One if argindex == 1 else sympy.S.Zero
 
 
+class Shock(sympy.Function):
+    """Shock(rate, chance, span, mean, scale, kind, a, b, growth): the flow of shocks. See `compound`."""
+
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return Where(less(0, self.args[2]), 0, self.args[3]) if argindex == 1 else sympy.S.Zero
+
+
 class External(sympy.Function):
     """External(callback, size, index, *arguments): one of the `size` results of a Python callback."""
 

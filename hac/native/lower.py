@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 import sympy
 
+from hac.aliases import Floats
 from hac.errors import InputError
-from hac.native.code import Code, Number, Values, depth, vector
+from hac.native.code import LANES, Code, Number, Values, depth, vector
 from hac.native.functions import Numbers, OrZero, Where
+from hac.native.kernel import call_on_blocks
+from hac.native.link import Native
 from hac.native.rules import LIBRARY, RULES
 from hac.native.special import Cbrt, Expm1, Hypot
 
@@ -156,3 +159,23 @@ def evaluator(expressions: tuple[Any, ...], by: tuple[str, ...] | None = None) -
         return result
 
     return evaluate
+
+
+def evaluate_columns(
+    expressions: tuple[sympy.Expr, ...], values: Mapping[str, Floats | float], count: int
+) -> Floats:
+    """A row for each expression and a column for each sample, from values that are shared or one a sample."""
+    function, names = _on_blocks(expressions)
+    blocks = np.zeros((-(-count // LANES), len(names) + len(expressions), LANES))
+    for row, name in enumerate(names):
+        blocks[:, row] = np.resize(np.asarray(values[name], float), blocks[:, row].shape)
+    call_on_blocks(function.address, blocks)
+    return blocks[:, len(names) :].swapaxes(0, 1).reshape(len(expressions), -1)[:, :count]
+
+
+@functools.lru_cache(maxsize=256)
+def _on_blocks(expressions: tuple[sympy.Expr, ...]) -> tuple[Native, list[str]]:
+    names, code = sorted({s.name for expression in expressions for s in expression.free_symbols}), Code()
+    block = code.block()
+    block.store(Scope(code).bind(names, block.load(len(names))).all(expressions), len(names))
+    return code.compile(), names

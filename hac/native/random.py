@@ -15,7 +15,8 @@ from hac.aliases import Floats, Keys
 from hac.native.code import LANES
 from hac.native.kernel import kernel, reinterpret
 
-NORMAL, UNIFORM, LOGNORMAL, GAMMA, WEIBULL = range(5)
+NORMAL, UNIFORM, LOGNORMAL, GAMMA, WEIBULL, CHANCE, SPAN = range(7)
+"""The last two serve shocks: a uniform number whatever the step, and the length of the step itself."""
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ONE = np.uint64(0x3FF0000000000000)
 _MANTISSA = np.uint64(0x000FFFFFFFFFFFFF)
@@ -116,6 +117,19 @@ def _other(kind: int, a: float, b: float, span: float, keys: Keys, lane: int, z:
     return float(b * (-math.log(uniform(keys, lane))) ** (1.0 / a))
 
 
+@kernel
+def variate(kind: int, a: float, b: float, keys: Keys, lane: int) -> float:
+    """One draw from a law."""
+    z = normal(keys, lane)
+    return float(a + b * z if kind == NORMAL else _other(kind, a, b, 1.0, keys, lane, z))
+
+
+@kernel
+def for_shocks(law: Floats, h: float, keys: Keys, lane: int) -> float:
+    """A draw of one of the two kinds that serve shocks."""
+    return float(law[3] if law[4] == 0 else h if law[0] == SPAN else uniform(keys, lane))
+
+
 @kernel(inline=False)
 def draw(laws: Floats, keys: Keys, out: Floats, h: float) -> None:
     """Fill `out`, of shape (rows, LANES), with noise for steps of length h. Row j follows law j mod count.
@@ -133,6 +147,9 @@ def draw(laws: Floats, keys: Keys, out: Floats, h: float) -> None:
         if kind == NORMAL:
             for lane in range(LANES):
                 out[row, lane] = mean + scale * b * out[row, lane]
+        elif kind >= CHANCE:
+            for lane in range(LANES):
+                out[row, lane] = for_shocks(laws[law], h, keys, lane)
         else:
             for lane in range(LANES):
                 out[row, lane] = mean + scale * (_other(kind, a, b, span, keys, lane, out[row, lane]) - mean)

@@ -6,6 +6,7 @@ import operator
 from collections.abc import Callable
 
 from hac.native.code import Code, Number, Value, total
+from hac.native.compound import shock_flow
 from hac.native.contacts import hold, hold_slope
 
 LIBRARY = {name: name for name in "exp log sin cos tan asin acos atan atan2 erf erfc".split()}  # noqa: SIM905
@@ -70,6 +71,7 @@ RULES: dict[str, Callable[..., Number]] = {
     "OrZero": lambda code, x: code.select(code.finite(x), x, 0.0),
     "IsNan": lambda code, x: code.select(x <= math.inf, 0.0, 1.0),
     "Expit": lambda code, x: 1.0 / (1.0 + code.function("exp", -x)),
+    "Shock": shock_flow,
     "Hold": hold,
     "HoldSlope": hold_slope,
     "Hypot": _hypot,

@@ -8,16 +8,14 @@ import functools
 from typing import Any
 
 import numpy as np
+import sympy
 
 from hac.aliases import Bools, Floats
 from hac.estimators.base import Filter
 from hac.estimators.shape import reshaped
-from hac.model.equations import Equations, names_in
-from hac.model.integrate import failure_mode
-from hac.native.code import LANES, Code
-from hac.native.kernel import call_on_blocks
-from hac.native.link import Native
-from hac.native.lower import Scope
+from hac.model.equations import Equations, symbol
+from hac.native.functions import Where, less
+from hac.native.lower import evaluate_columns
 
 _ROUNDS = 8
 
@@ -52,26 +50,13 @@ class Belief:
         return reshaped(self._estimate, states, rng) if self._prior_holds else states
 
     def _failed(self, states: Floats) -> Bools:
-        eq, count = self._estimate.system.equations, states.shape[1]
-        function, rows, others = _judging(eq)
-        blocks = np.zeros((-(-count // LANES), len(rows) + 1, LANES))
-        for place, row in enumerate(rows):
-            blocks[:, place + 1] = np.resize(states[row], blocks[:, 0].shape)
-        call_on_blocks(function.address, blocks, np.array([self._known[name] for name in others], float))
-        return blocks[:, 0].ravel()[:count] >= 0
+        eq = self._estimate.system.equations
+        values = {**self._known, **dict(zip(eq.states, states, strict=True))}
+        return np.asarray(evaluate_columns((_contradiction(eq),), values, states.shape[1])[0] > 0)
 
 
 @functools.cache
-def _judging(eq: Equations) -> tuple[Native, list[int], list[str]]:
-    """f(block, others) puts the mode of failure in row 0, from the states at `rows` in the next rows."""
-    used = names_in(eq.failures.values())
-    watched, others = [name for name in eq.states if name in used], sorted(used - set(eq.states))
-    code = Code()
-    block = code.block()
-    scope = (
-        Scope(code)
-        .bind(watched, block.load(len(watched), 1))
-        .bind(others, code.array(True).load(len(others)))
-    )
-    block[0] = failure_mode(scope, eq.failures)[1]
-    return code.compile(), [eq.states.index(name) for name in watched], others
+def _contradiction(eq: Equations) -> sympy.Expr:
+    """1 for a state that has failed, or in which a part has that is seen to work."""
+    falling = (less(eq.after_step(flag) + 0.5, symbol(flag)) & less(0.5, symbol(flag)) for flag in eq.flags)
+    return Where(sympy.Or(*eq.failures.values(), *falling), 1, 0)

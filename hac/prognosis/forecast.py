@@ -67,7 +67,7 @@ class Forecast:
         eq, totals = system.equations, dict(lives.totals)
         if self.until is not None:
             lives, totals = _cut_short(lives, stops, at, self.until)
-        paths = {name: path for name, path in lives.paths.items() if name in eq.states}
+        paths = {name: path for name, path in lives.paths.items() if name in eq.shown}
         return Prediction(
             cloud.time,
             horizon,

@@ -13,7 +13,7 @@ from hac.controllers.base import Law
 from hac.errors import InputError
 from hac.model.equations import Equations
 from hac.native.code import LANES
-from hac.native.random import GAMMA, LOGNORMAL, NORMAL, UNIFORM, WEIBULL
+from hac.native.random import CHANCE, GAMMA, LOGNORMAL, NORMAL, SPAN, UNIFORM, WEIBULL
 from hac.prognosis.cells import cut, holds, on_grid
 from hac.prognosis.couplings import formula_cost, lagged, step_cost
 from hac.prognosis.march import march
@@ -131,10 +131,10 @@ def own_knots(knots: Floats, cloud: Cloud, end: float) -> Floats:
 
 
 def white_laws(cloud: Cloud, noises: tuple[str, ...]) -> Floats:
-    """The laws of the noises' means over many samples. A gamma process stays one, and all others are normal."""
+    """The laws of the noises' means over many samples. Gamma processes and shocks stay, and others are normal."""
     laws = cloud.laws(noises)
     for row, name in zip(laws, noises, strict=True):
-        if row[0] != GAMMA:
+        if row[0] not in (GAMMA, CHANCE, SPAN):
             row[:3] = NORMAL, row[3], cloud.system.noises[name].std
     laws[:, 5] = 1.0
     return laws

@@ -52,7 +52,7 @@ class Timescales:
 def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) -> Timescales:
     """Watch the loop from a typical state, at the heaviest load in the `life` that is left."""
     model, law, steps = exact.model, exact.law, life / cloud.dt
-    bearing = sources(model, law, outcomes(model)) - sums(model).keys()
+    bearing = sources(model, law, outcomes(model)) - {*sums(model), *model.memory}
     names = [name for name in (*model.states, *state_names(law)) if name in bearing]
     longest = min(max(steps / 2000, _USUAL), _LONGEST, steps / 20, _WORK / LANES / exact.cost(cloud))
     shortest = _SHORTEST * cloud.period
@@ -84,11 +84,15 @@ def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) 
         for j in np.flatnonzero(~fast[-1]):
             ranges = [np.ptp(X[j, n, marks <= w]) for w in windows]
             fast[:, j] = _turns(exact, start | levels, names[j], ranges)
+    fast[:, np.isin(names, model.flags)] = (
+        False  # one that has fallen forgets its nudge, but never moves again
+    )
     slow, angles = ~fast[-1], np.isin(names, list(names_in(phases(model, outcomes(model)))))
     # A state counts from the window after which it stays fast.
     window = windows[np.flatnonzero(~fast[:, ~slow].all(axis=1)).max(initial=-1) + 1]
     quarter = int(np.searchsorted(marks, windows[-1] / 4))
-    block = np.nan_to_num(memory[slow][:, slow, quarter], nan=0.0, posinf=0.0, neginf=0.0)
+    smooth = slow & ~np.isin(names, model.flags)
+    block = np.nan_to_num(memory[smooth][:, smooth, quarter], nan=0.0, posinf=0.0, neginf=0.0)
     growth = np.abs(np.log(np.linalg.eigvals(block).astype(complex) + 1e-300))
     moved = np.nan_to_num(
         np.sqrt(np.mean((X[:, n:, last] - x[:, None]) ** 2, axis=1)) / (marks[last] * cloud.dt)

@@ -32,7 +32,8 @@ class UnscentedPredictor(Predictor, SigmaPoints):
     """Predicts from a few sigma points, whether the estimate is a Gaussian or a set of particles.
 
     The transform needs a life for every point. If one has failed already or outlives the horizon, or if
-    trajectories or totals are asked for, the prediction is the Monte Carlo one. A planner always uses Monte Carlo.
+    trajectories or totals are asked for, the prediction is the Monte Carlo one. So it is for a model with hazards,
+    shocks, fatigue or spare parts, whose lives are far from lognormal. A planner always uses Monte Carlo.
 
     Attributes
     ----------
@@ -54,7 +55,12 @@ class UnscentedPredictor(Predictor, SigmaPoints):
         at: Any,
         rng: np.random.Generator,
     ) -> Prediction:
-        found = None if len(at) else self._transform(estimate, forecast, reference, horizon, rng)
+        eq = estimate.system.equations
+        found = (
+            None
+            if len(at) or eq.hidden or eq.spared or eq.shocks
+            else self._transform(estimate, forecast, reference, horizon, rng)
+        )
         return found or super().predict_from(estimate, forecast, reference, horizon, at, rng)
 
     def _transform(

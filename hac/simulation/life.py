@@ -115,7 +115,7 @@ class Life:
             followed=dict(zip(self.setup.signals[2], rig.control.law.follows, strict=True)),
             signals=(
                 *rig.plant.equations.inputs,
-                *rig.plant.equations.states,
+                *rig.plant.equations.shown,
                 *(observer.filter.extras if observer else ()),
             ),
             verdict=advisor.verdict,

@@ -95,7 +95,7 @@ def screen(rig: Rig) -> Suspicion | None:
         errors = (
             np.where(np.isfinite(errors), np.maximum(errors, 0.0), np.nan_to_num(moves)) * rows[:, [WEIGHT]]
         )
-        errors[:, [name in transport(eq).updates for name in eq.states]] = 0.0  # a delay only hands values on
+        errors[:, np.isin(eq.states, [*transport(eq).updates, *eq.memory])] = 0.0  # these only hand values on
         errors[is_timed & (fails[0] != fails[1])] = 1e300 / len(rows)
         shares = errors / (rows[:, WEIGHT] @ np.nan_to_num(moves) + 1e-300)
     worst = int(np.argmax(np.minimum(shares, 1e9).sum(axis=0)))

@@ -101,7 +101,8 @@ def _added_up(whole: Rig, short: Rig, least: float, states: bool) -> str | None:
 def _gaps(whole: Rig, short: Rig) -> list[tuple[str, float, str]]:
     """Each state and total, with its difference as a share of its change and in words. The largest is first."""
     eq, ours, theirs = whole.plant.equations, whole.values(), short.values()
-    rows = [(name, whole.plant.means([name])[0], ours[name], theirs[name]) for name in eq.states]
+    told = [name for name in eq.states if name not in eq.memory]
+    rows = [(name, whole.plant.means([name])[0], ours[name], theirs[name]) for name in told]
     rows += [(f"the total {name}", 0.0, whole.totals[name], short.totals[name]) for name in eq.totals]
     found = []
     for name, start, a, b in rows:

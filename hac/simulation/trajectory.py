@@ -47,6 +47,8 @@ def columns(setup: Setup, rig: Rig, missions: Sequence[tuple[float, Schedule]]) 
     if not channels:
         data.setdefault("reference", np.full(len(times), np.nan))
     estimates, their_units = estimate_columns(rig.observer, summaries) if rig.observer else ({}, {})
+    for name in plant.equations.hidden:
+        del data[name], units[name]
     return data | estimates, units | their_units
 
 
@@ -66,8 +68,11 @@ def estimate_columns(observer: Observer, summaries: Floats) -> Columns:
     (low, high), half = system.limits(states), observer.factor * np.sqrt(np.maximum(variance, 0.0))
     mean = within_ranges(system, mean.T.copy()).T
     parts = {"hat": mean, "low": np.maximum(mean - half, low), "high": np.minimum(mean + half, high)}
-    data = {f"{name}_{part}": values[:, i] for i, name in enumerate(states) for part, values in parts.items()}
-    units = {f"{name}_{part}": system.units[name] for name in states for part in parts}
+    shown = system.equations.shown
+    data = {
+        f"{name}_{part}": values[:, states.index(name)] for name in shown for part, values in parts.items()
+    }
+    units = {f"{name}_{part}": system.units[name] for name in shown for part in parts}
     units |= {name: system.units.get(name, "") for name in observer.filter.extras}
     return data | dict(zip(observer.filter.extras, extras.T, strict=True)), units
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from hac.aliases import Floats, Ints
 from hac.controllers.closed_loop import references
+from hac.model.equations import names_in
 from hac.native import threads
 from hac.native.lower import evaluator
 from hac.native.random import GAMMA, stream
@@ -71,6 +72,9 @@ def reduced(
     reduction = reduce(
         exact.model, exact.law, scales.slow, slow, tuple(s.formula for s in cycles), zeros, still
     )
+    falls = (rate for name, rate in reduction.slow.dynamics.items() if name in exact.model.flags)
+    if names_in(falls) & set(reduction.terms):
+        raise Unaffordable("a part fails by a limit on a fast state")
     if len(reduction.axes) > MOST_AXES - 2:
         raise Unaffordable(
             f"the fast dynamics depend on {len(reduction.axes)} slow quantities, too many for a table"

@@ -17,7 +17,7 @@ from hac.model.integrate import within_limits
 from hac.native.code import Code, total
 from hac.native.kernel import call, kernel
 from hac.native.lower import Scope
-from hac.native.random import GAMMA, gamma, normal, uniform
+from hac.native.random import CHANCE, GAMMA, for_shocks, gamma, normal, uniform
 from hac.prognosis.averaging.dips import RUNGS, doubt_of, rung_of
 from hac.prognosis.averaging.reduction import Reduction
 from hac.prognosis.averaging.table import BROKEN, FOUND, MISSING, Nodes, look_up, scratch
@@ -195,6 +195,8 @@ def _draw(route: Route, room: Room, hold: float) -> None:
         law = route.laws[w]
         if law[0] == GAMMA:
             room.noise[w] = law[3] + law[4] * (law[2] * gamma(law[1] * hold, room.key, 0) / hold - law[3])
+        elif law[0] >= CHANCE:
+            room.noise[w] = for_shocks(law, hold, room.key, 0)
         else:
             room.noise[w] = law[3] + law[4] * law[2] * normal(room.key, 0) / math.sqrt(hold)
 

@@ -1,0 +1,74 @@
+"""What the bookkeeping cannot vouch for."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hac.aliases import Floats
+from hac.estimators.base import Filter
+from hac.estimators.bookkeeping.followed import tallies
+from hac.estimators.bookkeeping.shadows import causes_of_stress
+from hac.estimators.structure import downstream, failing_states, seen_states
+from hac.model.equations import names_in, shock_noises
+from hac.model.system import System
+from hac.native.functions import Shock
+from hac.native.lower import evaluator
+
+_RAREST = 1e-6  # shocks a step
+_ROUGH = 0.1
+_LOOSE = 0.02  # the relative spread of a constant that still counts
+
+
+def shock_leeway(system: System, sensors: Sequence[str]) -> Floats:
+    """For each sensor, how many times further out than other noise a shock may throw it; 0 if none reach it.
+
+    A filter spreads the variance of a shock over the 1 / (rate dt) steps between two.
+    """
+    eq, leeway = system.equations, np.zeros(len(sensors))
+    names = (*eq.states, *eq.inputs)
+    values = dict(zip((*names, *eq.constants), (*system.means(names), *system.constants()), strict=True))
+    for shock in {shock for e in eq.dynamics.values() for shock in e.atoms(Shock)}:
+        rate = np.fmax(evaluator((shock.args[0],))(values | {"time": 0.0})[0] * system.dt, _RAREST)
+        struck = downstream(eq, [shock.args[1].name]) - {*eq.flags, *eq.hidden}
+        reached = [name in eq.sensors and bool(names_in([eq.sensors[name]]) & struck) for name in sensors]
+        leeway = np.maximum(leeway, np.array(reached, float) * max(1 / math.sqrt(rate), 1.0))
+    return leeway
+
+
+def doubts(
+    system: System, inner: Filter, memory: Mapping[str, float], roughness: Sequence[float]
+) -> list[str]:
+    """Warnings, given the largest value of each state of memory, and the roughness of each count."""
+    eq, own, found = system.equations, inner.system.equations, []
+    mean, covariance = inner.moments()
+    loose = {
+        x for x, m, v in zip(own.states, mean, covariance.diagonal(), strict=True) if v > (_LOOSE * m) ** 2
+    }
+    for (name, counter), rough in zip(eq.fatigues.items(), roughness, strict=True):
+        if rough > _ROUGH:
+            found.append(
+                f"The readings tell only part of the stress of {name}, so the damage so far is known to about "
+                f"{100 * rough:.0f} %, and is more likely too high than too low. A better sensor would mend that."
+            )
+        largest, (low, high) = memory[counter.memory[1]], counter.ranges
+        if largest > high or 0 < largest < low:
+            found.append(
+                f"The stress of {name} has spanned {largest:.4g}, but only ranges from {low:.4g} to "
+                f"{high:.4g} are counted in full. Check its units, or give the Fatigue other ranges."
+            )
+        unweighed = causes_of_stress(eq, name) - seen_states(eq) - names_in([tallies(eq)[name].weight])
+        if constants := [x for x in sorted(unweighed & loose) if eq.rate(x) == 0]:
+            found.append(
+                f"The cycles of {name} so far were counted at the mean of {constants[0]}, which is uncertain and "
+                "which no sensor tells of. So the spread of the damage and of the life is too narrow. Measure the "
+                "stress, or put that doubt into the strength."
+            )
+    for name in eq.shocks if inner.gaussian() else ():
+        if unseen := downstream(own, shock_noises(name)) & failing_states(own) - seen_states(own):
+            found.append(
+                f"No sensor sees what the shocks {name} do to {min(unseen).partition('.')[0]}, and a Kalman "
+                "filter takes their sum for normal. That understates "
+                'the risk unless there have been dozens. Use estimator.kind = "pf".'
+            )
+    return found
