@@ -103,14 +103,18 @@ def translated(
     return translate(record, calls, state, labels, _FORMULAS)._asdict()
 
 
+def check_name(name: str) -> None:
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,23}", name) or name in _FILES_OF_OTHERS:
+        raise InputError(
+            f"name: {name!r} cannot be used. Give up to 24 lower-case letters, digits and underscores."
+        )
+
+
 class Design:
     """A scenario's controller, filter and decisions, with `name` in front of every name that C sees."""
 
     def __init__(self, setup: Setup, name: str) -> None:
-        if not re.fullmatch(r"[a-z][a-z0-9_]{0,23}", name) or name in _FILES_OF_OTHERS:
-            raise InputError(
-                f"name: {name!r} cannot be used. Give up to 24 lower-case letters, digits and underscores."
-            )
+        check_name(name)
         self.setup, self.name = setup, name
         self.observer = start_observer(setup)
         self.machine = new_machine(setup, self.observer)
@@ -120,6 +124,9 @@ class Design:
         self.driven = [name for name in self.inputs if name in setup.control.law.commands]
         self.period = self.machine.stride * setup.dt
         self.control_period = setup.control_period * setup.dt
+        self.decision_units = [setup.plant.units.get(name, "") for name in setup.control.law.follows]
+        self.demand, self.weight, self.weighs = self.machine.demand.tolist(), 1.0, False
+        self.lives: dict[str, str] = {}
 
     def library(self) -> dict[str, str]:
         """The header, and the code for the machine."""

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import hac
+from hac.scenarios.setup import Setup
 
 needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler, cc")
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
@@ -52,3 +53,46 @@ def replayed(scenario, folder, *options, every=1):
     hac.export(scenario, folder / "c")
     found = table([build(folder / "c", *options), "-e", str(every)], folder / "log.csv")
     return result, found, discrepancy(found, result)
+
+
+def instance(file, folder, **start):
+    """An FMU that is being initialised under FMPy, and the references of its variables."""
+    import fmpy
+
+    about = fmpy.read_model_description(file)
+    unit = fmpy.instantiate_fmu(fmpy.extract(file, folder / file.stem), about, "CoSimulation")
+    references = {variable.name: variable.valueReference for variable in about.modelVariables}
+    unit.setupExperiment(startTime=0.0)
+    unit.setReal([references[name] for name in start], list(start.values()))
+    unit.enterInitializationMode()
+    return unit, references, about
+
+
+def cosimulated(scenario, folder, every=1):
+    """The exported controller against the exported plant, with the controller stepped first."""
+    from fmpy.validation import validate_fmu
+
+    files = [hac.export(scenario, folder, to="fmu", plant=plant)[0] for plant in (False, True)]
+    assert [validate_fmu(str(file)) for file in files] == [[], []]
+    (controller, ours, about), (plant, theirs, other) = (instance(file, folder) for file in files)
+    given = {v.name for v in about.modelVariables if v.causality == "input"}
+    readings = [v.name for v in other.modelVariables if v.causality == "output" and v.name in given]
+    commands = [v.name for v in other.modelVariables if v.causality == "input" and v.name not in given]
+    wires = [[side[name] for name in names] for names in (readings, commands) for side in (ours, theirs)]
+    shown = [v.name for v in about.modelVariables if v.causality == "output" and v.type == "Real"]
+    true = [name for name in theirs if name.startswith("state.")]
+    plant.setReal(wires[3], controller.getReal(wires[2]))
+    plant.exitInitializationMode()
+    controller.exitInitializationMode()
+    step, rows, setup = float(other.defaultExperiment.stepSize), [], Setup(scenario)
+    for k in range(round(setup.duration / setup.dt)):
+        controller.setReal(wires[0], plant.getReal(wires[1]))
+        controller.doStep(k * step, step)
+        if k % every == 0:
+            if plant.getInteger([theirs["failure"]])[0]:
+                break
+            found = controller.getReal([ours[name] for name in shown])
+            rows.append([k * setup.dt, *found, *plant.getReal([theirs[name] for name in true])])
+        plant.setReal(wires[3], controller.getReal(wires[2]))
+        plant.doStep(k * step, step)
+    return pd.DataFrame(rows, columns=["time", *shown, *(name.removeprefix("state.") for name in true)])

@@ -226,7 +226,8 @@ class Opaque(Wiener):
         ),
         (wiener, {"name": "x; y"}, "lower-case"),
         (wiener, {"name": "observer"}, "Choose another"),
-        (wiener, {"to": "rust"}, "Choose from: c"),
+        (wiener, {"to": "rust"}, "Choose from: c, fmu"),
+        (wiener, {"plant": True}, "only as an FMU"),
     ],
 )
 def test_refusals_say_what_to_use_and_write_nothing(scenario, options, advice, tmp_path):

@@ -42,7 +42,7 @@ SIGNS: dict[type, str] = {
 }
 _LIBRARY = {
     getattr(math, name): name
-    for name in ("sqrt", "exp", "log", "erf", "erfc", "log1p", "expm1", "sin", "cos")
+    for name in ("sqrt", "exp", "log", "erf", "erfc", "log1p", "expm1", "sin", "cos", "tanh")
 }
 _LIBRARY |= {np.floor: "floor", np.ceil: "ceil", np.rint: "rint"}
 _TESTS = {math.isnan: "isnan", math.isinf: "isinf", math.isfinite: "isfinite"}
@@ -57,6 +57,8 @@ class Context(Protocol):
     def call(
         self, kernel: FunctionType, arguments: Sequence[Value], results: Sequence[str] = ()
     ) -> Value: ...
+
+    def one_result(self, made: Scalar, which: int) -> Scalar: ...
 
     def call_generated(
         self, function: Generated, arguments: Sequence[Value], names: Sequence[str]
@@ -85,6 +87,8 @@ class Expressions:
                 return self._program.value(self._outer[name], name, self._kernel.__module__)
             case ast.Attribute(value=owner, attr=name):
                 return self._attribute(self(owner), name)
+            case ast.Subscript(value=ast.Call() as made, slice=ast.Constant(value=int() as k)):
+                return self._program.one_result(self.scalar(made), k)
             case ast.Subscript(value=owner, slice=index):
                 return self._indexed(self(owner), index.elts if isinstance(index, ast.Tuple) else [index])
             case ast.Tuple(elts=parts):
@@ -256,6 +260,8 @@ def _built_in(function: object, arguments: list[Scalar]) -> Scalar | None:
     x = arguments[0]
     if function is min or function is max:
         return functools.reduce(functools.partial(_extreme, function is max), arguments)
+    if function is math.copysign:
+        return Scalar(c.applied("copysign", x.code, arguments[1].code))
     if len(arguments) > 1:
         return None
     if function is abs:

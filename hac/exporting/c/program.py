@@ -130,6 +130,15 @@ class Program:
         made = Scalar(c.applied(function.name, *texts), (*function.results, Kind.REAL)[0])
         return (made, *map(variable, results, function.results)) if results else made
 
+    def one_result(self, made: Scalar, which: int) -> Scalar:
+        """One entry of the tuple that this call of a kernel returns."""
+        called, bracket, arguments = made.code.text.partition("(")
+        function = next(f for f in self._functions.values() if f.name == called)
+        if (called, which) not in self._known:
+            name = self._known[called, which] = self._names(f"{called}_{which}")
+            self._definitions[name] = function.giving(which, name)
+        return Scalar(Text(self._known[called, which] + bracket + arguments), function.results[which])
+
     def call_generated(self, function: Generated, arguments: Sequence[Value], names: Sequence[str]) -> Scalar:
         """A generated function may be given more arguments than it takes."""
         listing = listings.read(function.address)

@@ -86,13 +86,22 @@ class Function:
         self._evaluate = Expressions(program, kernel, self._variables)
         body = self._block(tree.body[bool(ast.get_docstring(tree)) :])
         body = [f"{self._types[name]}{name} = 0;" for name in self._hoisted] + body
-        if len(self.results) > 1:
-            declarations += [f"{kind.spelt} *result_{k}" for k, kind in enumerate(self.results)]
         self.has_state = "self" in c.identifiers("\n".join(body))
-        declarations = [f"{state} *self"] * self.has_state + declarations
+        self._declarations = declarations = [f"{state} *self"] * self.has_state + declarations
+        if len(self.results) > 1:
+            declarations = declarations + [f"{kind.spelt} *result_{k}" for k, kind in enumerate(self.results)]
         returned = self.results[0].spelt if len(self.results) == 1 else "void"
         head = f"static {returned} {name}({', '.join(declarations) or 'void'})"
         self.text = c.function(ast.get_docstring(tree) or "", head, self._types, body)
+
+    def giving(self, which: int, name: str) -> str:
+        """A function of this name that returns only one of the results."""
+        passed = ["self"] * self.has_state + list(map(_spelt, self.parameters))
+        body = [f"{kind.spelt} result_{k};" for k, kind in enumerate(self.results)]
+        passed += [f"&result_{k}" for k in range(len(self.results))]
+        body += [f"{self.name}({', '.join(passed)});", f"return result_{which};"]
+        head = f"static {self.results[which].spelt} {name}({', '.join(self._declarations) or 'void'})"
+        return c.function("", head, (), body)
 
     def _slot(self, name: str, value: Value) -> Value:
         """The variable of this name, which is to hold such a value."""

@@ -13,7 +13,7 @@ _RESERVED = """
 auto break case char const continue default do double else enum extern float for goto if inline int long register
 restrict return short signed sizeof static struct switch typedef union unsigned void volatile while asm typeof
 bool true false self lane errno linux unix stdin stdout stderr isnan isinf isfinite fabs labs floor ceil sqrt exp log
-pow fma fmod larger smaller square modulo multiply scatter bits_of from_bits
+tanh copysign pow fma fmod larger smaller square modulo multiply scatter bits_of from_bits
 NAN INFINITY NULL EOF HUGE DOMAIN SING OVERFLOW UNDERFLOW
 """
 
