@@ -12,7 +12,7 @@ PROJECT = Path(__file__).absolute().parent
 TASKS = {
     # The extra that each needs, and the modules that it runs.
     "demo": ("", ["hac run friction-drive"]),
-    "test": ("dev", ["pytest -q -n auto --dist worksteal"]),
+    "test": ("dev", ["pytest -q -rs -n auto --dist worksteal"]),
     "lint": ("dev", ["ruff check .", "ruff format --check .", "mypy"]),
     "checks": ("dev", ["pytest -s -v -rs checks"]),
     "bench": ("bench", ["benchmarks"]),

@@ -8,6 +8,7 @@ import pytest
 import hac
 from hac.exporting.timetable import BROKEN, FROZEN, HOLDING, MISSING, RESTARTED, WILD
 from tests.exporting.building import SANITIZED, build, discrepancy, needs_cc, replayed, table
+from tests.exporting.cortex_m import needs_arm, on_board
 from tests.support import Wiener, brake, changed, command, wiener
 
 QUIET = {"planner__kind": "none", "predictor__start": 1e9}
@@ -77,6 +78,14 @@ def test_the_replay_follows_the_drive_through_missing_readings_and_a_restart(dri
 def test_stepping_gives_the_same_over_power_cuts(drive):
     folder, _, result, *_ = drive
     assert discrepancy(stepped(folder), result).max() < 1e-9
+
+
+@needs_cc
+@needs_arm
+def test_a_cortex_m_gives_the_same_in_64_kb_of_flash_and_8_of_ram(drive):
+    folder, _, result, *_ = drive
+    found, flash, ram = on_board(folder / "c", folder / "log.csv", "M4F", every=4)
+    assert discrepancy(found, result).max() < 1e-9 and flash < 64_000 and ram < 8_000
 
 
 @needs_cc
