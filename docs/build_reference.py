@@ -17,7 +17,7 @@ import hac
 GROUPS = {
     "Models": ("model", "adapters", "bond_graphs"),
     "Scenarios and runs": ("scenarios", "simulation", "report", "cases", "errors"),
-    "Controllers and planners": ("controllers", "linear_analysis", "planners"),
+    "Controllers and planners": ("controllers", "linear_analysis", "planners", "policies"),
     "Estimators": ("estimators", "diagnosis"),
     "Prediction": ("prognosis",),
     "Studies": ("studies", "checking"),
@@ -34,12 +34,13 @@ INTERNAL = {
     "Predictor": "predict_from",
     "Planner": "check_runnable limits_for_demand limited_for_demand refuge_plans reference_under decisions "
     "resolved check_decisions channel_entries rates limits_rate settings_under scheduled",
+    "PolicyPlanner": "total sign offsets_for reference_for",
     "Plan": "acts rows_at",
     "Situation": "outlook",
     "Distribution": "inverse_cdf",
     "Prediction": "thinned",
-    "Result": "followed signals verdict",
-    "Assessment": "verdict",
+    "Result": "followed signals verdict policy promises total_units",
+    "Assessment": "verdict policy promises total_units",
     "Study": "design lives verdict",
 }
 """By class, the members through which hac's packages work together. They are not public, and may change."""

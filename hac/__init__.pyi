@@ -58,6 +58,7 @@ from .planners.share import SharePlanner as SharePlanner
 from .prognosis import metrics as metrics
 from .prognosis.prediction import Prediction as Prediction
 from .prognosis.predictor import Predictor as Predictor
+from .policies.planner import PolicyPlanner as PolicyPlanner
 from .prognosis.replacement import plan_replacement as plan_replacement
 from .report.outputs import plot as plot, save as save
 from .scenarios.loading import load as load

@@ -12,17 +12,21 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from hac.advice.foresight import Foresight
+from hac.advice.steering import CHANGED, DOUBTED, RETARGETED, Moment, Rehearse, Steering, Views
 from hac.aliases import Floats
 from hac.errors import InputError, about
-from hac.estimators.base import ALARM, BROKEN
+from hac.estimators.base import ALARM, BROKEN, Filter
 from hac.estimators.bookkeeping.filter import start_estimate
 from hac.estimators.observer import RESTART, Observer
 from hac.missions.base import Mission
 from hac.missions.schedule import Schedule
 from hac.model.distributions import Distribution, Normal, as_law
 from hac.model.units import format_time
+from hac.native.arrays import named_arrays
 from hac.native.random import stream
 from hac.planners.base import NoPlanner, Plan, Planner
+from hac.policies.planner import PolicyPlanner, Rule
+from hac.policies.policy import Policy
 from hac.prognosis.belief import Belief
 from hac.prognosis.choice import first_choice
 from hac.prognosis.forecaster import Forecaster, Verdict, worst
@@ -49,7 +53,9 @@ class Present:
 class Advisor:
     """Keeps the estimate, the predictions and the plan up to date."""
 
-    def __init__(self, setup: Setup, seed: int, predict: bool = True) -> None:
+    def __init__(
+        self, setup: Setup, seed: int, predict: bool = True, rehearse: Rehearse | None = None
+    ) -> None:
         scenario, self._setup, self._seed = setup.scenario, setup, seed
         self.mission: Mission = setup.mission
         self.controller, self.control = scenario.controller, setup.control
@@ -74,22 +80,17 @@ class Advisor:
         """For the predictions on the timetable. None if there is no life to predict."""
         self.planning, self.asked = Forecaster(), Forecaster()
         """Plans have audits of their own, as have predictions off the timetable, so that none disturbs another."""
+        self.steering = Steering(setup, rehearse)
         if setup.model is None:
             return
         with about("estimator"):
-            estimate = start_estimate(scenario.estimator, setup.model, stream(seed, "estimator"))
+            estimate = self._new_filter(seed)
             self.observer = Observer(
                 estimate, scenario.estimator, scenario.supervisor, setup.signals, setup.duration
             )
         if estimate.system.equations.failures:
             with about("predictor"):
-                memory = [self.control.values[name] for name in self.control.law.updates]
-                inputs = setup.plant.equations.inputs
-                resting = dict(zip(inputs, setup.plant.means(inputs), strict=True))
-                first_choice(
-                    scenario.predictor.method,
-                    Cloud.of(setup.as_simulated(estimate.system), self.control, 0.0, memory, resting),
-                )
+                first_choice(scenario.predictor.method, self._at_rest(estimate))
             self.forecaster = Forecaster()
             if predict:
                 self.next_prediction = setup.time("predictor.start", scenario.predictor.start)
@@ -132,6 +133,7 @@ class Advisor:
             self.restarts.append(time)
         if flags:
             self._outdate(changed_loop=False)
+            self.steering.outdate(DOUBTED)
             self.replan(time)
 
     def replan(self, time: float) -> None:
@@ -160,19 +162,25 @@ class Advisor:
                     states.index(name), value if isinstance(value, Distribution) else Normal(value, spread)
                 )
         self._outdate(changed_loop=section != "planner")
+        self.steering.outdate(
+            RETARGETED if section == "planner" and name in ("target_life", "risk") else CHANGED
+        )
         self.replan(time)
 
     def attend(self, now: Present) -> None:
         """Plan and predict, if either is due."""
         slack, ready = 1e-6 * self._setup.dt, self.observer is not None and self.observer.filter.ready
         if now.time + slack >= self.next_plan:
-            target = self.target or 0.0
+            target = self._setup.planned_until(self.planner)
             every = self._setup.interval("planner.every", self.planner.every, target)
             self.next_plan = _next(
                 now.time + slack, self._setup.time("planner.start", self.planner.start), every
             )
             if now.time + slack >= target:
                 self.next_plan = math.inf
+            elif ready and isinstance(self.planner, PolicyPlanner):
+                self.plan = self._steered(self.planner, now)
+                self.plans.append((now.time, self.plan))
             elif ready:
                 due = min(self._setup.on_grid(self.next_plan, self._setup.reading_period), target)
                 self.plan, self.spent, applied = self._foresight(self.planning, now).plan(
@@ -221,7 +229,11 @@ class Advisor:
         notes = [(time, plan.note) for time, plan in self.plans if plan.note]
         what = "decisions" if self._setup.decisions else "reference"
         hopeless = f"No allowed {what} could meet the target life at the stated risk"
-        notes += [(time, hopeless) for time, plan in self.plans if not plan.feasible]
+        notes += [
+            (time, hopeless)
+            for time, plan in self.plans
+            if not plan.feasible and not (isinstance(plan, Rule) and plan.note)
+        ]
         for note in dict.fromkeys(note for _, note in notes):
             times = [format_time(time, self._setup.unit) for time, text in notes if text == note]
             found.append(
@@ -229,12 +241,58 @@ class Advisor:
             )
         return found
 
+    def new_policy(self) -> Policy:
+        """The policy for a new machine, which is the only one if the planner is fixed."""
+        self.steering.take_shared(self._when_new(), Views(self._when_new, self._when_new, self._spare_filter))
+        assert self.steering.policy
+        return self.steering.policy
+
     def _change_controller(self, name: str, value: Any) -> None:
         self.controller = changed_controller(self.controller, name, value)
         if name == "reference":
             self.mission = self._setup.mission_from(self.controller)
         else:
             self.control = self._setup.control_from(self.controller)
+
+    def _steered(self, planner: PolicyPlanner, now: Present) -> Plan:
+        assert self.observer
+        estimate = self.observer.filter
+        moment = Moment(
+            planner,
+            float(now.time),
+            now.demand,
+            now.inputs,
+            estimate.system.equations.states,
+            *estimate.moments(),
+        )
+        return self.steering.plan(
+            moment, Views(lambda: self._foresight(self.planning, now), self._when_new, self._spare_filter)
+        )
+
+    def _new_filter(self, seed: int) -> Filter:
+        assert self._setup.model
+        return start_estimate(self._setup.scenario.estimator, self._setup.model, stream(seed, "estimator"))
+
+    def _spare_filter(self, unread: bool) -> Filter:
+        """A filter that has had no readings, or else a copy of the present one."""
+        spare = self._new_filter(0)
+        if self.observer and not unread:
+            present = named_arrays(self.observer.filter.data, "")
+            for name, array in named_arrays(spare.data, "").items():
+                array[...] = present[name]
+        return spare
+
+    def _at_rest(self, estimate: Filter) -> Cloud:
+        memory, plant = [self.control.values[name] for name in self.control.law.updates], self._setup.plant
+        resting = dict(zip(plant.equations.inputs, plant.means(plant.equations.inputs), strict=True))
+        return Cloud.of(self._setup.as_simulated(estimate.system), self.control, 0.0, memory, resting)
+
+    def _when_new(self) -> Foresight:
+        """What is known of any new machine, whatever the seed."""
+        estimate = self._new_filter(0)
+        origin = self._at_rest(estimate)
+        belief = Belief(estimate, {**origin.known, "time": 0.0}, True)
+        return Foresight(self._setup, 0, Forecaster(), origin, belief, self.mission, None, self.planner, None)
 
     def _forecasters(self) -> list[Forecaster]:
         return [self.planning, self.asked, *filter(None, [self.forecaster])]

@@ -42,7 +42,8 @@ class Foresight:
     """The loop as it is now, with no samples yet."""
     belief: Belief
     mission: Mission
-    demand: Floats
+    demand: Floats | None
+    """What the mission asks for now, if that is known."""
     planner: Planner
     standing: Floats | None
     """Where the reference stands, if its rate is limited."""
@@ -55,7 +56,7 @@ class Foresight:
             self.forecaster.worst = worst([self.forecaster.worst, view.forecaster.worst])
             return prediction
         setup, predictor, rng = self.setup, self.setup.scenario.predictor, self._stream("predictor")
-        mission = self._futures(end, predictor.samples, rng)
+        mission = self.futures(end, predictor.samples, rng)
         reference = self._reference(plan, mission, end)
         if not self.forecaster.covers(self.origin, reference, end):
             left = (setup.duration - self.origin.time) / setup.predict_every
@@ -97,7 +98,7 @@ class Foresight:
                 target=target,
                 dt=setup.dt,
                 reference=self.standing,
-                futures=self._futures,
+                futures=self.futures,
                 stream=functools.partial(self._stream, "planner"),
                 counting=functools.partial(self._counted, wanted),
             )
@@ -139,7 +140,7 @@ class Foresight:
         count = min(max(predictor.samples, _FEWEST_AUDITED), _MOST_AUDITED)
         count = _MOST_AUDITED if risk < SMALL_RISK else count
         cloud = self.origin.filled(self.belief.sample(count, rng), rng)
-        mission = self._futures(end, min(count, predictor.samples), rng)
+        mission = self.futures(end, min(count, predictor.samples), rng)
         trip = Trip(
             self._reference(plan, mission, end), end, end - cloud.time, steps, mission.times, demand=mission
         )
@@ -149,7 +150,7 @@ class Foresight:
         """Random numbers that depend on the time alone, not on how many predictions came before."""
         return stream(self.seed, purpose, round(self.origin.time / self.setup.dt), *more)
 
-    def _futures(self, until: float, count: int, rng: np.random.Generator) -> Schedule:
+    def futures(self, until: float, count: int, rng: np.random.Generator) -> Schedule:
         return self.mission.forecast(self.origin.time, until, self.demand, count, self.setup.unit, rng)
 
     def _reference(self, plan: Plan, mission: Schedule, end: float) -> Schedule:

@@ -41,6 +41,7 @@ MOST_SPLIT = len(_GRIDS)
 _OVERLAP = 0.6  # a member's spread over the spacing, at which the sum has ripples of under 0.2 %
 _RUNAWAY = 3.0  # times the first margin
 _FAILED = 5.0  # standard deviations beyond a failure's limit
+_COPYING = 10  # evaluations that it costs to swap a member in and to weigh it
 
 
 class Bank(NamedTuple):
@@ -147,6 +148,10 @@ class BankFilter(GaussianFilter):
             variances = (values - means[:, None]) ** 2 @ weights / weights.sum()
             self._rows()[:, i], self._rows()[:, n + i * n + i] = means, variances
         self.widen(np.zeros(n))
+
+    @property
+    def evaluations(self) -> float:
+        return len(self._rows()) * (self.inner.evaluations + _COPYING)
 
     def __deepcopy__(self, memo: dict[int, object]) -> "BankFilter":
         twin = copy.copy(self)

@@ -79,6 +79,11 @@ class Filter(ABC):
         """Whether there is an estimate to predict from."""
         return True
 
+    @property
+    def evaluations(self) -> float:
+        """About how many evaluations of the model one step costs. It sets how many lives a policy is tried on."""
+        return 1 + len(self.system.equations.states)
+
     @abstractmethod
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the covariance of the state."""

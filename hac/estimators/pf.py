@@ -77,6 +77,10 @@ class ParticleFilter(Filter):
         laws = [as_law(system.values[name]) for name in system.equations.states]
         self._place(np.array([self._draws(law) for law in laws]))
 
+    @property
+    def evaluations(self) -> float:
+        return len(self.cloud.weight)
+
     def particles(self) -> tuple[Any, Any]:
         """The particles, one to a column, and their weights, which add up to 1."""
         return self._rows()[: len(self.cloud.Q)], self.cloud.weight[: self.cloud.count].copy()

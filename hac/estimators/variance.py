@@ -91,6 +91,10 @@ class ControlledFilter(Filter):
     def ready(self) -> bool:
         return self.inner.ready
 
+    @property
+    def evaluations(self) -> float:
+        return self.inner.evaluations
+
     def moments(self) -> tuple[Floats, Floats]:
         return self.inner.moments()
 

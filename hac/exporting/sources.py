@@ -23,7 +23,7 @@ from hac.files import to_csv
 from hac.logs import steps
 from hac.logs.intake import Intake
 from hac.logs.rows import places
-from hac.monitoring.state import named_arrays
+from hac.native.arrays import named_arrays
 from hac.native.kernel import kernel
 from hac.scenarios.setup import Setup
 

@@ -123,6 +123,12 @@ class Assembly(Model):
                 f"the parts of {cls.__name__} must have one time_unit, and all use rates() or all use step()"
             )
         cls.time_unit, dynamics = units.pop(), kinds.pop()
+        labels = [
+            (name, part.total_units) for name, part in parts.items() if isinstance(part.total_units, dict)
+        ]
+        inherited = {x: unit for name, own in labels for k, unit in own.items() for x in (k, f"{name}_{k}")}
+        if isinstance(cls.total_units, dict):
+            cls.total_units = inherited | cls.total_units
         if "method" not in vars(cls):
             methods = {part.method for part in parts.values()}
             cls.method = next(method for method in ("implicit", "rk4", *methods) if method in methods)

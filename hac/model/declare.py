@@ -307,6 +307,9 @@ class Model:
     sample_time: ClassVar[float | None] = None
     """The only dt for which `step` holds, if it does not use `self.dt`."""
 
+    total_units: ClassVar[dict[str, str]] = {}
+    """The unit of each of the `totals`, as a label for summaries and plots."""
+
     time: Any
     dt: Any
 

@@ -220,7 +220,9 @@ def trace(model: type[Model]) -> System:
         values={},
         declared={key: item.value for key, item in quantities.items()} | hidden,
         noises={key: item.law for key, item in noises.items()} | shock_laws(equations),
-        units={key: item.unit for key, item in declared.items()} | dict.fromkeys(hidden, ""),
+        units={key: item.unit for key, item in declared.items()}
+        | dict.fromkeys(hidden, "")
+        | _total_units(model, equations),
         priors={key: item.prior for key, item in estimable.items() if item.prior is not None},
         process_variance={key: float(item.process_variance) for key, item in estimable.items()}
         | dict.fromkeys(hidden, 0.0),
@@ -231,6 +233,11 @@ def trace(model: type[Model]) -> System:
         parts=tuple(parts_of(model)),
     )
     return system.with_values(system.declared, system.declared, "quantity")
+
+
+def _total_units(model: type[Model], equations: Equations) -> dict[str, str]:
+    given = model.total_units if isinstance(model.total_units, dict) else {}
+    return {f"total.{name}": str(given[name]) for name in equations.totals if name in given}
 
 
 def _of_kind(declared: dict[str, Any], kind: type) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from hac.files import plain
 from hac.model.units import format_time
 from hac.planners.base import Plan
 from hac.prognosis.prediction import Prediction
-from hac.simulation.result import Outcome, alarms
+from hac.simulation.result import Outcome, alarms, promised
 
 FORMAT = 1
 _LEVELS = {"p05": 0.05, "p50": 0.5, "p95": 0.95}
@@ -84,6 +84,7 @@ class Assessment(Outcome):
                 key: getattr(self, key)
                 for key in ("target_life", "detected_at", "restarts", "findings", "predictor", "warnings")
             }
+            | ({"policies": self.policies} if self.promises else {})
             | {"innovations": {name: asdict(check) for name, check in self.innovations.items()}}
             | {"predictions": predictions}
         )
@@ -133,7 +134,7 @@ def sentences(found: Assessment) -> list[str]:
         lines.append(
             f"{100 * risk:.3g} % of the samples fail before the target life of {when(found.target_life)}."
         )
-    lines += alarms(found)
+    lines += [*(promised(found, promise) for promise in found.promises[-1:]), *alarms(found)]
     lines += [str(found.verdict)] if found.verdict else []
     states = [
         f"{name} = {x['mean']:.4g} ± {x['std']:.2g}" for name, x in found.estimate.items() if x["std"] >= 0

@@ -19,11 +19,13 @@ from hac.missions.schedule import Schedule
 from hac.model.distributions import Distribution
 from hac.native.random import stream
 from hac.planners.base import NoPlanner, Plan
+from hac.policies.planner import Rule
 from hac.prognosis.forecaster import Forecaster, worst
 from hac.prognosis.prediction import Prediction
 from hac.scenarios.events import Change, Draws, timeline
 from hac.scenarios.scenario import Event
 from hac.scenarios.setup import Setup
+from hac.simulation.rehearsal import rehearsals_for
 
 _MOST_ADVICE, _MOST_KEPT = 2000, 300
 _MANY_RESTARTS = 6
@@ -46,7 +48,7 @@ class Follower:
         self._course: dict[str, Any] | None = None
         """What the reference in force was made from; None when it must be made anew."""
         self._known: tuple[Mission, float, Schedule] | None = None
-        self._setup, self.advisor = setup, Advisor(setup, setup.scenario.seed)
+        self._setup, self.advisor = setup, Advisor(setup, setup.scenario.seed, True, rehearsals_for)
 
     @property
     def next_change(self) -> float:
@@ -229,7 +231,9 @@ class Follower:
             "course": self._course,
             "audits": {name: forecaster.snapshot() for name, forecaster in self._audited().items()},
             "plans": [{"time": time} | _stored(plan) for time, plan in self.advisor.plans],
-            "plan": _stored(self.advisor.plan),
+            "plan": _stored(plan := self.advisor.plan),
+            "rule": isinstance(plan, Rule) and [plan.states.tolist(), int(plan.price), int(plan.level)],
+            "steering": self.advisor.steering.snapshot(),
         }
 
     def restore(self, saved: Mapping[str, Any]) -> None:
@@ -245,6 +249,12 @@ class Follower:
         advisor.plans = [(plan["time"], _restored(plan)) for plan in saved["plans"]]
         last = advisor.plans[-1][1] if advisor.plans else Plan()
         advisor.plan = _restored(saved["plan"]) if "plan" in saved else last
+        if "steering" in saved:
+            advisor.steering.restore(saved["steering"])
+        if saved.get("rule") and (policy := advisor.steering.policy):
+            states, price, level = saved["rule"]
+            rule = {"tables": policy.tables, "states": np.array(states), "price": price, "level": level}
+            advisor.plan = Rule(**vars(advisor.plan), **rule)
         for name, forecaster in self._audited().items():
             forecaster.restore(saved.get("audits", {}).get(name, {}))
         if saved["course"]:

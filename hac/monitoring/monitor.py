@@ -227,6 +227,9 @@ class Monitor:
             findings=observer.filter.findings(),
             warnings=self.warnings,
             verdict=advisor.verdict,
+            policy=advisor.steering.policy,
+            promises=tuple(advisor.steering.promises),
+            total_units=setup.total_units,
         )
 
     def save(self) -> None:

@@ -13,6 +13,7 @@ from hac.logs.steps import SETTLED, SIGNALS, TIME
 from hac.monitoring import state as state_file
 from hac.monitoring.feed import Feed
 from hac.monitoring.follower import Follower
+from hac.native.arrays import named_arrays
 from hac.scenarios.setup import Setup
 
 
@@ -96,6 +97,4 @@ class Tracker:
     def _arrays(self) -> dict[str, np.ndarray]:
         parts = {"filter": self.observer.filter.data, "observer": self.observer.snapshot()}
         parts |= {"log": self.intake.snapshot(), "record": self.feed.snapshot()}
-        return {
-            key: a for name, part in parts.items() for key, a in state_file.named_arrays(part, name).items()
-        }
+        return {key: a for name, part in parts.items() for key, a in named_arrays(part, name).items()}

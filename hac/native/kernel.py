@@ -8,6 +8,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 
 from hac.aliases import Floats
 from hac.native import kernel_cache
@@ -117,6 +118,18 @@ def reinterpret(typing: Any, value: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(other))
 
     return other(value), emit
+
+
+@intrinsic
+def copy_bytes(typing: Any, target: Any, source: Any, count: Any) -> Any:
+    """Copy memory from one address to another."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        to, since = (builder.inttoptr(address, cgutils.voidptr_t) for address in values[:2])
+        cgutils.raw_memcpy(builder, to, since, values[2], 1)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64), emit
 
 
 @kernel

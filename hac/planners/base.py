@@ -122,6 +122,7 @@ class Planner(Part):
     """
 
     kinds: ClassVar[Mapping[str, str]] = {
+        "policy": "hac.policies.planner:PolicyPlanner",
         "offset": "hac.planners.offset:OffsetPlanner",
         "iterative": "hac.planners.iterative:IterativePlanner",
         "mpc": "hac.planners.mpc:MPCPlanner",

@@ -6,6 +6,8 @@ The laws of ageing and their constants are those that NREL's BLAST-Lite 1.1.1 (G
     capacity = 1 - calendar_stress t^0.578 - cycle_stress n^1.11.
 """
 
+from typing import ClassVar
+
 import numpy as np
 import sympy
 
@@ -42,6 +44,7 @@ class Battery(Model):
     """
 
     time_unit = "h"
+    total_units: ClassVar = {"energy": "kWh"}
 
     soc = State(0.1, low=0, high=1)  # the state of charge, as a share of the present capacity
     current = State(0.0, unit="1/h")  # into the cell over the last step, as a C-rate
@@ -95,7 +98,6 @@ class Battery(Model):
         return {"faded": self._capacity() <= self.least_capacity}
 
     def totals(self) -> dict[str, sympy.Expr]:
-        """The energy delivered, in kWh."""
         drawn = SIZE * np.maximum(-self.current, 0)
         return {
             "energy": self._capacity() * drawn * (open_circuit(self.soc) - self.resistance * drawn) / 1000

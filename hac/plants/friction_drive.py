@@ -1,6 +1,6 @@
 """The friction drive of Rodriguez Obando, Martinez and Bérenguer (2021), ISA Transactions 113."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ class FrictionDrive(Model):
     """
 
     method = "euler"
+    total_units: ClassVar = {"distance": "m", "work": "J", "energy": "J"}
 
     w1 = State(0.0, unit="rad/s", prior=Normal(0.0, 2.3), process_variance=10.0)
     w2 = State(0.0, unit="rad/s", prior=Normal(0.0, 0.2), process_variance=0.1)

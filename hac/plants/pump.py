@@ -1,6 +1,6 @@
 """The centrifugal pump of Daigle, Saha and Goebel (2012), IEEE Aerospace Conference."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Pump(Model):
     """
 
     method = "euler"
+    total_units: ClassVar = {"volume": "m³"}
 
     omega = State(376.991118431, unit="rad/s", prior=Normal(376.991118431, 0.1))
     Qi = State(0.0, unit="m³/s")  # flow through the impeller

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from hac.controllers.widening import INPUT, PARAMETER
 from hac.estimators.consistency import InnovationCheck
 from hac.files import to_csv, to_json, write_folder
 from hac.model.catalogue import system_of
@@ -17,8 +18,9 @@ from hac.report.life_plots import (
     telling_prediction,
 )
 from hac.report.page import Chart, Section, page
+from hac.report.policy import policy_section
 from hac.scenarios.loading import dumps
-from hac.simulation.result import Result, sentences
+from hac.simulation.result import Result, amount, sentences
 
 FILES = ("summary.json", "trajectory.csv", "scenario.toml", "report.html")
 _MOST_CHARTS = 16
@@ -40,6 +42,7 @@ def report(result: Result) -> str:
     inputs = system_of(result.scenario.plant.model).equations.inputs
     sections = [
         _operation(result, inputs),
+        policy_section(result),
         detection_section(result),
         _estimates(result),
         _life(result),
@@ -64,7 +67,9 @@ def _operation(result: Result, inputs: tuple[str, ...]) -> Section:
         Chart(f"{name} and its reference", partial(plot_reference, result, channel))
         for channel, name in result.followed.items()
     ]
-    charts += _signal_charts(result, lambda name: name in inputs)
+    decided = [name for name in result.trajectory if name.startswith((PARAMETER, INPUT))]
+    charts += [Chart(f"The decision {name}", partial(plot_signal, result, name)) for name in decided]
+    charts += _signal_charts(result, lambda name: name in inputs and INPUT + name not in decided)
     return Section("Operation", charts=charts[:_MOST_CHARTS])
 
 
@@ -106,9 +111,14 @@ def _life(result: Result) -> Section:
 
 def _totals(result: Result) -> Section:
     rows = [
-        (name.replace("_", " "), total, result.totals_at_target[name])
-        for name, total in result.totals.items()
+        (
+            name.replace("_", " "),
+            *(amount(x[name], unit, 5) for x in (result.totals, result.totals_at_target)),
+        )
+        for name, unit in result.total_units.items()
     ]
+    if not rows:
+        return Section("Totals")
     table = [("", "Whole run", "Up to the target life"), *rows]
     return Section("Totals", table=table if result.target_life else [row[:2] for row in table])
 

@@ -9,6 +9,7 @@ from hac.errors import InputError, unknown
 from hac.model.units import display_unit, format_time
 from hac.prognosis.prediction import Prediction
 from hac.report.diagnosis import plot_alpha_lambda, plot_residual
+from hac.report.policy import VIEWS, plot_policy
 from hac.report.style import ALERT, ESTIMATE, FAINT, PLANNED, TRUTH, axes, finish, label, text, time_axis
 from hac.simulation.result import Outcome, Result
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def plot_result(result: Result, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
-    """Draw "life", "distribution", "alpha-lambda", "reference", or a column of the trajectory by name."""
+    """Draw "life", "distribution", "alpha-lambda", "reference", a view of the policy, or a column by name."""
     what = what or (
         "life" if result.predictions else next(name for name in result.trajectory if name != "time")
     )
@@ -29,8 +30,10 @@ def plot_result(result: Result, what: str | None = None, ax: "Axes | None" = Non
         return plot_reference(result, what, axes(ax))
     if what in result.trajectory or f"{what}_hat" in result.trajectory:
         return plot_signal(result, what, axes(ax))
+    if what.partition(".")[0] in VIEWS:
+        return plot_policy(result, what, axes(ax))
     if what not in ("life", "distribution"):
-        raise unknown("plot", what, ["life", "distribution", "alpha-lambda", *result.trajectory])
+        raise unknown("plot", what, ["life", "distribution", "alpha-lambda", *VIEWS, *result.trajectory])
     if not result.predictions:
         raise InputError("this run made no predictions")
     return (plot_life if what == "life" else plot_distributions)(result, axes(ax))

@@ -12,6 +12,7 @@ from hac.monitoring.assessment import Assessment, sentences
 from hac.report.life import innovation_section
 from hac.report.life_plots import draw_lives, mark_restarts, plot_prediction, plot_signal
 from hac.report.page import Chart, Section, page
+from hac.report.policy import VIEWS, plot_policy, policy_section
 from hac.report.style import ESTIMATE, FAINT, PLANNED, axes, finish, label, time_axis
 from hac.scenarios.loading import dumps
 
@@ -38,6 +39,10 @@ def plot_assessment(found: Assessment, what: str | None = None, ax: "Axes | None
         return _plot_reference(found, what, axes(ax))
     if what in found.trajectory or what in found.estimate:
         return plot_signal(found, what, axes(ax))
+    if what in found.decisions:
+        return _plot_decision(found, what, axes(ax))
+    if what.partition(".")[0] in VIEWS:
+        return plot_policy(found, what, axes(ax))
     if what not in ("life", "distribution"):
         raise unknown(
             "plot", what, ["life", "distribution", *found.reference, *found.estimate, *found.trajectory]
@@ -55,7 +60,9 @@ def report(found: Assessment) -> str:
         return drawn[:_MOST_CHARTS]
 
     life = {"life": "Predicted end of life over time", "distribution": "End of life as predicted now"}
-    advised = {name: f"Advised {name}" for name in found.reference if len(found.advice["time"])}
+    advised = {
+        name: f"Advised {name}" for name in (*found.reference, *found.decisions) if len(found.advice["time"])
+    }
     estimated = [f"{name}_{part}" for name in found.estimate for part in ("hat", "low", "high")]
     logged = [name for name in found.trajectory if name not in ("time", *found.reference, *estimated)]
     rows = [
@@ -67,6 +74,7 @@ def report(found: Assessment) -> str:
             "Each prediction takes the advice of its time as followed to the end.",
             charts((life if found.prediction else {}) | advised),
         ),
+        policy_section(found),
         Section(
             "Estimates",
             "The bounds are Chebyshev's: if the model is right, they all hold with a probability of at least "
@@ -91,6 +99,18 @@ def _plot_life(found: Assessment, ax: "Axes") -> "Axes":
     rows = np.column_stack([[found.advice[name][made] for name in names], latest])
     unplanned = None if np.array_equal(rows[5], rows[3]) else rows[5]
     return draw_lives(found, rows[:5], unplanned, "without the advice", ax)
+
+
+def _plot_decision(found: Assessment, name: str, ax: "Axes") -> "Axes":
+    size = time_axis(ax, found.time, found.time_unit)
+    time, advised = (
+        np.append(found.advice["time"], found.time),
+        np.append(found.advice[name], found.decisions[name]),
+    )
+    ax.step(time / size, advised, where="post", color=PLANNED, linewidth=1.6, label="advised")
+    ax.set_ylabel(label(name, found.units.get(name, "")))
+    mark_restarts(found, ax, size)
+    return finish(ax)
 
 
 def _plot_reference(found: Assessment, channel: str, ax: "Axes") -> "Axes":

@@ -32,10 +32,11 @@ _SAVES = {
 def plot(result: Any, what: str | None = None, *, ax: Any = None) -> Any:
     """Draw one view of a result on `ax`, or on a new figure, and return the axes.
 
-    For a `Result`, `what` is "life", "distribution", "alpha-lambda", "reference" or the name of a state, an
-    input or a residual. For a `Prediction` it is a recorded state, or nothing for the distribution. For a
-    `Study` it is "survival", "front", "risk", "life" or the name of a total. For a check it is the name of a
-    finding. A wrong name lists the choices.
+    For a `Result`, `what` is "life", "distribution", "alpha-lambda", "reference", "policy" (or "policy.NAME" for
+    one decision), "objective", or the name of a state, an input, a decision or a residual. For a
+    `Prediction` it is a recorded state, or nothing for the distribution. For a `Study` it is "survival", "front",
+    "risk", "life" or the name of a total. For a check it is the name of a finding.
+    A wrong name lists the choices.
     """
     return _function(result, _PLOTS, "plotted")(result, what, ax)
 

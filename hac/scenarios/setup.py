@@ -19,6 +19,8 @@ from hac.model.units import to_time
 from hac.model.vectors import entry_names
 from hac.planners.base import NoPlanner, Planner
 from hac.planners.decisions import Decision
+from hac.policies.planner import PolicyPlanner
+from hac.prognosis.totals import TOTAL, TRACKING
 from hac.scenarios.deciding import check_seen, resolve
 from hac.scenarios.scenario import Scenario
 from hac.settings import Settings
@@ -145,8 +147,21 @@ class Setup:
     def target_of(self, planner: Planner) -> float | None:
         return None if planner.target_life is None else self.time("planner.target_life", planner.target_life)
 
+    @property
+    def total_units(self) -> dict[str, str]:
+        """The unit of each total, or "" where it is not known. There is no tracking cost if nothing is tracked."""
+        plant, tracked = self.plant, {self.plant.units.get(name, "") for name in self.control.law.follows}
+        units = {name: plant.units.get(TOTAL + name, "") for name in plant.equations.totals}
+        if len(tracked) != 1 or not (unit := tracked.pop()):
+            return {TRACKING: ""} | units if self.control.law.follows else units
+        return {TRACKING: f"{unit if unit.isalpha() else f'({unit})'}² {self.unit}"} | units
+
+    def planned_until(self, planner: Planner) -> float:
+        """The target or, for a planner that needs none, the end of the run."""
+        return self.target_of(planner) or self.duration
+
     def check_planner(self, planner: Planner) -> None:
-        self.interval("planner.every", planner.every, self.target_of(planner) or self.duration)
+        self.interval("planner.every", planner.every, self.planned_until(planner))
         with about("planner"):
             planner.check_runnable(self.scenario.predictor.samples, len(self.control.law.follows))
             if planner.target_life is not None and not self.plant.equations.failures:
@@ -159,6 +174,9 @@ class Setup:
                 )
             if not self.model.equations.failures:
                 raise InputError(f"{self.model.name} has no failures(), so there is no life to plan")
+            totals = (TRACKING, *self.model.equations.totals)
+            if isinstance(planner, PolicyPlanner) and planner.total not in totals:
+                raise unknown(f"total of {self.model.name}:", planner.total, totals)
             check_seen(self.control.law, self.model)
 
     def _check_columns(self) -> None:

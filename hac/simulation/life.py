@@ -25,6 +25,7 @@ from hac.scenarios.scenario import Scenario
 from hac.scenarios.setup import Setup
 from hac.settings import instant
 from hac.simulation.plant_code import NOT_FINITE
+from hac.simulation.rehearsal import rehearsals_for
 from hac.simulation.result import Result
 from hac.simulation.rig import Log, Rig
 from hac.simulation.stability import UnstableError, unstable_loop, unstable_step
@@ -50,7 +51,7 @@ class Life:
         self.setup = setup = Setup(self.scenario)
         seed, self._draws = self.scenario.seed, Draws(self.scenario.seed)
         self._changes = timeline(setup, self._draws)
-        self.advisor = Advisor(setup, seed, detail)
+        self.advisor = Advisor(setup, seed, detail, rehearsals_for)
         self.rig = Rig(setup, draw_plant(setup.plant, self._draws), seed, self.advisor.observer, log, detail)
         self._end = setup.on_grid(setup.duration)
         self._missions = [(0.0, setup.mission.realise(self._end, setup.unit, stream(seed, "mission")))]
@@ -119,6 +120,9 @@ class Life:
                 *(observer.filter.extras if observer else ()),
             ),
             verdict=advisor.verdict,
+            policy=advisor.steering.first,
+            promises=tuple(advisor.steering.promises),
+            total_units=self.setup.total_units,
             totals=rig.totals,
             totals_at_target=self._totals_at_target or rig.totals,
             drawn=dict(self._draws.values),

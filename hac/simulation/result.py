@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hac.estimators.consistency import InnovationCheck
 from hac.files import plain
-from hac.model.units import format_time
+from hac.model.units import display_unit, format_time
 from hac.planners.base import Plan
+from hac.policies.policy import Policy, Promise
 from hac.prognosis.forecaster import Verdict
 from hac.prognosis.prediction import Prediction
 from hac.scenarios.scenario import Scenario
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 1
+_SPELT = {"d": "day", "h": "hour", "min": "minute", "s": "second"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,6 +39,18 @@ class Outcome:
     findings: dict[str, Any]
     warnings: tuple[str, ...]
     verdict: Verdict | None = None
+    policy: Policy | None = None
+    """The first policy of a simulated life, or the one in force on a real machine."""
+    promises: tuple[Promise, ...] = ()
+    """What was shown of each policy."""
+    total_units: dict[str, str] = field(default_factory=dict)
+    """For each total that means something."""
+
+    @property
+    def policies(self) -> list[dict[str, Any]]:
+        """For each policy that was worked out: its `time` and `risk`, the `expected` total, the `price_of_life`, and
+        the early failures among the lives that it was tried on."""
+        return [asdict(promise) for promise in self.promises]
 
     @property
     def predictor(self) -> dict[str, str | float | None] | None:
@@ -131,6 +145,7 @@ class Result(Outcome):
         return plain(
             {"format": FORMAT, "seed": self.scenario.seed}
             | {key: getattr(self, key) for key in (*listed, *further)}
+            | ({"policies": self.policies} if self.promises else {})
             | {
                 "innovations": checks,
                 "predictions": [prediction.summary() for prediction in self.predictions],
@@ -146,10 +161,52 @@ def sentences(result: Result) -> list[str]:
     when = functools.partial(format_time, unit=result.time_unit)
     lines = [_fate(result, when), *alarms(result)]
     if result.plans:
-        lines.append(_planning(result.plans, when))
+        lines.append(_planning(result, when))
+    if result.promises:
+        lines.append(promised(result, result.promises[0]))
+        lines += _delivered(result, result.promises, when)
     if result.predictions and not result.failure:
         lines.append(repr(result.predictions[-1]))
     return [*lines, str(result.verdict)] if result.verdict else lines
+
+
+def amount(value: float, unit: str = "", digits: int = 4) -> str:
+    """A quantity in words, such as "232,100 m"."""
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    return f"{f'{rounded:,.0f}' if 1000 <= abs(rounded) < 1e15 else f'{rounded:g}'} {unit}".rstrip()
+
+
+def promised(outcome: Outcome, promise: Promise) -> str:
+    """What a policy expects, and what its trials showed."""
+    unit, total = outcome.total_units.get(promise.total), promise.total.replace("_", " ")
+    since = f" from {format_time(promise.time, outcome.time_unit)} on" if promise.time else ""
+    parts = (
+        []
+        if unit is None
+        else [f"The policy expects the {total}{since} to come to {amount(promise.expected, unit)}."]
+    )
+    if not promise.has_target:
+        return " ".join(parts)
+    parts.append(f"Of the {promise.lives:,} lives on which it was tuned, {promise.failures:,} failed early.")
+    if promise.simulated_lives:
+        parts.append(
+            f"Of {promise.simulated_lives:,} fresh ones in the simulator, {promise.simulated_failures:,} did."
+        )
+    if unit is not None and promise.feasible:
+        size, name = display_unit(outcome.target_life or 0.0, outcome.time_unit)
+        price = amount(promise.price_of_life * size, unit, 3)
+        parts.append(f"One more {_SPELT.get(name, name)} of life would cost {price} of {total}.")
+    return " ".join(parts)
+
+
+def _delivered(result: Result, promises: tuple[Promise, ...], when: Callable[[float], str]) -> Iterator[str]:
+    if len(promises) > 1:
+        times = ", ".join(when(promise.time) for promise in promises[1:6])
+        yield f"The policy was worked out anew at {times}{' and later' * (len(promises) > 6)}."
+    if (total := promises[-1].total) in result.total_units:
+        reached = amount(result.totals_at_target[total], result.total_units[total])
+        by = " by the target" * bool(result.target_met)
+        yield f"In this life the {total.replace('_', ' ')} came to {reached}{by}."
 
 
 def alarms(outcome: Outcome) -> Iterator[str]:
@@ -174,28 +231,33 @@ def _fate(result: Result, when: Callable[[float], str]) -> str:
     return f"The plant {fate}, {100 * (1 - result.time / result.target_life):.2g} % short of {target}."
 
 
-def _planning(plans: tuple[tuple[float, Plan], ...], when: Callable[[float], str]) -> str:
-    set_by = "".join(
-        f"{_settings(plans, name)} " for name in dict.fromkeys(n for _, p in plans for n in p.decisions)
-    )
+def _planning(result: Result, when: Callable[[float], str]) -> str:
+    plans = result.plans
+    names = dict.fromkeys(name for _, plan in plans for name in plan.decisions)
+    set_by = "".join(f"{_settings(plans, name, result.units.get(name, ''))} " for name in names)
     if set_by and not any(plan.offsets.any() for _, plan in plans):
         return set_by.rstrip()
-    return set_by + _offsets(plans, when)
+    units = {result.units.get(name, "") for name in result.followed}
+    return set_by + _offsets(plans, units.pop() if len(units) == 1 else "", when)
 
 
-def _settings(plans: tuple[tuple[float, Plan], ...], name: str) -> str:
+def _settings(plans: tuple[tuple[float, Plan], ...], name: str, unit: str) -> str:
     values = [plan.decisions[name][plan.rows_at(time)] for time, plan in plans if name in plan.decisions]
-    spread = f", and from {min(values):.3g} to {max(values):.3g}" * bool(min(values) < max(values))
-    return f"The planner set {name} {'typically ' * bool(spread)}to {np.median(values):.3g}{spread}."
+    low, middle, high = (amount(x, unit, 3) for x in np.quantile(values, [0, 0.5, 1]))
+    if low == high:
+        return f"The planner set {name} to {middle}."
+    return f"The planner kept {name} between {low} and {high}, typically at {middle}."
 
 
-def _offsets(plans: tuple[tuple[float, Plan], ...], when: Callable[[float], str]) -> str:
+def _offsets(plans: tuple[tuple[float, Plan], ...], unit: str, when: Callable[[float], str]) -> str:
     acted = [(time, max(plan.at(time), key=abs)) for time, plan in plans if plan.at(time).any()]
     if not acted:
         return "The planner left the reference as it was."
     time, most = max(acted, key=lambda change: abs(change[1]))
-    typical = np.median([offset for _, offset in acted])
+    offsets = np.array([offset for _, offset in acted])
+    verb = "lowered" if (offsets < 0).all() else "raised" if (offsets > 0).all() else "moved"
     return (
-        f"The planner changed the reference in {len(acted)} of its {len(plans)} plans: "
-        f"typically by {typical:+.3g}, and most, by {most:+.3g}, at {when(time)}."
+        f"The planner {verb} the reference in {len(acted)} of its {len(plans)} plans, typically by "
+        f"{amount(float(np.median(abs(offsets))), unit, 3)}. "
+        f"The largest change was {amount(abs(most), unit, 3)}, at {when(time)}."
     )

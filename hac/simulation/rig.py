@@ -49,7 +49,14 @@ class Rig:
     """One plant on its way through life. It notes what is done to it, for a `Replay`."""
 
     def __init__(
-        self, setup: Setup, plant: System, seed: int, observer: Observer | None, log: Log | None, detail: bool
+        self,
+        setup: Setup,
+        plant: System,
+        seed: int,
+        observer: Observer | None,
+        log: Log | None,
+        detail: bool,
+        control: Control | None = None,
     ) -> None:
         self.origin = setup, plant, seed
         self.turns: list[Turn] = []
@@ -58,7 +65,7 @@ class Rig:
         self.status = 0
         """What the plant's last step returned."""
         self.plant, self.observer, self._log = plant, observer, log
-        self.control = control = setup.control_from(setup.scenario.controller)
+        self.control = control = control or setup.control_from(setup.scenario.controller)
         eq, law = plant.equations, control.law
         signals = np.zeros(sum(map(len, setup.signals)))
         signals[: len(eq.inputs)] = plant.means(eq.inputs)
@@ -185,22 +192,23 @@ class Rig:
 
     def first_reading(self) -> tuple[int, int]:
         """Read the sensors at time 0, and start the controller. Returns what `run` does."""
-        loop = self._loop
+        loop, eq = self._loop, self.plant.equations
         if self.control.law.open_loop:
-            controlling(self.plant.equations, self.control.law)(
-                loop.z, loop.signals, loop.constants, loop.setpoint, 0.0
-            )
-        draw(loop.laws, loop.keys, loop.noise, loop.dt)
-        sense = advancing(self.plant.equations, self.control.law, None)
-        status = int(
-            sense(loop.z, loop.signals, loop.constants, loop.setpoint, 0.0, 0.0, loop.lanes, loop.modes)
-        )
-        self.status, eq = status, self.plant.equations
+            controlling(eq, self.control.law)(loop.z, loop.signals, loop.constants, loop.setpoint, 0.0)
+        status = self.sense()
         memory = self.control.first_memory(
             dict(zip(eq.sensors, loop.signals[len(eq.inputs) :], strict=False))
         )
         loop.z[len(eq.states) : len(eq.states) + len(memory)] = memory
         return status, self._hear(True) if status >= 0 else 0
+
+    def sense(self) -> int:
+        """Read the sensors, and judge the plant as it is."""
+        loop, sense = self._loop, advancing(self.plant.equations, self.control.law, None)
+        draw(loop.laws, loop.keys, loop.noise, loop.dt)
+        given = loop.z, loop.signals, loop.constants, loop.setpoint, self.time, 0.0, loop.lanes, loop.modes
+        self.status = int(sense(*given))
+        return self.status
 
     def run(self, until: float, most: int) -> tuple[int, int]:
         """Go on to `until`, for at most `most` steps. Returns the plant's status and the estimator's flags."""

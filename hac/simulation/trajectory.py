@@ -11,7 +11,10 @@ from hac.estimators.gaussian import within_ranges
 from hac.estimators.observer import Observer
 from hac.logs.writer import demand_names
 from hac.missions.schedule import Schedule
+from hac.policies.planner import PolicyPlanner
+from hac.prognosis.totals import TOTAL
 from hac.scenarios.setup import Setup
+from hac.simulation.plant_code import total_names
 from hac.simulation.rig import Rig
 
 _ENOUGH_ROWS, _FAR = 2000, 0.1
@@ -44,6 +47,12 @@ def columns(setup: Setup, rig: Rig, missions: Sequence[tuple[float, Schedule]]) 
     if setup.decisions:
         data |= zip(rig.control.law.decided, rig.decided_at(times).T, strict=True)
         units |= setup.decision_units
+    if isinstance(setup.planner, PolicyPlanner) and (total := setup.planner.total) in setup.total_units:
+        names = total_names(plant.equations)
+        data[TOTAL + total], units[TOTAL + total] = (
+            z[:, names.index(total) - len(names)],
+            setup.total_units[total],
+        )
     if not channels:
         data.setdefault("reference", np.full(len(times), np.nan))
     estimates, their_units = estimate_columns(rig.observer, summaries) if rig.observer else ({}, {})

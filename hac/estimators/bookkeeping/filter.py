@@ -85,6 +85,10 @@ class Bookkeeper(Filter):
     def ready(self) -> bool:
         return self.inner.ready
 
+    @property
+    def evaluations(self) -> float:
+        return self.inner.evaluations + SHADOWS * bool(self.system.equations.fatigues)
+
     def moments(self) -> tuple[Floats, Floats]:
         f, n = self.data, len(self.system.equations.states)
         summary, covariance = np.zeros(2 * n + len(self.extras)), np.zeros((n, n))

@@ -166,7 +166,7 @@ class QuadratureFilter(GaussianFilter):
 
     def __init__(self, system: System, groups: Groups) -> None:
         eq, n, m = system.equations, len(system.equations.states), len(system.equations.sensors)
-        self.system = system
+        self.system, self._groups = system, (*groups.step, *groups.sensors)
         bent = [
             i
             for i, name in enumerate(eq.states)
@@ -188,6 +188,11 @@ class QuadratureFilter(GaussianFilter):
             joint=np.zeros((m + n, m + n)),
             scratch=np.zeros((2, m + n, n + len(eq.noises))),
         )
+
+    @property
+    def evaluations(self) -> float:
+        nodes = sum(math.prod(x.nodes for x in group.variables) for group in self._groups)
+        return 4 * (super().evaluations + nodes)
 
     @property
     def memory(self) -> Floats:

@@ -1,0 +1,162 @@
+"""What each setting earns and wears, measured on machines of all ages and on common random numbers.
+
+A probe runs a setting for two equal spells and measures the second, when the loop has settled to it.
+"""
+
+import math
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hac.aliases import Floats, Ints
+from hac.missions.schedule import Schedule
+from hac.model.equations import hazard_states
+from hac.policies.brief import Brief
+from hac.policies.lookup import indices
+from hac.policies.scouting import Scouted
+from hac.policies.tables import Index
+from hac.prognosis.method import Cloud
+
+_SPELLS = 40  # in a life
+_AT_ONCE = 60_000  # samples
+_NEVER = 30.0  # a hazard's threshold
+_ALIKE = 0.1  # how far a steady demand's results may lie from the real mission's, beyond chance
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """All but the last have a row for each setting. The amounts have a column for each sample."""
+
+    settings: Floats
+    lived: Floats
+    rewards: Floats
+    falls: Floats
+    """Of the index."""
+    sudden: Floats
+    """The integral of the hazards, and 1 more for any other failure that the index did not foretell."""
+    index: Floats
+
+    def joined(self, more: "Responses") -> "Responses":
+        rows = {
+            f.name: np.vstack([getattr(part, f.name) for part in (self, more)]) for f in fields(self)[:-1]
+        }
+        return replace(self, **rows)
+
+
+class _Group(NamedTuple):
+    cloud: Cloud
+    mission: Schedule
+    weights: Floats
+    """What each sample's reward is multiplied by."""
+
+
+class Survey:
+    """The demand is held steady in each probe, so that decisions can depend on it, if that is shown to be the same
+    as the real mission on average. It is not where the wear comes from the demand's changes."""
+
+    def __init__(
+        self, brief: Brief, found: Scouted, index: Index, names: list[str], passing: bool, settings: int
+    ) -> None:
+        """`names` are the states to note, those of the index first. Some are `passing` conditions, or none."""
+        self._brief, self._index, self._names = brief, index, names
+        every, rng = float(np.median(np.diff(brief.times))), brief.stream("survey")
+        self._spell = brief.on_grid(min(every, found.life / 8) if passing else found.life / _SPELLS)
+        count = brief.affordable(8e8 / settings, 2 * self._spell, 2, 512, 8192)
+        pool = sum(map(len, found.clouds))
+        clouds = [
+            cloud.take(rng.integers(len(cloud), size=math.ceil(count * len(cloud) / pool)), rng)
+            for cloud in found.clouds
+        ]
+        real = brief.mission(max(clouds[-1].time + 2 * self._spell, brief.times[-1]), len(clouds[0]), rng)
+        eq = brief.origin.system.equations
+        modes = [hazard_states(mode) for mode in eq.hazards if mode in eq.failures]
+        self._hazards = [met for met, _ in modes]
+        # A hazard's integral tells far more than the few failures that it would cause.
+        clouds = [c.at(c.time, {limit: c.rows([met])[0] + _NEVER for met, limit in modes}) for c in clouds]
+        self._groups = [_Group(cloud, real, np.ones(len(cloud))) for cloud in clouds]
+        self.tasks = self._drawn_tasks(real, sum(map(len, clouds)), rng)
+        """The task of each sample; all the same if decisions are not to depend on it."""
+        self.drawn = self.tasks
+        self.demands = np.array([self.tasks[:, :-1].min(axis=0), self.tasks[:, :-1].max(axis=0)])
+        if np.ptp(self.tasks, axis=0).any() and not self._made_steady(found.anchor):
+            self.tasks = np.zeros_like(self.tasks)
+        self.states = np.vstack([self._settled(group, found.anchor) for group in self._groups])
+        """The states of each sample as its measured spell begins."""
+
+    def measure(self, settings: Floats) -> Responses:
+        batches = np.array_split(settings, math.ceil(len(settings) * len(self._groups[0].cloud) / _AT_ONCE))
+        rows = [
+            np.concatenate([self._probe(g, some) for g in self._groups], axis=2)
+            for some in batches
+            if len(some)
+        ]
+        lived, rewards, before, after, hazards = np.concatenate(rows, axis=1)
+        failed = np.isnan(after) & (lived > 0)
+        seen = np.ma.masked_invalid(before - after)
+        usual = (3 * abs(seen.mean(axis=1)) + 6 * seen.std(axis=1)).filled(math.inf)
+        sudden = failed & (before > usual[:, None])
+        falls = np.where(failed & ~sudden, before, seen.filled(0.0))
+        return Responses(settings, lived, rewards, falls, sudden + hazards, indices(self._index, self.states))
+
+    def _drawn_tasks(self, mission: Schedule, count: int, rng: np.random.Generator) -> Floats:
+        brief = self._brief
+        times = brief.origin.time + brief.span * (rng.permutation(count) + 0.5) / count
+        piece, future = mission.piece(times), rng.integers(len(mission.values), size=count)
+        values = (
+            mission.values[future, piece]
+            + mission.slopes[future, piece] * (times - mission.times[piece])[:, None]
+        )
+        weights = mission.weights[piece] if brief.planner.total == "tracking_cost" else np.ones(count)
+        return np.column_stack([values, weights])
+
+    def _made_steady(self, anchor: Floats) -> bool:
+        """Give each sample its task to hold, unless that changes the mean results."""
+        real, steady = self._groups, []
+        for group, tasks in zip(
+            real, np.split(self.tasks, np.cumsum([len(g.cloud) for g in real])), strict=False
+        ):
+            values = np.ascontiguousarray(tasks[:, None, :-1])
+            held = Schedule(np.array([group.cloud.time]), values, np.zeros_like(values), np.ones(1))
+            steady.append(_Group(group.cloud, held, tasks[:, -1]))
+        changes = np.count_nonzero(real[0].mission.times < self._brief.times[-1]) - 1
+        if changes * self._spell > self._brief.span / 4:
+            first, self._groups = self.measure(anchor), steady
+            second = self.measure(anchor)
+            if not all(_alike(getattr(first, n), getattr(second, n)) for n in ("falls", "rewards")):
+                steady = real
+        self._groups = steady
+        return steady is not real
+
+    def _spells(
+        self, group: _Group, cloud: Cloud, settings: Floats, samples: Ints
+    ) -> tuple[Floats, Floats, Cloud]:
+        return self._brief.hold(cloud, settings, group.mission, samples, cloud.time + self._spell)
+
+    def _settled(self, group: _Group, anchor: Floats) -> Floats:
+        states = group.cloud.rows(self._names).T
+        ends, _, cloud = self._spells(group, group.cloud, anchor, np.arange(len(states)))
+        states[ends == math.inf] = cloud.rows(self._names).T
+        return states
+
+    def _probe(self, group: _Group, settings: Floats) -> Floats:
+        """The time lived, the reward, the index before and after, and the hazards' integral, by setting and sample."""
+        size = len(group.cloud)
+        samples, settings = np.tile(np.arange(size), len(settings)), settings.repeat(size, axis=0)
+        out = np.zeros((5, len(samples)))
+        out[2:4] = math.nan
+        ends, _, cloud = self._spells(group, group.cloud.take(samples), settings, samples)
+        alive = np.flatnonzero(ends == math.inf)
+        out[2, alive] = indices(self._index, cloud.rows(self._names).T)
+        ends, rewards, after = self._spells(group, cloud, settings[alive], samples[alive])
+        out[0, alive] = np.clip(np.nan_to_num(ends - cloud.time), 1e-9 * self._spell, self._spell)
+        out[1, alive] = np.nan_to_num(rewards) * group.weights[samples[alive]]
+        out[3, alive[ends == math.inf]] = indices(self._index, after.rows(self._names).T)
+        met = after.rows(self._hazards) - cloud.rows(self._hazards)[:, ends == math.inf]
+        out[4, alive[ends == math.inf]] = met.sum(axis=0)
+        return out.reshape(5, -1, size)
+
+
+def _alike(first: Floats, second: Floats) -> bool:
+    chance = 3 * math.sqrt((first.var() + second.var()) / first.size)
+    return bool(abs(first.mean() - second.mean()) <= _ALIKE * abs(first.mean()) + chance)
