@@ -1,5 +1,6 @@
 """Decisions as further channels of the reference, so that all that runs a law ahead handles them alike."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -18,16 +19,18 @@ def widened(
     tuned: Bounds = {k.removeprefix(PARAMETER): x for k, x in bounds.items() if k.startswith(PARAMETER)}
     if not tuned:
         control = controller.control_for(plant, period)
-        return replace(control, law=_with_channels(control.law, tuple(bounds), {})) if bounds else control
+        return replace(control, law=_with_channels(control.law, tuple(bounds), ())) if bounds else control
     knobs = controller.knobs(plant, period)
     parameters = {PARAMETER + name: knobs[name].parameter for name in tuned}
     control = bumpless_in(controller.tunable_for(plant, period, tuned), list(parameters.values()))
     stated = {name: control.values[parameter] for name, parameter in parameters.items()}
-    law = _with_channels(control.law, tuple(bounds), parameters)
+    law = _with_channels(control.law, tuple(bounds), tuple(parameters.items()))
     return replace(control, law=law, values=control.values | stated)
 
 
-def _with_channels(law: Law, decided: tuple[str, ...], parameters: Mapping[str, str]) -> Law:
+@functools.lru_cache(maxsize=64)
+def _with_channels(law: Law, decided: tuple[str, ...], pairs: tuple[tuple[str, str], ...]) -> Law:
+    parameters = dict(pairs)
     channels = {name: reference(len(law.follows) + k) for k, name in enumerate(decided)}
     table = {own(parameter).name: channels[name] for name, parameter in parameters.items()}
     inputs = {name.removeprefix(INPUT): e for name, e in channels.items() if name.startswith(INPUT)}
@@ -37,6 +40,6 @@ def _with_channels(law: Law, decided: tuple[str, ...], parameters: Mapping[str, 
         updates=substitute(law.updates, table),
         parameters=tuple(name for name in law.parameters if name not in parameters.values()),
         exact=False,
-        stand_in=law.stand_in and _with_channels(law.stand_in, decided, parameters),
+        stand_in=law.stand_in and _with_channels(law.stand_in, decided, pairs),
         decided=decided,
     )
