@@ -22,7 +22,7 @@ GROUPS = {
     "Prediction": ("prognosis",),
     "Studies": ("studies", "checking"),
     "Measurements and logs": ("fitting", "monitoring", "calibration"),
-    "Export": ("exporting",),
+    "Export and learning": ("exporting", "learning"),
 }
 INTERNAL = {
     "Settings": "with_changes",

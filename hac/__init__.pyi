@@ -24,6 +24,7 @@ from .fitting.backtesting import backtest as backtest
 from .fitting.fitted import FittedLaw as FittedLaw
 from .fitting.remaining_life import predict as predict
 from .fitting.run import fit as fit
+from .learning.run import environment as environment
 from .linear_analysis.linearisation import linearise as linearise, trim as trim
 from .linear_analysis.margins import Margins as Margins, margins as margins
 from .model.assembly import Assembly as Assembly
@@ -49,6 +50,7 @@ from .model.modes import Mode as Mode, by_mode as by_mode, next_mode as next_mod
 from .model.vocabulary import lookup as lookup, opaque as opaque, quantise as quantise, wrap as wrap
 from .monitoring.assessment import Assessment as Assessment
 from .monitoring.monitor import Monitor as Monitor
+from .planners.agent import AgentPlanner as AgentPlanner
 from .planners.base import Plan as Plan, Planner as Planner, Situation as Situation
 from .planners.iterative import IterativePlanner as IterativePlanner
 from .planners.mpc import MPCPlanner as MPCPlanner

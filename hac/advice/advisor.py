@@ -11,6 +11,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from hac.advice.acting import acted, observation
 from hac.advice.foresight import Foresight
 from hac.advice.steering import CHANGED, DOUBTED, RETARGETED, Moment, Rehearse, Steering, Views
 from hac.aliases import Floats
@@ -24,6 +25,7 @@ from hac.model.distributions import Distribution, Normal, as_law
 from hac.model.units import format_time
 from hac.native.arrays import named_arrays
 from hac.native.random import stream
+from hac.planners.agent import AgentPlanner, without_actions
 from hac.planners.base import NoPlanner, Plan, Planner
 from hac.policies.planner import PolicyPlanner, Rule
 from hac.policies.policy import Policy
@@ -167,6 +169,15 @@ class Advisor:
         )
         self.replan(time)
 
+    def plans_at(self, time: float) -> bool:
+        """Whether `attend` would make a plan."""
+        due = self.next_plan <= time + 1e-6 * self._setup.dt < self._setup.planned_until(self.planner)
+        return due and self.observer is not None and self.observer.filter.ready
+
+    def observation(self, now: Present) -> Floats:
+        """What an agent would be shown."""
+        return observation(self._foresight(self.planning, now), self.plan)
+
     def attend(self, now: Present) -> None:
         """Plan and predict, if either is due."""
         slack, ready = 1e-6 * self._setup.dt, self.observer is not None and self.observer.filter.ready
@@ -181,6 +192,9 @@ class Advisor:
             elif ready and isinstance(self.planner, PolicyPlanner):
                 self.plan = self._steered(self.planner, now)
                 self.plans.append((now.time, self.plan))
+            elif ready and isinstance(self.planner, AgentPlanner):
+                self.plan = acted(self._foresight(self.planning, now), self.plan)
+                self.plans.append((now.time, without_actions(self.plan)))
             elif ready:
                 due = min(self._setup.on_grid(self.next_plan, self._setup.reading_period), target)
                 self.plan, self.spent, applied = self._foresight(self.planning, now).plan(

@@ -128,6 +128,7 @@ class Planner(Part):
         "mpc": "hac.planners.mpc:MPCPlanner",
         "randomised": "hac.planners.randomised:RandomisedPlanner",
         "share": "hac.planners.share:SharePlanner",
+        "agent": "hac.planners.agent:AgentPlanner",
         "none": "hac.planners.base:NoPlanner",
     }
 

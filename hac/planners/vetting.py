@@ -10,7 +10,7 @@ from hac.planners.outlook import Outlook
 from hac.planners.stability import loop_growth
 
 _CUT = "The limits cut back what a plan asked for, so it is reported as it was applied"
-_KEPT = "A plan's settings would have made the loop unstable, so the former ones were kept"
+KEPT = "A plan's settings would have made the loop unstable, so the former ones were kept"
 _UNSTABLE = "The loop seemed unstable under both a plan's settings and the former ones, so the less unstable were used"
 
 
@@ -39,7 +39,7 @@ def vetted(plan: Plan, previous: Plan, outlook: Outlook) -> Plan:
             rows[k], growth[k] = rows[k - 1], growth[k - 1]
     settings[first:] = rows[1:]
     kept = replace(plan, decisions=dict(zip(names, settings.T, strict=True)))
-    return _noted(kept, _UNSTABLE if growth[1:].any() else _KEPT)
+    return _noted(kept, _UNSTABLE if growth[1:].any() else KEPT)
 
 
 def as_applied(plan: Plan, outlook: Outlook) -> Plan:

@@ -41,11 +41,17 @@ class Life:
     """A simulation in progress.
 
     Without `detail` it keeps no trajectory and makes no predictions but the planner's, which changes
-    nothing else. `log` is given every row of signals that the estimator gets.
+    nothing else. `log` is given every row of signals that the estimator gets. One that `waits` stops
+    before each plan, until it is told to `resume`.
     """
 
     def __init__(
-        self, scenario: Scenario, seed: int | None = None, detail: bool = True, log: Log | None = None
+        self,
+        scenario: Scenario,
+        seed: int | None = None,
+        detail: bool = True,
+        log: Log | None = None,
+        waits: bool = False,
     ):
         self.scenario = scenario if seed is None else scenario.with_changes(seed=seed)
         self.setup = setup = Setup(self.scenario)
@@ -63,6 +69,7 @@ class Life:
         self._warnings: list[str] = []
         self._next_check, self._stretch = 0, 16
         self.failure: str | None = None
+        self.waiting, self._waits, self._changed = False, waits, False
         self._apply_changes()
         mission = self._missions[-1][1]
         self.rig.aim(unplanned(mission, setup.decisions), mission, self._just_after(0.0))
@@ -71,7 +78,7 @@ class Life:
     def advance(self, until: float = math.inf, progress: Callable[[float], None] | None = None) -> None:
         """Run until that time, a failure or the end. `progress` is told the share of the duration done."""
         rig, until = self.rig, min(self.setup.on_grid(until), self._end)
-        while self.failure is None and rig.time < until:
+        while self.failure is None and rig.time < until and not self.waiting:
             stop, changes_input = self._next_stop(until)
             status = flags = 0
             while rig.time < stop and not status and not flags:
@@ -82,6 +89,20 @@ class Life:
                 flags |= rig.catch_up()
             self._settle(status, flags)
         rig.flush_log()
+
+    def resume(self) -> None:
+        """Make the plan that was waited for."""
+        if self.waiting:
+            self.waiting = False
+            self._steer()
+
+    @property
+    def end(self) -> float:
+        return self._end
+
+    @property
+    def next_event(self) -> float:
+        return self._changes[0].time if self._changes else math.inf
 
     def present(self) -> Present:
         time = self.rig.time
@@ -205,13 +226,20 @@ class Life:
             self.failure = list(rig.plant.equations.failures)[status - 1]
             return
         advisor.heed(flags, time)
-        changed = self._apply_changes() or time == 0
+        self._changed = self._apply_changes() or time == 0
         if self._totals_at_target is None and self._just_after(time) >= (advisor.target or math.inf):
             self._totals_at_target = rig.totals
+        self.waiting = self._waits and rig.is_caught_up and advisor.plans_at(time)
+        if not self.waiting:
+            self._steer()
+
+    def _steer(self) -> None:
+        """Plan and predict if that is due, and follow the plan."""
+        rig, advisor, time = self.rig, self.advisor, self.rig.time
         plan, mission, now = advisor.plan, self._missions[-1][1], self._just_after(time)
         if rig.is_caught_up and now >= advisor.next_due:
             advisor.attend(self.present())
-        if changed or advisor.plan is not plan:
+        if self._changed or advisor.plan is not plan:
             self._planned = advisor.reference(mission, time, self._end + self.setup.dt)
         rig.aim(self._planned, mission, now)
 
