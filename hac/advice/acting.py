@@ -7,7 +7,6 @@ import numpy as np
 from hac.advice.foresight import Foresight
 from hac.aliases import Floats
 from hac.errors import from_users_code
-from hac.logs.writer import demand_names
 from hac.missions.schedule import Schedule
 from hac.model.units import format_time
 from hac.native.random import stream
@@ -15,7 +14,7 @@ from hac.planners.agent import LARGEST, AgentPlanner, ask, plan_for
 from hac.planners.base import Plan
 from hac.planners.stability import loop_growth
 from hac.planners.vetting import KEPT
-from hac.scenarios.setup import Setup
+from hac.scenarios.setup import Setup, demand_names
 
 
 def observation_names(setup: Setup) -> list[str]:

@@ -7,9 +7,9 @@ from hac.exporting import bench
 from hac.exporting.fmu import Contents, Variable
 from hac.exporting.sources import Design, check_name, translated
 from hac.exporting.timetable import FLAGS
-from hac.logs.writer import MEASURED, demand_names
+from hac.logs.writer import MEASURED
 from hac.model.delay import dead_time
-from hac.scenarios.setup import Setup
+from hac.scenarios.setup import Setup, demand_names
 from hac.simulation.plant_code import total_names
 
 

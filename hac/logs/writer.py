@@ -13,15 +13,10 @@ from hac.aliases import Floats
 from hac.files import check_folder, to_csv, write_folder
 from hac.missions.base import Mission
 from hac.model.equations import names_in
-from hac.scenarios.setup import Setup
+from hac.scenarios.setup import Setup, demand_names
 
 BEFORE, MEASURED = "_before", "_measured"
 """Endings of column names: a value that acted up to its row's time, and a sensor that shares its name."""
-
-
-def demand_names(setup: Setup) -> tuple[str, ...]:
-    """What the channels of the mission's own reference are called."""
-    return tuple(name.replace("reference", "demand", 1) for name in setup.signals[2])
 
 
 class LogWriter:

@@ -219,6 +219,11 @@ class Setup:
         )
 
 
+def demand_names(setup: Setup) -> tuple[str, ...]:
+    """What the channels of the mission's own reference are called."""
+    return tuple(name.replace("reference", "demand", 1) for name in setup.signals[2])
+
+
 def _by_entry(scenario: Scenario, plant: System) -> Scenario:
     """The scenario with what it says of whole arrays said of each entry."""
     own = getattr(scenario.estimator, "model", None)
