@@ -35,10 +35,11 @@ INTERNAL = {
     "Planner": "check_runnable limits_for_demand limited_for_demand refuge_plans reference_under decisions "
     "resolved check_decisions channel_entries rates limits_rate settings_under scheduled",
     "PolicyPlanner": "total sign offsets_for reference_for",
-    "Plan": "acts rows_at",
+    "Plan": "acts rows_at later",
+    "Scenario": "maintained",
     "Situation": "outlook",
     "Distribution": "inverse_cdf",
-    "Prediction": "thinned",
+    "Prediction": "thinned later",
     "Result": "followed signals verdict policy promises total_units",
     "Assessment": "verdict policy promises total_units",
     "Study": "design lives verdict",

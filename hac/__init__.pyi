@@ -27,6 +27,7 @@ from .fitting.run import fit as fit
 from .learning.run import environment as environment
 from .linear_analysis.linearisation import linearise as linearise, trim as trim
 from .linear_analysis.margins import Margins as Margins, margins as margins
+from .maintenance.settings import Maintenance as Maintenance
 from .model.assembly import Assembly as Assembly
 from .model.declare import (
     Delay as Delay,
@@ -65,7 +66,7 @@ from .prognosis.replacement import plan_replacement as plan_replacement
 from .report.outputs import plot as plot, save as save
 from .scenarios.loading import load as load
 from .scenarios.scenario import Event as Event, Plant as Plant, Scenario as Scenario
-from .simulation.life import Simulation as Simulation, run as run
+from .simulation.run import Simulation as Simulation, run as run
 from .simulation.result import Result as Result
 from .studies.detection import score_detection as score_detection
 from .studies.policies import compare_replacement as compare_replacement

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import re
 import sysconfig
 import traceback
 from collections.abc import Iterable, Iterator
@@ -21,6 +22,11 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     hint = f"Did you mean {close[0]!r}? " if close else ""
     listing = f"Choose from: {', '.join(choices)}." if choices else "There are none."
     return InputError(f"unknown {what} {name!r}. {hint}{listing}")
+
+
+def kind_of_warning(text: str) -> str:
+    """What warnings have in common that differ only in their figures."""
+    return re.sub(r"[-+]?\d[\d.,e+-]*( (s|min|h|d)\b)?", "", text)
 
 
 @contextlib.contextmanager

@@ -20,6 +20,7 @@ from hac.estimators.base import ALARM, BROKEN, Filter
 from hac.estimators.bookkeeping.filter import start_estimate
 from hac.estimators.observer import RESTART, Observer
 from hac.missions.base import Mission
+from hac.missions.later import as_at_first
 from hac.missions.schedule import Schedule
 from hac.model.distributions import Distribution, Normal, as_law
 from hac.model.units import format_time
@@ -306,7 +307,8 @@ class Advisor:
         estimate = self._new_filter(0)
         origin = self._at_rest(estimate)
         belief = Belief(estimate, {**origin.known, "time": 0.0}, True)
-        return Foresight(self._setup, 0, Forecaster(), origin, belief, self.mission, None, self.planner, None)
+        mission = as_at_first(self.mission)
+        return Foresight(self._setup, 0, Forecaster(), origin, belief, mission, None, self.planner, None)
 
     def _forecasters(self) -> list[Forecaster]:
         return [self.planning, self.asked, *filter(None, [self.forecaster])]

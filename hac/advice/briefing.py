@@ -11,6 +11,7 @@ from hac.advice.foresight import Foresight
 from hac.aliases import Bools, Floats
 from hac.errors import InputError
 from hac.estimators.base import chebyshev_factor
+from hac.missions.later import as_at_first
 from hac.missions.schedule import Schedule
 from hac.native import callbacks
 from hac.native.lower import evaluator
@@ -100,13 +101,14 @@ def fingerprint(view: Foresight) -> Hashable:
     """All that the policy for a new machine depends on. Opaque functions count by their values at one point."""
     setup, origin, scenario, model = view.setup, view.origin, view.setup.scenario, view.setup.model
     assert model
-    eq, mission = model.equations, view.mission.realise(setup.duration, setup.unit, np.random.default_rng(0))
+    asked = as_at_first(view.mission)
+    eq, mission = model.equations, asked.realise(setup.duration, setup.unit, np.random.default_rng(0))
     point = {**origin.known, "time": 0.0} | dict(zip(eq.states, model.means(eq.states), strict=True))
     point |= dict.fromkeys(eq.inputs, 0.7) | {name: law.mean + law.std for name, law in model.noises.items()}
     values = evaluator((*eq.dynamics.values(), *eq.sensors.values(), *eq.totals.values()))(point)
     with contextlib.suppress(InputError):  # a user's own function need not be defined at this point
         callbacks.raise_pending()
-    parts = view.planner, view.mission, scenario.estimator, scenario.supervisor, scenario.predictor
+    parts = view.planner, asked, scenario.estimator, scenario.supervisor, scenario.predictor
     facts = [(type(part), vars(part)) for part in parts], model.values, model.noises, model.process_variance
     steps = setup.dt, setup.duration, model.dt, model.method, model.noise_scale, setup.plant.method
     resting = setup.plant.means(setup.plant.equations.inputs).tolist()

@@ -11,7 +11,7 @@ from hac.prognosis import metrics
 from hac.prognosis.replacement import plan_replacement
 from hac.scenarios.loading import load
 from hac.scenarios.scenario import Scenario
-from hac.simulation.life import Simulation, run
+from hac.simulation.run import Simulation, run
 from hac.studies.design import life_seed
 from hac.studies.policies import compare_replacement
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from hac.cases import Row
 from hac.scenarios.loading import load
-from hac.simulation.life import run
 from hac.simulation.result import Result
+from hac.simulation.run import run
 
 _HOUR = 3600.0
 _CLOSE = 0.03  # the paper gives its lives as "around" a figure

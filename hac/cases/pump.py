@@ -14,7 +14,8 @@ from hac.native.random import stream
 from hac.prognosis import metrics
 from hac.scenarios.loading import load
 from hac.scenarios.scenario import Scenario
-from hac.simulation.life import Life, run
+from hac.simulation.life import Life
+from hac.simulation.run import run
 
 RATES = {
     "w_A": np.linspace(1e-3, 4e-3, 4),

@@ -9,8 +9,8 @@ import numpy as np
 from hac.cases import Row, fitted_row
 from hac.prognosis import metrics
 from hac.scenarios.loading import load
-from hac.simulation.life import run
 from hac.simulation.result import Result
+from hac.simulation.run import run
 
 CONVERGED = 32.0
 """The time from which the paper scores its predictions, in s."""

@@ -9,13 +9,13 @@ from hac.scenarios.setup import Setup
 
 
 def unplanned(scenario: Scenario) -> Scenario:
-    """Without the planner, whose later plans would change the life that was predicted."""
+    """Without the planner and the maintenance, which would change the life that was predicted."""
     kept = ({k: v for k, v in event.set.items() if not k.startswith("planner.")} for event in scenario.events)
     events = [
         {"at": e.at, "set": changes} for e, changes in zip(scenario.events, kept, strict=True) if changes
     ]
     planner = {"kind": "none", "target_life": scenario.planner.target_life}
-    return Scenario(**dict(scenario) | {"planner": planner, "events": events})
+    return Scenario(**dict(scenario) | {"planner": planner, "events": events, "maintenance": None})
 
 
 def bare(scenario: Scenario) -> Scenario:

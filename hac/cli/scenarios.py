@@ -41,8 +41,8 @@ def run(
     folder = folder_for(out, scenario)
     with working("Simulating") as progress:
         from hac.report.life import FILES, save_result
-        from hac.simulation.life import live
         from hac.simulation.result import sentences
+        from hac.simulation.run import live
 
         settings = load_scenario(scenario, changes, seed)
         check_folder(folder, FILES)

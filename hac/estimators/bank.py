@@ -174,6 +174,10 @@ class BankFilter(GaussianFilter):
             )
         return within_ranges(self.system, np.hstack(states)[:, rng.permutation(count)])
 
+    def _gaussians(self) -> list[tuple[Floats, Floats]]:
+        n = len(self.data.x)
+        return [*super()._gaussians(), *((row[:n], row[n : n + n * n].reshape(n, n)) for row in self._rows())]
+
     def _rows(self) -> Floats:
         count, side = self.data.members.status.astype(int)
         return np.asarray(self.data.members.rows[side, :count])

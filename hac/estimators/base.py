@@ -100,6 +100,18 @@ class Filter(ABC):
     def reset(self, state: int, law: Distribution) -> None:
         """Forget what is known of one state, and believe `law`."""
 
+    def restore(self, state: int, share: float) -> None:
+        """Take in work that has moved a state by this share of the way to a new draw from its prior.
+
+        As it stands here, that forgets how the state goes with the others.
+        """
+        new = as_law(self.system.values[self.system.equations.states[state]])
+        if share < 1:
+            (mean, covariance), keep = self.moments(), 1 - share
+            spread = math.hypot(keep * math.sqrt(max(covariance[state, state], 0.0)), share * new.std)
+            new = Normal(keep * mean[state] + share * new.mean, spread)
+        self.reset(state, new)
+
     def set_parameter(self, name: str, value: float) -> None:
         """Change a parameter that is not learnt. This takes `data.constants` for the model's constants."""
         self.system = replace(self.system, values=self.system.values | {name: value})

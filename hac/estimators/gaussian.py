@@ -91,6 +91,21 @@ class GaussianFilter(Filter):
     def reset(self, state: int, law: Distribution) -> None:
         self.revise(self.data, *resetting(self.system, state, law))
 
+    def restore(self, state: int, share: float) -> None:
+        new = as_law(self.system.values[self.system.equations.states[state]])
+        if share == 1:
+            self.reset(state, new)
+            return
+        for x, P in self._gaussians():
+            x[state] += share * (new.mean - x[state])
+            P[state] *= 1 - share
+            P[:, state] *= 1 - share
+        self.widen((share * new.std) ** 2 * (np.arange(len(self.data.x)) == state))
+
+    def _gaussians(self) -> list[tuple[Floats, Floats]]:
+        """Views of each mean and covariance that it keeps."""
+        return [(self.data.x, self.data.P)]
+
 
 def gaussian_prior(system: System) -> tuple[Floats, Floats]:
     """The mean and the covariance that such a filter starts from."""

@@ -125,12 +125,18 @@ class ParticleFilter(Filter):
         self._place(x + np.sqrt(variance)[:, None] * latin_normals(len(x), x.shape[1], self._generator()))
 
     def reset(self, state: int, law: Distribution) -> None:
-        x = self.particles()[0]
-        x[state] = self._draws(law)
+        self._blend(state, law, 1.0)
+
+    def restore(self, state: int, share: float) -> None:
+        self._blend(state, as_law(self.system.values[self.system.equations.states[state]]), share)
+
+    def _blend(self, state: int, law: Distribution, share: float) -> None:
+        x, keep = self.particles()[0], 1 - share
+        x[state] = share * self._draws(law) + (keep * x[state] if keep else 0.0)
         self._place(x)
         for row, pair in enumerate(marginal.triangle(len(self._carried)), len(x)):
-            if state in (self._carried[pair[0]], self._carried[pair[1]]):
-                self.cloud.x[:, :, row] = 0.0
+            if times := [self._carried[i] for i in pair].count(state):
+                self.cloud.x[:, :, row] = keep**times * self.cloud.x[:, :, row] if keep else 0.0
 
     def warnings(self) -> list[str]:
         status, count, found = self.cloud.status, self.cloud.count, []

@@ -109,6 +109,12 @@ class ControlledFilter(Filter):
         self.inner.reset(state, law)
         self._begin(*resetting(self.system, state, law))
 
+    def restore(self, state: int, share: float) -> None:
+        if share == 1:
+            super().restore(state, share)
+        else:
+            self.inner.restore(state, share)
+
     def set_parameter(self, name: str, value: float) -> None:
         self.inner.set_parameter(name, value)
         self.data = self.data._replace(inner=self.inner.data)

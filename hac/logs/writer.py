@@ -19,6 +19,11 @@ BEFORE, MEASURED = "_before", "_measured"
 """Endings of column names: a value that acted up to its row's time, and a sensor that shares its name."""
 
 
+def work_names(setup: Setup) -> tuple[str, ...]:
+    """The columns that say whether each job of maintenance is under way."""
+    return tuple(job.name for job in setup.aims.programme.jobs) if setup.aims else ()
+
+
 class LogWriter:
     """Turns the rows that a `Life` logs into lines of CSV.
 
@@ -31,11 +36,13 @@ class LogWriter:
         self._stream = stream
         self._last: Any = None
         self._moved: list[int] = []
-        self._width = 0
+        self._jobs = 0
 
     def write(self, setup: Setup, rows: Floats, demand: Floats) -> None:
-        """Add rows of the time and the signals, with what the mission asked for at each."""
-        rows = np.hstack([rows, demand])
+        """Add rows of the time and the signals, and of the jobs under way, with what the mission asked for at each."""
+        jobs = len(work_names(setup))
+        rows, busy = np.hsplit(rows, [rows.shape[1] - jobs])
+        rows = np.hstack([rows, demand[:, : demand.shape[1] * _has_profile(setup)], busy])
         if self._last is None:
             self._begin(setup)
         else:
@@ -47,7 +54,7 @@ class LogWriter:
     def finish(self) -> None:
         """Write the last row, from which no input acts."""
         if self._last is not None:
-            self._last[:, self._moved] = np.nan
+            self._last[:, self._moved[: len(self._moved) - self._jobs]] = np.nan
             self._put(self._last)
 
     def _begin(self, setup: Setup) -> None:
@@ -60,17 +67,19 @@ class LogWriter:
             *(name + MEASURED * (name in (*inputs, *references)) for name in sensors),
             *(name + BEFORE * (name in read) for name in references),
             *(demand_names(setup) if _has_profile(setup) else ()),
+            *work_names(setup),
         ]
         self._moved = [header.index(name) for name in (*inputs, *references) if name not in read]
-        self._width = len(header)
+        self._moved += map(header.index, work_names(setup))
+        self._jobs = len(work_names(setup))
         self._stream.write(to_csv(header, ()).encode())
 
     def _put(self, rows: Floats) -> None:
         if len(rows):
             # This gives the shortest digits that read back exactly, as repr does, but several times faster.
-            listed = pydantic_core.to_json(rows[:, : self._width].ravel().tolist())
+            listed = pydantic_core.to_json(rows.ravel().tolist())
             text = np.frombuffer(listed[1:-1] + b",", np.uint8).copy()
-            text[np.flatnonzero(text == ord(","))[self._width - 1 :: self._width]] = ord("\n")
+            text[np.flatnonzero(text == ord(","))[rows.shape[1] - 1 :: rows.shape[1]]] = ord("\n")
             self._stream.write(text.data)
 
 

@@ -55,6 +55,11 @@ class Schedule:
         """The values at the end of each piece."""
         return self.values + self.slopes * self.lengths(end)[:, None]
 
+    def amount(self, end: float) -> float:
+        """The integral up to `end` of the first future's channels, each taken by its size."""
+        part = self.between(self.times[0], end)
+        return float(part.lengths(end) @ abs(part.values[0] + part.ends(end)[0]).sum(axis=1) / 2)
+
     def levels(self, start: float, end: float, futures: int) -> Floats:
         """The values, one to a row, with which the pieces of this stretch begin and end in the first few futures."""
         ahead = self.futures(np.arange(futures)).between(start, end)

@@ -1,5 +1,6 @@
 """A `Plan`, and plans that are made of others."""
 
+import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -67,6 +68,12 @@ class Plan:
     def acts(self) -> bool:
         """Whether it has any offset, or names any decision."""
         return bool(self.offsets.any() or self.decisions)
+
+    def later(self, by: float) -> "Plan":
+        """The same plan by a clock that is so far ahead."""
+        other = copy.copy(self)
+        object.__setattr__(other, "times", self.times + by)
+        return other
 
     def rows_at(self, time: ArrayLike) -> Ints:
         """Which of its `times` is the last to have come, at each time."""

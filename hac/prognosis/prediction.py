@@ -99,6 +99,11 @@ class Prediction:
             trajectories={},
         )
 
+    def later(self, by: float) -> "Prediction":
+        """The same prediction by a clock that is so far ahead."""
+        moved = {key: np.add(getattr(self, key), by) for key in ("end_of_life", "times")}
+        return replace(self, time=self.time + by, horizon=self.horizon + by, **moved) if by else self
+
     def summary(self) -> dict[str, Any]:
         """The time, and the 5, 50 and 95 % quantiles of the end of life, with None past the horizon."""
         levels = dict(zip(("p05", "p50", "p95"), self.quantile([0.05, 0.5, 0.95]), strict=True))

@@ -8,6 +8,7 @@ At age 0 this is the classical cost of replacing at a fixed age.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -99,6 +100,18 @@ def plan_replacement(
     preventive, failure = _amount("preventive", preventive), _amount("failure", failure)
     if not preventive or not failure:
         raise InputError("the costs of a replacement and of a failure must be above zero")
+    return cheapest_replacement(rul, (preventive, failure), (0.0, 0.0), age, weights)
+
+
+def cheapest_replacement(
+    rul: Any,
+    costs: Sequence[float],
+    downtimes: Sequence[float],
+    age: float | None,
+    weights: ArrayLike | None = None,
+) -> Replacement:
+    """The same for a planned replacement and one after a failure that also take time, which adds to the cycle."""
+    (preventive, failure), (short, long) = costs, downtimes
     horizon, unit, now = math.inf, "", 0.0
     if isinstance(rul, Prediction):
         weights = getattr(rul, "weights", None) if weights is None else weights  # a planner's may have them
@@ -110,8 +123,10 @@ def plan_replacement(
     waits, failed, served, mean = _from_samples(rul, weights, horizon) if sampled else _from_law(rul)
 
     with np.errstate(divide="ignore", over="ignore"):
-        rates = (preventive + (failure - preventive) * failed) / (age + served)
-        never = float(np.divide(failure, age + mean))
+        rates = (preventive + (failure - preventive) * failed) / (
+            age + served + short + (long - short) * failed
+        )
+        never = float(np.divide(failure, age + mean + long))
     best, notes = int(np.argmin(rates)), []
     wait, rate, risk = float(waits[best]), float(rates[best]), float(failed[best])
     if not mean:

@@ -10,6 +10,7 @@ from hac.controllers.base import Controller, OpenLoop
 from hac.errors import InputError
 from hac.estimators.base import Estimator, Method, NoEstimator
 from hac.estimators.supervisor import Supervisor
+from hac.maintenance.settings import Maintenance
 from hac.model.catalogue import ModelSource
 from hac.model.distributions import split_table, to_table
 from hac.planners.base import NoPlanner, Planner
@@ -140,3 +141,9 @@ class Scenario(Settings):
     predictor: Annotated[Predictor, *part(Predictor)] = Field(default_factory=Predictor)
     planner: Annotated[Planner, *part(Planner)] = Field(default_factory=NoPlanner)
     events: tuple[Event, ...] = Field((), max_length=10_000, fail_fast=True)
+    maintenance: Maintenance | None = None
+
+    @property
+    def maintained(self) -> bool:
+        """Whether a run goes on after a failure."""
+        return self.maintenance is not None and self.maintenance.kind != "none"

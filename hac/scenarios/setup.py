@@ -12,6 +12,8 @@ from hac.controllers.base import Control, Controller, reference_names
 from hac.controllers.widening import widened
 from hac.errors import InputError, about, unknown
 from hac.estimators.base import NoEstimator
+from hac.maintenance.aims import Aims
+from hac.maintenance.programme import Programme
 from hac.missions.base import Mission, as_mission
 from hac.model.catalogue import system_of
 from hac.model.system import System
@@ -78,6 +80,14 @@ class Setup:
                     f"{system.name} takes steps of {fixed:g} {self.unit}, so dt cannot be {system.dt:g}"
                 )
         self.predict_every = self.interval("predictor.every", scenario.predictor.every, self.duration)
+        self.aims: Aims | None = None
+        """With maintenance: its programme and the planner's aims. `planner` is then that of the first life."""
+        if scenario.maintenance and scenario.maintained:
+            with about("maintenance"):
+                programme = Programme(scenario.maintenance, self.plant, self.model)
+            self.target_of(self.planner)  # which names the key if its unit is wrong
+            self.aims = Aims(programme, self.planner, self.unit, self.duration)
+            self.planner = self.aims.planner_for(0.0, programme.units[None].age, 0.0, 0.0)
         self.check_planner(self.planner)
 
     @property

@@ -1,29 +1,23 @@
 """One life: compiled stretches of the loop, with events, predictions and plans in between."""
 
+import importlib
 import math
-import os
 import time as clock
-from collections.abc import Callable, Sequence
-from typing import Any
-
-import numpy as np
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from hac.advice.advisor import Advisor, Present
-from hac.advice.foresight import warned
 from hac.aliases import Floats
 from hac.errors import InputError
 from hac.estimators.base import BROKEN
-from hac.logs.writer import sensor_log
+from hac.missions.schedule import Schedule
+from hac.model.system import System
 from hac.model.units import format_time
 from hac.native.random import stream
 from hac.planners.decisions import unplanned
-from hac.prognosis.prediction import Prediction
-from hac.prognosis.totals import named
-from hac.progress import Progress
 from hac.scenarios.events import Change, Draws, draw_plant, ignored_settings, timeline
 from hac.scenarios.scenario import Scenario
 from hac.scenarios.setup import Setup
-from hac.settings import instant
 from hac.simulation.plant_code import NOT_FINITE
 from hac.simulation.rehearsal import rehearsals_for
 from hac.simulation.result import Result
@@ -34,11 +28,34 @@ from hac.simulation.trajectory import columns, demand_at, tracking_warnings
 
 _STRETCH = 0.1  # seconds of wall time in compiled code, between chances for Ctrl-C and progress
 _CHECKS = 16  # checks of stability over a run, besides the early ones
-_QUICKER = "To shorten it, use a longer dt, or fewer samples, predictions and plans."
+
+
+class Start(NamedTuple):
+    """All that is drawn or made for a life before it begins."""
+
+    setup: Setup
+    seed: int
+    draws: Draws
+    changes: list[Change]
+    advisor: Advisor
+    plant: System
+    mission: Schedule
+    end: float
+
+
+def _start(scenario: Scenario, detail: bool) -> Start:
+    setup, seed, draws = Setup(scenario), scenario.seed, Draws(scenario.seed)
+    changes, end = timeline(setup, draws), setup.on_grid(setup.duration)
+    advisor = Advisor(setup, seed, detail, rehearsals_for)
+    plant, mission = (
+        draw_plant(setup.plant, draws),
+        setup.mission.realise(end, setup.unit, stream(seed, "mission")),
+    )
+    return Start(setup, seed, draws, changes, advisor, plant, mission, end)
 
 
 class Life:
-    """A simulation in progress.
+    """A simulation in progress, with no maintenance.
 
     Without `detail` it keeps no trajectory and makes no predictions but the planner's, which changes
     nothing else. `log` is given every row of signals that the estimator gets. One that `waits` stops
@@ -52,15 +69,14 @@ class Life:
         detail: bool = True,
         log: Log | None = None,
         waits: bool = False,
+        start: Start | None = None,
     ):
         self.scenario = scenario if seed is None else scenario.with_changes(seed=seed)
-        self.setup = setup = Setup(self.scenario)
-        seed, self._draws = self.scenario.seed, Draws(self.scenario.seed)
-        self._changes = timeline(setup, self._draws)
-        self.advisor = Advisor(setup, seed, detail, rehearsals_for)
-        self.rig = Rig(setup, draw_plant(setup.plant, self._draws), seed, self.advisor.observer, log, detail)
-        self._end = setup.on_grid(setup.duration)
-        self._missions = [(0.0, setup.mission.realise(self._end, setup.unit, stream(seed, "mission")))]
+        start = start or _start(self.scenario, detail)
+        self.setup = setup = start.setup
+        self.advisor, self._draws, self._changes = start.advisor, start.draws, start.changes
+        self.rig = Rig(setup, start.plant, start.seed, self.advisor.observer, log, detail)
+        self._missions, self._end = [(0.0, start.mission)], start.end
         self._planned = self._missions[0][1]
         self._done: list[Change] = []
         self._totals_at_target: dict[str, float] | None = None
@@ -75,10 +91,18 @@ class Life:
         self.rig.aim(unplanned(mission, setup.decisions), mission, self._just_after(0.0))
         self._settle(*self.rig.first_reading())
 
+    @property
+    def time(self) -> float:
+        return self.rig.time
+
+    @property
+    def halted(self) -> bool:
+        return self.failure is not None
+
     def advance(self, until: float = math.inf, progress: Callable[[float], None] | None = None) -> None:
         """Run until that time, a failure or the end. `progress` is told the share of the duration done."""
         rig, until = self.rig, min(self.setup.on_grid(until), self._end)
-        while self.failure is None and rig.time < until and not self.waiting:
+        while not self.halted and rig.time < until and not self.waiting:
             stop, changes_input = self._next_stop(until)
             status = flags = 0
             while rig.time < stop and not status and not flags:
@@ -152,12 +176,15 @@ class Life:
             findings=observer.filter.findings() if observer else {},
             warnings=(
                 *self._warnings,
-                *step_warnings(rig),
+                *self._step_warnings(),
                 *ignored_settings(self.setup),
                 *tracking_warnings(self.setup, rig.control.law, trajectory),
                 *advisor.warnings(),
             ),
         )
+
+    def _step_warnings(self) -> list[str]:
+        return step_warnings(self.rig)
 
     def _just_after(self, time: Floats | float) -> Any:
         return time + 1e-6 * self.setup.dt
@@ -211,7 +238,7 @@ class Life:
         if (problem or loop) and not self._warnings:
             self._warnings.append(f"Around {format_time(rig.time, setup.unit)}, {problem or loop}")
 
-    def _settle(self, status: int, flags: int) -> None:
+    def _settle(self, status: int, flags: int, changed: bool = False) -> None:
         """Do all that is due at the present time."""
         rig, advisor, time = self.rig, self.advisor, self.rig.time
         if (status or flags & BROKEN) and rig.sample:
@@ -226,7 +253,7 @@ class Life:
             self.failure = list(rig.plant.equations.failures)[status - 1]
             return
         advisor.heed(flags, time)
-        self._changed = self._apply_changes() or time == 0
+        self._changed = self._apply_changes() or changed or time == 0
         if self._totals_at_target is None and self._just_after(time) >= (advisor.target or math.inf):
             self._totals_at_target = rig.totals
         self.waiting = self._waits and rig.is_caught_up and advisor.plans_at(time)
@@ -271,63 +298,8 @@ class Life:
             self.rig.set_control(self.advisor.control)
 
 
-class Simulation:
-    """A life that you move on step by step, to look ahead from any moment of it."""
-
-    def __init__(self, scenario: Scenario, *, seed: int | None = None) -> None:
-        self._life = Life(scenario, seed)
-
-    def advance(self, until: float | str) -> None:
-        """Run on to this time from the start, unless the plant fails or the duration ends first."""
-        life, slow = self._life, Progress("This run", _QUICKER)
-        start, end, whole = life.rig.time, life.setup.time("until", instant(until)), life.setup.duration
-        life.advance(
-            end, lambda _: slow((life.rig.time - start) / max(min(end, whole) - start, life.setup.dt))
-        )
-
-    def predict(self, *, at: Sequence[float | str] = (), totals: str | Sequence[str] = ()) -> Prediction:
-        """The end of life from the present estimate and plan, with each sample's states at the times `at`.
-
-        The prediction gathers the `totals` that are named: any of the model's, and "tracking_cost".
-        """
-        life = self._life
-        life.advisor.heed(life.rig.catch_up(), life.rig.time)
-        times: Any = np.array([life.setup.time("at", instant(time)) for time in at])
-        return warned(life.advisor.predict(life.present(), life.advisor.plan, times, named(totals)))
-
-    def result(self) -> Result:
-        """The life so far."""
-        return self._life.result()
-
-
-def run(scenario: Scenario, *, seed: int | None = None, log: str | os.PathLike[str] | None = None) -> Result:
-    """Simulate one life, to the plant's failure or the end of the scenario's duration.
-
-    `log` names a CSV file for every reading and input, in the form that a `Monitor` reads.
-    """
-    return live(scenario, seed, log)
-
-
-def live(
-    scenario: Scenario,
-    seed: int | None,
-    log: str | os.PathLike[str] | None,
-    progress: Callable[[float], None] | None = None,
-) -> Result:
-    """`run`, with a function to be told the share done."""
-    slow = Progress("This run", _QUICKER)
-
-    def tell(share: float) -> None:
-        slow(share)
-        if progress:
-            progress(share)
-
-    with sensor_log(log) as writer:
-
-        def write(rows: Any) -> None:
-            assert writer
-            writer.write(life.setup, rows, life.demand(rows[:, 0]))
-
-        life: Life = Life(scenario, seed, log=write if writer else None)
-        life.advance(progress=tell)
-    return life.result()
+def __getattr__(name: str) -> object:
+    """Two public names were here in the first release."""
+    if name in ("run", "Simulation"):
+        return getattr(importlib.import_module("hac.simulation.run"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -16,6 +16,8 @@ from hac.simulation.snapshots import WINDOW, Snapshots, snap
 
 SAMPLE, LANE, STRIDE, ROWS, LOGGED = range(5)
 NOW, HEARD_AT = range(2)
+PART_LOST = 1 << 30
+"""The status of a plant that works, but has just lost a part that is watched."""
 
 
 class Loop(NamedTuple):
@@ -77,6 +79,16 @@ def step_in_parts(loop: Loop, short: ShortSteps, time: float, h: float, noise: F
     return int(
         short_step(short, loop.z, loop.signals, loop.constants, loop.setpoint, time, h, noise, loop.modes)
     )
+
+
+@kernel
+def watched_step(loop: Loop, flags: Ints, time: float, h: float, noise: Floats) -> int:
+    """`flags` has a row for each watched flag: its place in z, and whether it is known to be up."""
+    status = int(whole_step(loop, 0, time, h, noise))
+    for k in range(len(flags) if status == 0 else 0):
+        if flags[k, 1] and loop.z[flags[k, 0]] < 0.5:
+            status = PART_LOST
+    return status
 
 
 @kernel

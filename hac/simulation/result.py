@@ -9,6 +9,7 @@ import numpy as np
 
 from hac.estimators.consistency import InnovationCheck
 from hac.files import plain
+from hac.maintenance.account import Account
 from hac.model.units import display_unit, format_time
 from hac.planners.base import Plan
 from hac.policies.policy import Policy, Promise
@@ -78,7 +79,7 @@ class Result(Outcome):
     time, time_unit
         How far the run got, and the unit of all times.
     end_of_life, failure
-        When and how the plant failed; None if it did not.
+        When and how the plant failed; None if it did not. With maintenance, this is its first failure.
     target_life
         The planner's target at the end of the run, if it had one.
     detected_at, restarts
@@ -100,6 +101,8 @@ class Result(Outcome):
         The innovation checks of each sensor.
     findings
         What the estimator has to add, such as a diagnosis.
+    maintenance
+        If the scenario has any: its `cost_rate`, `availability` and `lost_output`, and the `work` that was done.
     warnings
         What to know before trusting the figures.
     """
@@ -117,13 +120,16 @@ class Result(Outcome):
     totals_at_target: dict[str, float]
     drawn: dict[str, float]
     events: tuple[tuple[float, str], ...]
+    maintenance: Account | None = None
 
     @property
     def target_met(self) -> bool | None:
         """Whether the plant reached its target life; None if it had none or the run stopped short of it."""
         if self.target_life is None:
             return None
-        reached = self.time >= self.target_life * (1 - 1e-12)
+        reached = (self.time if self.end_of_life is None else self.end_of_life) >= self.target_life * (
+            1 - 1e-12
+        )
         return reached if reached or self.failure else None
 
     def summary(self) -> dict[str, Any]:
@@ -147,6 +153,7 @@ class Result(Outcome):
             | {key: getattr(self, key) for key in (*listed, *further)}
             | ({"policies": self.policies} if self.promises else {})
             | {
+                "maintenance": self.maintenance and self.maintenance.summary(),
                 "innovations": checks,
                 "predictions": [prediction.summary() for prediction in self.predictions],
             }
@@ -159,13 +166,16 @@ class Result(Outcome):
 def sentences(result: Result) -> list[str]:
     """The outcome in plain words, the main one first."""
     when = functools.partial(format_time, unit=result.time_unit)
-    lines = [_fate(result, when), *alarms(result)]
+    lines = [
+        *(_upkeep(result, result.maintenance, when) if result.maintenance else [_fate(result, when)]),
+        *alarms(result),
+    ]
     if result.plans:
         lines.append(_planning(result, when))
     if result.promises:
         lines.append(promised(result, result.promises[0]))
-        lines += _delivered(result, result.promises, when)
-    if result.predictions and not result.failure:
+        lines += () if result.maintenance else _delivered(result, result.promises, when)
+    if result.predictions and not (result.failure or result.maintenance):
         lines.append(repr(result.predictions[-1]))
     return [*lines, str(result.verdict)] if result.verdict else lines
 
@@ -229,6 +239,17 @@ def _fate(result: Result, when: Callable[[float], str]) -> str:
     if result.target_met:
         return f"The plant reached {target}, and {fate}."
     return f"The plant {fate}, {100 * (1 - result.time / result.target_life):.2g} % short of {target}."
+
+
+def _upkeep(result: Result, account: Account, when: Callable[[float], str]) -> Iterator[str]:
+    yield repr(account)
+    if result.end_of_life is None:
+        yield "It never failed as a whole."
+    else:
+        yield f"It failed {account.failures:,} time(s), first at {when(result.end_of_life)} ({result.failure})."
+    met, missed = account.targets_met, account.targets_missed
+    if result.target_life and met + missed:
+        yield f"It reached its target life of {when(result.target_life)} in {met:,} of {met + missed:,} tries."
 
 
 def _planning(result: Result, when: Callable[[float], str]) -> str:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hac.aliases import Floats
+from hac.aliases import Floats, Ints
 from hac.controllers.base import Control, constant_names, state_names
 from hac.controllers.closed_loop import references
 from hac.estimators.observer import Observer
@@ -61,7 +61,7 @@ class Rig:
         self.origin = setup, plant, seed
         self.turns: list[Turn] = []
         self._changes: dict[str, float] = {}
-        self._short: ShortSteps | int = 0
+        self._short: ShortSteps | Ints | int = 0
         self.status = 0
         """What the plant's last step returned."""
         self.plant, self.observer, self._log = plant, observer, log
@@ -181,9 +181,13 @@ class Rig:
 
     def decided_at(self, times: Floats) -> Floats:
         """The value of each decision (columns) from each time on."""
+        return self.channels_at(times)[:, len(self.control.law.follows) :]
+
+    def channels_at(self, times: Floats) -> Floats:
+        """The same for the planned reference and the decisions."""
         law, setpoints = self.control.law, self.settings_at(times)[0]
         values, slopes = np.hsplit(setpoints[:, 2 : 2 + 2 * len(references(law))], 2)
-        return (values + slopes * (times - setpoints[:, 0])[:, None])[:, len(law.follows) :]
+        return values + slopes * (times - setpoints[:, 0])[:, None]
 
     def without_ito(self, constants: Floats) -> Floats:
         """The constants for a plant whose noise stays at its mean."""
@@ -221,6 +225,16 @@ class Rig:
         if self._loop.counters[LOGGED] == _LOG_ROWS:
             self.flush_log()
         return outcome
+
+    def watch(self, flags: list[str]) -> None:
+        """Have `run` return PART_LOST if one of these states falls that is up now."""
+        places = [self.plant.equations.states.index(name) for name in flags]
+        self._short = np.array([places, self._loop.z[places] >= 0.5], np.int64).T.copy()
+        self._run = kernels.looping(self._observe, self._summarise, kernels.watched_step)
+
+    def read_again(self) -> int:
+        """Give the estimator readings of the plant as it is now. Returns its flags."""
+        return self._hear(True) if self.sense() >= 0 else 0
 
     def catch_up(self) -> int:
         """Bring the estimator to the present without a reading, so that no change of input is averaged away."""

@@ -2,13 +2,12 @@
 
 import contextlib
 import functools
-import re
 import sys
 from typing import Any
 
 import numpy as np
 
-from hac.errors import InputError
+from hac.errors import InputError, kind_of_warning
 from hac.prognosis.forecaster import Verdict, worst
 from hac.reads import UNSTEADY
 from hac.scenarios.events import Draws, draw_plant, timeline
@@ -17,8 +16,8 @@ from hac.studies.design import Design
 from hac.studies.worker import Record
 
 CRASHED = "crashed"
-_NUMBERS = ("time", "target_life", "target_met", "detected_at", "restarts")
-_GROUPS = ("drawn", "totals", "totals_at_target")
+_NUMBERS = ("time", "end_of_life", "target_life", "target_met", "detected_at", "restarts")
+_GROUPS = ("drawn", "totals", "totals_at_target", "maintenance")
 _MOST_WARNINGS = 200
 
 
@@ -68,8 +67,7 @@ class Ledger:
         if verdict := record.get("verdict"):
             both = sorted([self.verdicts[place[0]], Verdict(**verdict)], key=repr)  # so a tie has one winner
             self.verdicts[place[0]] = worst(both)
-        # Warnings that differ only in their figures are counted as one.
-        kinds = {re.sub(r"[-+]?\d[\d.,e+-]*( (s|min|h|d)\b)?", "", t): t for t in record.get("warnings", ())}
+        kinds = {kind_of_warning(text): text for text in record.get("warnings", ())}
         for kind, text in kinds.items():
             if kind in self._warnings or len(self._warnings) < _MOST_WARNINGS:
                 count, first, words = self._warnings.get(kind, (0, place, text))

@@ -12,8 +12,8 @@ from hac.files import plain
 from hac.model.units import format_time
 from hac.prognosis.replacement import plan_replacement
 from hac.scenarios.scenario import Scenario
-from hac.simulation.life import run
 from hac.simulation.result import Result
+from hac.simulation.run import run
 from hac.studies.design import count, life_seed
 from hac.studies.statistics import mean_interval
 
@@ -82,6 +82,7 @@ def compare_replacement(
         raise InputError(f"this takes a Scenario, such as hac.load({scenario!r})")
     costs, seed = {"preventive": preventive, "failure": failure}, scenario.seed if seed is None else seed
     plan_replacement(1.0, preventive=preventive, failure=failure)  # refuses bad costs before any work
+    scenario = scenario.with_changes(maintenance=None)
     lives, planned = np.empty((2, count("runs", runs)))
     for number in range(runs):
         result = run(scenario, seed=life_seed(seed, number))

@@ -29,8 +29,8 @@ class Study:
     Attributes
     ----------
     settings
-        For each setting, a dictionary of its swept `values`, `risk`, `life`, `totals` and `predictor`, as in
-        summary.json.
+        For each setting, a dictionary of its swept `values`, `risk`, `life`, `totals`, `maintenance` and
+        `predictor`, as in summary.json.
     columns
         The columns of runs.csv as arrays, one row a life, setting by setting.
     warnings
@@ -58,7 +58,14 @@ class Study:
             "confidence": CONFIDENCE,
         }
         predictor = self.verdict.summary() if self.verdict else None
-        return head | plain({"settings": self.settings, "predictor": predictor, "warnings": self.warnings})
+        only = self.settings[0].get("maintenance") if len(self.settings) == 1 else None
+        rest = {
+            "settings": self.settings,
+            "predictor": predictor,
+            "maintenance": only,
+            "warnings": self.warnings,
+        }
+        return head | plain(rest)
 
     def to_pandas(self) -> "pd.DataFrame":
         """The table of runs.csv."""
@@ -87,7 +94,7 @@ def _columns(ledger: Ledger) -> dict[str, Any]:
         columns[key] = np.array(values, None if all(type(v) in (int, float) for (v,) in values) else object)
     for key, values in sorted(groups["drawn"].items()):
         columns[f"{key}.drawn" if key in columns else key] = values
-    columns["end_of_life"] = np.where(ledger.failure.astype(bool), numbers["time"], np.nan)
+    columns["end_of_life"] = numbers["end_of_life"]
     columns["failure"] = ledger.failure
     last = {
         "target_life": numbers["target_life"],
@@ -98,6 +105,7 @@ def _columns(ledger: Ledger) -> dict[str, Any]:
         "seed": np.fromiter(map(design.seed_of, range(design.runs)), np.int64),
         "error": ledger.error,
     }
+    last = groups["maintenance"] | last
     names = dict.fromkeys(name for setup in ledger.setups for name in total_names(setup.plant.equations))
     totals = {name: groups["totals"].get(name, blank) for name in names}
     for name in names if np.isfinite(numbers["target_life"]).any() else ():
@@ -162,7 +170,11 @@ def _outcome(setting: dict[str, Any]) -> str:
         return f"All {count} lives crashed."
     low, middle, high = (life_in_words(setting, level) for level in ("p05", "p50", "p95"))
     life = f"The median life was {middle}" + ("." if low == high else f" (5 to 95 %: {low} to {high}).")
-    besides = f", and {crashed} crashed" if crashed else ""
+    besides, runs = f", and {crashed} crashed" if crashed else "", "lives"
+    if upkeep := setting["maintenance"]:
+        life, runs = _costs(upkeep, setting["time_unit"]), "runs"
+        if risk is None:
+            return life + f" {crashed} of {count} runs crashed." * bool(crashed)
     if risk is None:
         failed = count - crashed - setting["survived"]
         return f"{failed} of {count} lives ended in failure{besides}. {life}"
@@ -177,4 +189,15 @@ def _outcome(setting: dict[str, Any]) -> str:
     if risk["allowed"] is not None:
         words = {"exceeded": "above", "kept": "within", "consistent": "consistent with", "unknown": "against"}
         promise = f", {words[risk['verdict']]} the allowed {100 * risk['allowed']:g} %"
-    return f"{risk['early']} of {count} lives failed before {goal}{besides}{size}{promise}. {life}"
+    early = f"{risk['early']} of {count} {runs} failed before {goal}{besides}{size}{promise}."
+    return f"{life} {early}" if upkeep else f"{early} {life}"
+
+
+def _costs(upkeep: dict[str, Any], unit: str) -> str:
+    low, high = upkeep["intervals"]["cost_rate"]
+    interval = "" if low is None else f" ({percent(CONFIDENCE)} % interval: {low:.4g} to {high:.4g})"
+    return (
+        f"The cost was {upkeep['cost_rate']:.4g} per {unit}{interval}, the availability "
+        f"{100 * upkeep['availability']:.4g} % and the lost output {100 * upkeep['lost_output']:.3g} %, with "
+        f"{upkeep['preventive']:.4g} preventive and {upkeep['corrective']:.4g} corrective jobs a run."
+    )

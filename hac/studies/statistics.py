@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hac.aliases import Floats, Ints
+from hac.maintenance.account import FIGURES
 from hac.planners.base import NoPlanner
 from hac.scenarios.scenario import Scenario
 from hac.simulation.plant_code import total_names
@@ -31,13 +32,14 @@ def describe(ledger: Ledger, setting: int) -> dict[str, Any]:
         "risk": _risk(ledger, setting),
         "life": _life(lives(ledger, setting)),
         "totals": {name: _total(ledger, setting, name) for name in total_names(setup.plant.equations)},
+        "maintenance": _maintenance(ledger, setting),
         "predictor": verdict.summary() if verdict else None,
     }
 
 
 def lives(ledger: Ledger, setting: int) -> Any:
     """The sorted ends of life, infinite where the plant outlived the duration. Crashed lives have none."""
-    ends = np.where(ledger.failure[setting].astype(bool), ledger.numbers["time"][setting], np.inf)
+    ends = np.where(ledger.failure[setting].astype(bool), ledger.numbers["end_of_life"][setting], np.inf)
     return np.sort(ends[~ledger.crashed[setting]])
 
 
@@ -95,13 +97,28 @@ def _total(ledger: Ledger, setting: int, name: str) -> dict[str, Any]:
     whole, served = (ledger.groups[group].get(name, blank) for group in ("totals", "totals_at_target"))
     valid, reached = ~ledger.crashed[setting], ledger.numbers["target_met"] == 1
     service = np.fmin(ledger.numbers["time"][setting], ledger.numbers["target_life"][setting])
-    targets = ledger.numbers["target_life"]
+    targets, counted = ledger.numbers["target_life"], served
+    if ledger.setups[setting].aims:
+        service, counted = ledger.numbers["time"][setting], whole
     both = reached[setting] & reached[0] & (targets[setting] == targets[0]) & (setting > 0)
     return {
         "whole_run": mean_interval(whole[setting, valid]),
         "to_target": mean_interval(served[setting, reached[setting]]),
-        "per_time": mean_interval(served[setting, valid], service[valid]),
+        "per_time": mean_interval(counted[setting, valid], service[valid]),
         "against_first": mean_interval(served[setting, both] - served[0, both]),
+    }
+
+
+def _maintenance(ledger: Ledger, setting: int) -> dict[str, Any] | None:
+    """The means over the runs, their `intervals`, and the cost rate less the first setting's on the same draws."""
+    columns = ledger.groups["maintenance"]
+    if not columns or not (valid := np.isfinite(columns["cost_rate"]))[setting].any():
+        return None
+    found = {name: mean_interval(columns[name][setting, valid[setting]]) or {} for name in FIGURES}
+    rates, both = columns["cost_rate"], valid[setting] & valid[0] & (setting > 0)
+    return {name: figure["mean"] for name, figure in found.items()} | {
+        "intervals": {name: [figure["low"], figure["high"]] for name, figure in found.items()},
+        "against_first": mean_interval(rates[setting, both] - rates[0, both]),
     }
 
 

@@ -176,17 +176,18 @@ def _listen(questions: IO[bytes], inbox: "queue.SimpleQueue[bytes]", folder: Pat
 
 
 def _live(scenario: Any, seed: int, probe: str = "", argument: Sequence[float] = ()) -> Record:
-    from hac.simulation.life import Life
+    from hac.simulation.run import begin
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
-        life = Life(scenario, seed, detail=False)
+        life = begin(scenario, seed, detail=False)
         probed = {"probe": pkgutil.resolve_name(probe)(life, argument)} if probe else {}
         life.advance()
         result = life.result()
-    kept = "time failure target_life target_met detected_at drawn totals totals_at_target"
+    kept = "time end_of_life failure target_life target_met detected_at drawn totals totals_at_target"
     return {key: getattr(result, key) for key in kept.split()} | {
         **probed,
+        "maintenance": result.maintenance.figures() if result.maintenance else {},
         "restarts": len(result.restarts),
         "verdict": result.verdict and plain(asdict(result.verdict)),
         "warnings": [*result.warnings, *dict.fromkeys(str(warning.message) for warning in caught)],

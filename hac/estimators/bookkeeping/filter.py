@@ -136,6 +136,17 @@ class Bookkeeper(Filter):
         if name in eq.fatigues:
             block[f.shadows.counts + list(eq.fatigues).index(name)] = 0.0
 
+    def restore(self, state: int, share: float) -> None:
+        f, eq = self.data, self.system.equations
+        if state not in f.places:
+            super().restore(state, 1.0)
+            return
+        place, name, block = f.places.tolist().index(state), eq.states[state], f.shadows.block
+        self.inner.restore(place, share)
+        block[place] += share * (self.system.means([name])[0] - block[place])
+        if name in eq.fatigues:
+            block[f.shadows.counts + list(eq.fatigues).index(name)] *= 1 - share
+
     def set_parameter(self, name: str, value: float) -> None:
         self.inner.set_parameter(name, value)
         self.system = replace(self.system, values=self.system.values | {name: value})

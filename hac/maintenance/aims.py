@@ -1,0 +1,56 @@
+"""What a planner aims at on a machine that is maintained.
+
+The target life is a stretch to be got through without a failure, and `risk` is the chance of one in it. If n spells
+between overhauls make it up, each has only to reach its overhaul, at the risk r for which (1 - r)^n = 1 - risk.
+"""
+
+import math
+from dataclasses import dataclass
+
+from hac.maintenance.programme import Programme
+from hac.model.units import to_time
+from hac.planners.base import NoPlanner, Planner
+from hac.policies.planner import PolicyPlanner
+
+_PLANS, _ROUNDING = 100, 1e-9
+
+
+@dataclass(frozen=True)
+class Aims:
+    programme: Programme
+    planner: Planner
+    """As the scenario states it."""
+    unit: str
+    duration: float
+
+    @property
+    def span(self) -> float | None:
+        """The target life. A planner that states none has to reach the overhaul."""
+        if self.planner.target_life is not None:
+            return to_time(self.planner.target_life, self.unit)
+        age = self.programme.units[None].age
+        return age if age < math.inf and not isinstance(self.planner, NoPlanner) else None
+
+    @property
+    def by_spell(self) -> bool:
+        """Whether the planner aims at each overhaul in turn. If not, its predictions have to run through them."""
+        overhaul = self.programme.units[None].preventive
+        tabulated = isinstance(self.planner, PolicyPlanner)
+        return bool(overhaul and self.programme.overhaul_helps_all and (overhaul.renews or tabulated))
+
+    def planner_for(self, now: float, overhaul: float, lag: float, began: float) -> Planner:
+        """The planner from `now` on, when the next overhaul is due at `overhaul`.
+
+        Both are by the machine's clock, which is `lag` behind the run's. The target life `began` by the latter.
+        """
+        planner, span, whole = self.planner, self.span, self.programme.units[None]
+        if span is None or isinstance(planner, NoPlanner):
+            return planner
+        goal, risk = span - (lag - began), planner.risk
+        if self.by_spell and whole.preventive and span > whole.age:
+            stop = whole.preventive.downtime
+            spells = math.ceil((span + stop) / (whole.age + stop) - _ROUNDING)
+            risk = -math.expm1(math.log1p(-risk) / spells)
+            goal = min(goal, overhaul) if not began and self.duration <= span else overhaul
+        every = planner.every or ((goal - now) / _PLANS if now else None)
+        return planner.with_changes(target_life=goal, risk=risk, every=every)
