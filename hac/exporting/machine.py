@@ -8,21 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from hac.advice.advisor import Advisor
-from hac.aliases import Floats
+from hac.aliases import Floats, Ints
+from hac.controllers.base import Law
+from hac.controllers.closed_loop import references
 from hac.errors import InputError
-from hac.estimators.bookkeeping.followed import needs_bookkeeping
 from hac.estimators.ekf import EKF
 from hac.estimators.kf import KF
 from hac.estimators.observer import Observer, Watch
 from hac.estimators.supervisor import Reopening
 from hac.estimators.ukf import UKF
+from hac.exporting.deciding import Deciding, new_deciding
 from hac.model.equations import Equations
 from hac.model.integrate import within_limits
 from hac.native.code import Code
 from hac.native.link import Native
 from hac.native.random import stream
 from hac.planners.base import NoPlanner
+from hac.policies.planner import PolicyPlanner
 from hac.scenarios.setup import Setup
+from hac.simulation.informing import Informed, informed
 from hac.simulation.plant_code import controlling
 from hac.simulation.rig import update_period
 
@@ -36,6 +40,8 @@ class Estimation(NamedTuple):
     summary: Floats
     added: Floats
     means: Floats
+    shown: Ints
+    """The places of the states that the header names."""
     bounds: int
     factor: float
     longest: float
@@ -44,6 +50,11 @@ class Estimation(NamedTuple):
 class Machine(NamedTuple):
     inner: Estimation
     estimates: bool
+    policy: Deciding
+    plans: bool
+    informed: Informed
+    informs: bool
+    """Whether the controller reads the estimate."""
     control: int
     memory: Floats
     first_memory: Floats
@@ -52,7 +63,10 @@ class Machine(NamedTuple):
     """1 for each sensor that the controller reads."""
     tuning: Floats
     setpoint: Floats
-    demand: Floats
+    task: Floats
+    """The demand, and then its weight."""
+    channels: int
+    """Those of the reference, and then the other decisions."""
     signals: Floats
     heard: Floats
     integrals: Floats
@@ -72,25 +86,18 @@ class Machine(NamedTuple):
 def start_observer(setup: Setup) -> Observer | None:
     """The scenario's filter, once all that cannot be exported has been refused."""
     scenario = setup.scenario
-    if setup.control.law.estimates:
-        raise InputError("a controller that reads self.estimate cannot be exported.")
     if not setup.control.law.pure:
         raise InputError(
             'a controller that is a Python object cannot be exported. Write it as equations (kind = "equations"), '
             'or use "pi" or "linear".'
         )
-    if not isinstance(scenario.planner, NoPlanner):
+    if not isinstance(scenario.planner, NoPlanner | PolicyPlanner):
         raise InputError(
-            "this planner simulates the future at each plan, which the exported code cannot. "
-            'Set planner.kind = "none".'
+            "this planner simulates the future or runs Python at each plan, which the exported code cannot. "
+            'Set planner.kind = "policy" and planner.fixed = true, or planner.kind = "none".'
         )
     if setup.model is None:
         return None
-    if needs_bookkeeping(setup.model.equations):
-        raise InputError(
-            "the filter of a model with Fatigue, Shocks, hazards() or `needed` cannot be exported. Give "
-            'estimator.model a model without them, or set estimator.kind = "none" for the controller alone.'
-        )
     if type(scenario.estimator) not in (EKF, KF, UKF):
         raise InputError(
             f"the estimator {type(scenario.estimator).__name__} cannot be exported. "
@@ -110,18 +117,27 @@ def new_machine(setup: Setup, watching: Observer | None) -> Machine:
         [control.values[x], *(control.start.get(x, {}).get(y, 0.0) for y in sensors)] for x in law.updates
     ]
     mission = setup.mission.realise(setup.dt, setup.unit, stream(setup.scenario.seed, "mission"))
-    demand = mission.at(0.0).copy()
+    task, memory = np.append(mission.at(0.0), mission.on([0.0]).weights), np.zeros(len(law.updates))
+    channels, plans = len(references(law)), isinstance(setup.planner, PolicyPlanner)
+    estimation = watching and _estimation(setup, watching)
     periods = setup.control_period, setup.reading_period, update_period(setup)
     return Machine(
-        _estimation(setup, watching) if watching else 0,  # type: ignore[arg-type]
+        estimation or 0,  # type: ignore[arg-type]
         estimates=watching is not None,
+        policy=new_deciding(setup, watching.filter, task) if watching and plans else 0,  # type: ignore[arg-type]
+        plans=plans,
+        informed=_informed(watching, law, memory) if watching and law.estimates else 0,  # type: ignore[arg-type]
+        informs=bool(law.estimates),
         control=controlling(wiring, law).address,
-        memory=np.zeros(len(law.updates)),
+        memory=memory,
         first_memory=np.array(first, float).reshape(-1, 1 + len(sensors)),
         heeded=np.isin(sensors, law.sensors).astype(float),
         tuning=np.array([setup.dt, *control.constants()]),
-        setpoint=np.concatenate([[0.0, 1.0], demand, 0 * demand]),
-        demand=demand,
+        setpoint=np.concatenate(
+            [[0.0, 1.0], task[:-1], [d.initial for d in setup.decisions], np.zeros(channels)]
+        ),
+        task=task,
+        channels=channels,
         signals=signals,
         heard=np.zeros(len(signals)),
         integrals=np.zeros(len(signals)),
@@ -138,6 +154,12 @@ def new_machine(setup: Setup, watching: Observer | None) -> Machine:
     )
 
 
+def _informed(watching: Observer, law: Law, memory: Floats) -> Informed:
+    estimate = watching.filter
+    size = 2 * len(estimate.system.equations.states) + len(estimate.extras)
+    return informed(estimate.data, size, estimate.system, law, memory)
+
+
 def _estimation(setup: Setup, watching: Observer) -> Estimation:
     estimate = watching.filter
     system, n = estimate.system, len(estimate.system.equations.states)
@@ -148,6 +170,7 @@ def _estimation(setup: Setup, watching: Observer) -> Estimation:
         summary=np.zeros(2 * n + len(estimate.extras)),
         added=np.zeros(n),
         means=np.zeros(n),
+        shown=np.array([system.equations.states.index(name) for name in system.equations.shown], np.int64),
         bounds=_bounding(system.equations).address,
         factor=watching.factor,
         longest=_MOST_STEPS * system.dt,
@@ -160,8 +183,9 @@ def _bounding(eq: Equations) -> Native:
     code, n = Code(), len(eq.states)
     summary, factor, outputs = code.array().load(2 * n), code.number(), [code.array() for _ in range(3)]
     wrapped = within_limits(code, replace(eq, limits={}), summary[:n])
-    for i, (name, mean) in enumerate(zip(eq.states, wrapped, strict=True)):
+    for k, name in enumerate(eq.shown):
+        mean = wrapped[i := eq.states.index(name)]
         half, (low, high) = factor * code.function("sqrt", code.clip(summary[n + i], low=0.0)), eq.limit(name)
-        outputs[0][i], outputs[1][i] = mean, code.clip(mean - half, low=low)
-        outputs[2][i] = code.clip(mean + half, high=high)
+        outputs[0][k], outputs[1][k] = mean, code.clip(mean - half, low=low)
+        outputs[2][k] = code.clip(mean + half, high=high)
     return code.compile()

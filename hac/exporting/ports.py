@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from hac.errors import InputError
 from hac.exporting import bench
 from hac.exporting.fmu import Contents, Variable
 from hac.exporting.sources import Design, check_name, translated
@@ -44,7 +43,7 @@ def controller(design: Design) -> Contents:
         add(part, *(Variable(f"{x}_{part}", 0, "output", about, units.get(x, "")) for x in design.states))
     decided = zip(design.decisions, design.decision_units, strict=True)
     add("decisions", *(Variable(name, 0, "output", "A decision", unit) for name, unit in decided))
-    add("lives", *(Variable(name, 0, "output", about, setup.unit) for name, about in design.lives.items()))
+    add("life", *[Variable("life", 0, "output", "The expected time to failure", setup.unit)] * design.plans)
     meanings = ", ".join(f"{1 << k} {flag.lower()}" for k, flag in enumerate(FLAGS))
     add("flags", Variable("flags", 0, "output", f"The sum of: {meanings}", whole=True))
     starts = np.array([v.start or 0.0 for v in variables])
@@ -56,7 +55,7 @@ def controller(design: Design) -> Contents:
         "given": [k for k, name in enumerate(design.inputs) if name not in design.driven],
         "channels": len(design.demand),
         "weighs": design.weighs,
-        "lives": list(design.lives),
+        "plans": design.plans,
         "open_loop": setup.control.law.open_loop,
     }
     return Contents(design.name, design.period, variables, "controller.c", values, design.library())
@@ -66,10 +65,6 @@ def true_plant(setup: Setup, name: str) -> Contents:
     check_name(name)
     rig, plant = bench.new_bench(setup)
     eq, units = plant.equations, plant.units
-    if eq.shocks:
-        raise InputError(
-            "a plant with Shocks cannot be exported. Draw the blows from a Noise in step() instead."
-        )
     first_state, first_constant = len(rig.signals), len(rig.signals) + len(rig.z)
     status = len(rig.values) - len(rig.status)
     modes = "".join(f", {k} {mode}" for k, mode in enumerate(eq.failures, 1))

@@ -17,6 +17,7 @@ from hac.estimators.observer import Observer
 from hac.exporting.c import text as c
 from hac.exporting.c.program import Labels, given, translate, variable
 from hac.exporting.c.values import Kind
+from hac.exporting.cues import cues
 from hac.exporting.machine import Machine, new_machine, start_observer
 from hac.exporting.timetable import FLAGS, kernels
 from hac.files import to_csv
@@ -25,7 +26,7 @@ from hac.logs.intake import Intake
 from hac.logs.rows import places
 from hac.native.arrays import named_arrays
 from hac.native.kernel import kernel
-from hac.scenarios.setup import Setup
+from hac.scenarios.setup import Setup, demand_names
 
 _FILES_OF_OTHERS = {
     "replay",
@@ -48,6 +49,7 @@ _FORMULAS = {
     "factor": "The Cholesky factor of the covariance.",
     "control": "The controller's law. While one of its sensors is silent, it holds its commands and its state.",
     "bounds": "Each estimate with its Chebyshev bounds.",
+    "aim": "The decisions for a demand and a setting, within their limits.",
     "advance": "One step of the plant, and its readings. Returns 0 while it works.",
 }
 
@@ -119,14 +121,17 @@ class Design:
         self.observer = start_observer(setup)
         self.machine = new_machine(setup, self.observer)
         self.model = self.observer.filter.system if self.observer else None
-        self.states = self.model.equations.states if self.model else ()
-        self.inputs, self.sensors, self.decisions = setup.signals
+        self.states = self.model.equations.shown if self.model else ()
+        self.inputs, self.sensors, self.channels = setup.signals
+        self.decisions = (*self.channels, *setup.control.law.decided)
         self.driven = [name for name in self.inputs if name in setup.control.law.commands]
         self.period = self.machine.stride * setup.dt
         self.control_period = setup.control_period * setup.dt
         self.decision_units = [setup.plant.units.get(name, "") for name in setup.control.law.follows]
-        self.demand, self.weight, self.weighs = self.machine.demand.tolist(), 1.0, False
-        self.lives: dict[str, str] = {}
+        self.decision_units += setup.decision_units.values()
+        *self.demand, self.weight = self.machine.task.tolist()
+        self.plans = self.machine.plans
+        self.weighs = self.plans and bool(self.machine.policy.tables.conditions.scales[-1])
 
     def library(self) -> dict[str, str]:
         """The header, and the code for the machine."""
@@ -141,6 +146,7 @@ class Design:
             "reset": (variable("state", which), variable("mean"), variable("std")),
             "set_input": (variable("input", which), variable("value")),
             "set_demand": (variable("channel", which), variable("value")),
+            "set_weight": (variable("weight"),),
         }
         calls = {name: (entry, *arguments.get(name, ())) for name, entry in kernels(self.observer).items()}
         code = translated(
@@ -169,7 +175,6 @@ class Design:
 
     def _groups(self) -> list[Group]:
         units = self.setup.plant.units
-        followed = [units.get(name, "") for name in self.setup.control.law.follows]
         groups = (
             ("The readings, in order.", "SENSOR", self.sensors, units),
             ("The plant's inputs, which are the commands.", "INPUT", self.inputs, units),
@@ -178,7 +183,7 @@ class Design:
                 "The decisions. Those that are a reference are also the channels of the demand.",
                 "DECISION",
                 self.decisions,
-                dict(zip(self.decisions, followed, strict=False)),
+                dict(zip(self.decisions, self.decision_units, strict=True)),
             ),
         )
         return [
@@ -203,9 +208,15 @@ class Design:
         columns = {"time": 0} | places(intake)
         columns |= {_as_logged(name): place for name, place in columns.items()}
         needs = [("time", [0] * 4)]
+        told = cues(setup, self.weighs)
+        asked = demand_names(setup) if self.plans and np.isnan(told).any() else ()
         for i, name in enumerate(intake.names):
             twin = i if intake.wiring.twin[i] < 0 else int(intake.wiring.twin[i])
-            if intake.wiring.needed[i] or (intake.wiring.sensor[i] and name in self._heard()):
+            if (
+                intake.wiring.needed[i]
+                or name in asked
+                or (intake.wiring.sensor[i] and name in self._heard())
+            ):
                 needs.append((name, [1 + i, 1 + width + i, 1 + twin, 1 + width + twin]))
         # Where the log leaves out samples that the controller read, its commands cannot be repeated.
         law = setup.control.law
@@ -213,7 +224,7 @@ class Design:
         printed = self.driven if repeats else []
         estimates = [f"{name}_{part}" for name in self.states for part in ("hat", "low", "high")]
         words = dict(zip(self.inputs, c.words(self.inputs), strict=True))
-        heading = to_csv(["time", *estimates, *self.decisions, *printed, "flags"], ())
+        heading = to_csv(["time", *estimates, *self.decisions, *["life"] * self.plans, *printed, "flags"], ())
         return render(
             "replay.c",
             self.name,
@@ -226,8 +237,9 @@ class Design:
             needs=[(c.string(name), where) for name, where in needs],
             printed=[words[name] for name in printed],
             heading="\n          ".join(c.string(heading[k : k + 80]) for k in range(0, len(heading), 80)),
-            channels=len(self.machine.demand),
-            demand_at=len(self.decisions),
+            channels=len(self.channels),
+            cues=self.plans and c.table("double", "log_cues", told.ravel().tolist()),
+            slack=c.number(1e-6 * setup.dt).text,
             control_period=c.number(self.control_period).text,
             controls="fabs(turn - floor(turn + 0.5)) < "
             + ("1.0" if law.open_loop and setup.control_period == 1 else "1e-6" if repeats else "0.0"),
@@ -247,11 +259,12 @@ def _as_logged(name: str) -> str:
 
 def _labels(setup: Setup, machine: Machine, watching: Observer | None) -> Labels:
     law = setup.control.law
+    channels = (*setup.signals[2], *law.decided)
     labels: list[tuple[np.ndarray, Sequence[str]]] = [
         (machine.signals, [name for names in setup.signals for name in names]),
         (machine.memory, list(law.updates)),
         (machine.tuning, ["sample", *(name.removeprefix("controller.") for name in constant_names(law))]),
-        (machine.setpoint, ["time", "weight", *setup.signals[2], *(f"slope {x}" for x in setup.signals[2])]),
+        (machine.setpoint, ["time", "weight", *channels, *(f"slope {x}" for x in channels)]),
     ]
     if watching:
         eq, watch = watching.filter.system.equations, watching.watch

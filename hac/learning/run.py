@@ -1,6 +1,7 @@
 """`environment`."""
 
 import importlib.util
+import warnings
 from typing import Any
 
 from hac.errors import InputError
@@ -25,6 +26,9 @@ def environment(
     """
     if not importlib.util.find_spec("gymnasium"):
         raise InputError('an environment needs Gymnasium: pip install "health-aware-control[gym]"')
+    if scenario.maintained:
+        warnings.warn("An episode is one life, so the scenario's maintenance is left out.", stacklevel=2)
+        scenario = scenario.with_changes(maintenance=None)
     from hac.learning.episodes import Environment
 
     return Environment(scenario, penalty, maximise, minimise)

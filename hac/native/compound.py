@@ -17,7 +17,7 @@ from hac.native.kernel import kernel, reinterpret
 from hac.native.random import normal, variate
 
 _MANY = 200.0  # shocks, beyond which their number is all but normal, and their sum is scaled up from as many
-_NAME = "hac_compound"
+NAME = "hac_compound"
 
 
 def shock_flow(
@@ -25,7 +25,7 @@ def shock_flow(
 ) -> Number:
     """The shocks per unit of time. `law` is the kind of their sizes, its two numbers, and the growth."""
     _register()
-    drawn = code.function(_NAME, rate * span, chance, mean, *law) / span
+    drawn = code.function(NAME, rate * span, chance, mean, *law) / span
     return code.select(span > 0.0, scale * drawn + (1.0 - scale) * rate * mean, rate * mean)
 
 
@@ -68,5 +68,5 @@ def _register() -> object:
     ) -> float:
         return float(compound(expected, chance, mean, kind, a, b, growth)) if chance < expected else 0.0
 
-    llvm.add_symbol(_NAME, function.address)
+    llvm.add_symbol(NAME, function.address)
     return function

@@ -105,9 +105,8 @@ class PolicyPlanner(Planner):
         """What to add to a demand to ease it so far. The last axis is the channel."""
         low, high = self.limits_for_demand(demand)
         limit = np.where((demand >= 0) == (eases >= 0), low, high)
-        return np.asarray(
-            abs(eases) * (limit - np.clip(demand, low, high)) + np.clip(demand, low, high) - demand
-        )
+        within = np.clip(demand, low, high)
+        return np.asanyarray(abs(eases) * (limit - within) + within - demand)
 
     def reference_for(
         self, demand: Schedule, settings: Floats, end: float, present: Floats | None = None

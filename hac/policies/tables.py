@@ -156,8 +156,14 @@ def settle(
     if covered:
         careful = index - _RESERVE * max(spread - _EXPECTED * planned, 0.0)
         price, level = price_at(tables.prices, time, careful), level_of(tables.levels, careful)
+    return life_at(tables, index, price, level), price, level, covered
+
+
+@kernel
+def life_at(tables: Tables, index: float, price: int, level: int) -> float:
+    """The remaining life if this price is kept."""
     fall = tables.falls[price, level]
-    return max(index, 0.0) / fall if fall > 0 else math.inf, price, level, covered
+    return float(max(index, 0.0) / fall if fall > 0 else math.inf)
 
 
 @kernel

@@ -35,7 +35,7 @@ def on_board(folder, log, core, every=1):
     sensors, inputs, states, decisions = (
         re.findall(rf"HAC_{group}_(\w+),", header) for group in ("SENSOR", "INPUT", "STATE", "DECISION")
     )
-    rows = pd.read_csv(log, float_precision="round_trip")
+    rows = pd.read_csv(log, dtype=str).astype(float)
     rows[sensors].to_numpy(float).tofile(folder / "readings.bin")
     line = f"qemu-system-arm -M {board} -display none -semihosting -kernel firmware.elf"
     subprocess.run(line.split(), cwd=folder, check=True, timeout=1800, stdin=subprocess.DEVNULL)

@@ -174,7 +174,8 @@ def row_moments(s: Shadows, row: int) -> tuple[float, float]:
 def count_cycles(s: Shadows, u: Floats, time: float) -> None:
     call(s.tally, s.block, u, s.constants, time)
     for k in range(s.fatigues * s.noisy):
-        swing, (mean, variance) = s.swings[k], row_moments(s, s.stresses[k])
+        swing = s.swings[k]
+        mean, variance = row_moments(s, s.stresses[k])
         swing[_SEEN] += 1.0
         away = mean - swing[_MEAN]
         swing[_MEAN] += away / swing[_SEEN]

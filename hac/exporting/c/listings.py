@@ -136,9 +136,10 @@ def definition(
     about: str,
     arguments: Sequence[Argument],
     table: Callable[[Sequence[float]], str],
+    library: Callable[[str, Sequence[Text]], Text],
 ) -> str:
-    """The function in C. `table` gives the name of a constant array that has these values."""
-    found, writer = read(address), _Writer(read(address), arguments, table)
+    """The function in C. `table` gives the name of a constant array that has these values, and `library` a call."""
+    found, writer = read(address), _Writer(read(address), arguments, table, library)
     kinds = ["const double *" if pointer else "double " for pointer in found.pointers]
     parameters = [("double *" if k in found.written else kinds[k]) + writer.parameters[k] for k in found.used]
     return c.function(about, f"static double {name}({', '.join(parameters) or 'void'})", (), writer.body())
@@ -146,8 +147,13 @@ def definition(
 
 class _Writer:
     def __init__(
-        self, found: Listing, arguments: Sequence[Argument], table: Callable[[Sequence[float]], str]
+        self,
+        found: Listing,
+        arguments: Sequence[Argument],
+        table: Callable[[Sequence[float]], str],
+        library: Callable[[str, Sequence[Text]], Text],
     ) -> None:
+        self._library = library
         self._found, self._names, self._count = found, Names(), 0
         self.parameters = [self._names(argument.name) for argument in arguments]
         self._labels = {name: a.labels for name, a in zip(self.parameters, arguments, strict=True)}
@@ -199,9 +205,8 @@ class _Writer:
 
     def _expression(self, operation: str, operands: tuple[str, ...]) -> Text:
         if operation == "call":
-            return c.applied(
-                operands[0][1:].removeprefix("llvm.").split(".")[0], *map(self._value, operands[1:])
-            )
+            name = operands[0][1:].removeprefix("llvm.").split(".")[0]
+            return self._library(name, list(map(self._value, operands[1:])))
         values = list(map(self._value, operands))
         if operation == "select":
             return c.choice(*values)

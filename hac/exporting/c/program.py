@@ -19,7 +19,19 @@ from hac.exporting.c.helpers import HELPERS
 from hac.exporting.c.listings import Argument
 from hac.exporting.c.statements import Facts, Function, leaves
 from hac.exporting.c.text import Names, Text
-from hac.exporting.c.values import Generated, Kind, Opaque, Record, Scalar, Value, View, constant, spelt
+from hac.exporting.c.values import (
+    Generated,
+    Kind,
+    Opaque,
+    Record,
+    Scalar,
+    Value,
+    View,
+    constant,
+    narrow_type,
+    spelt,
+)
+from hac.native import compound
 from hac.native.link import is_linked
 
 Labels = Sequence[tuple[np.ndarray, Sequence[str]]]
@@ -153,7 +165,9 @@ class Program:
                 for word, x in zip(names, passed, strict=False)
             ]
             about = self._about.get(function.name.rpartition("_")[2], "")
-            self._definitions[name] = listings.definition(function.address, name, about, named, self._table)
+            self._definitions[name] = listings.definition(
+                function.address, name, about, named, self._table, self._library
+            )
         return Scalar(c.applied(self._known[function.address], *(spelt(passed[k]) for k in listing.used)))
 
     def finish(self, calls: dict[str, str]) -> Translation:
@@ -166,7 +180,8 @@ class Program:
         members, first = [], ["memset(self, 0, sizeof *self);"]
         for name, array in self._arrays.items():
             if name in mentioned:
-                kind, shape = Kind.of(array).spelt, " * ".join(map(str, array.shape)) if array.size else "1"
+                kind = narrow_type(array) or Kind.of(array).spelt
+                shape = " * ".join(map(str, array.shape)) if array.size else "1"
                 members.append(f"{kind} {name}[{shape}];")
                 if array.any():
                     values = array.ravel()[: np.flatnonzero(array)[-1] + 1]
@@ -185,7 +200,7 @@ class Program:
             self._arrays[found] = array
             if found not in self._facts.written:
                 self._definitions[f"fixed_{found}"] = c.table(
-                    Kind.of(array).spelt, f"fixed_{found}", array.ravel().tolist()
+                    narrow_type(array) or Kind.of(array).spelt, f"fixed_{found}", array.ravel().tolist()
                 )
         offset = (array.ctypes.data - self._arrays[found].ctypes.data) // array.itemsize
         return View(
@@ -196,7 +211,16 @@ class Program:
             frozenset([found]),
             constant(offset),
             next((names for labelled, names in self._labels if labelled is array), ()),
+            narrow_type(array),
         )
+
+    def _library(self, name: str, arguments: Sequence[Text]) -> Text:
+        """A generated function calls the C library, and one kernel."""
+        if name != compound.NAME:
+            return c.applied(name, *arguments)
+        made = self.call(compound.compound.py_func, list(map(Scalar, arguments)))
+        assert isinstance(made, Scalar)
+        return made.code
 
     def _table(self, values: Sequence[float]) -> str:
         key = tuple(values)
@@ -231,7 +255,7 @@ def _form(value: Value) -> Hashable:
     if isinstance(value, Scalar):
         return value.kind
     if isinstance(value, View):
-        return value.length.known, value.rest, value.kind
+        return value.length.known, value.rest, value.kind, value.narrow
     if isinstance(value, Record):
         return value.source or tuple(map(_form, value.fields.values()))
     return (

@@ -133,7 +133,9 @@ class Function:
                 value, base=Text(spelt), length=length, offset=constant(0), owners=frozenset([key])
             )
             assert not isinstance(earlier, View) or (earlier.length, earlier.rest) == (length, slot.rest)
-            self._types[spelt] = "const " * (key not in self._facts.written) + value.kind.spelt + " *"
+            self._types[spelt] = (
+                "const " * (key not in self._facts.written) + (value.narrow or value.kind.spelt) + " *"
+            )
         self._slots[name] = slot
         return slot
 
@@ -164,6 +166,14 @@ class Function:
                 return self._return(() if value is None else evaluate(value))
             case ast.Assign(targets=[ast.Tuple(elts=targets)], value=ast.Call() as called):
                 return self._unpack(targets, called)
+            case ast.Assign(targets=[ast.Tuple()] as targets, value=ast.IfExp(test=test, body=a, orelse=b)):
+                one, other = (ast.Assign(targets, value, lineno=0) for value in (a, b))
+                return self._branch(evaluate.truth(test), [one], [other])
+            case ast.Assign(
+                targets=[ast.Name(id=name)],
+                value=ast.Call(func=ast.Attribute(attr="full"), args=[ast.Constant(value=1), value, _]),
+            ) if not self._depth:
+                return self._array_of_one(name, evaluate.scalar(value))
             case ast.Assign(targets=targets, value=value):
                 return self._assign_all(targets, evaluate(value))
             case ast.AnnAssign(target=target, value=ast.expr() as value):
@@ -189,9 +199,15 @@ class Function:
             return [f"return {value.code.text};"]
         return [*(f"*result_{k} = {part.code.text};" for k, part in enumerate(parts)), "return;"]
 
+    def _array_of_one(self, name: str, first: Scalar) -> list[str]:
+        """The only array that a kernel may make. Its type must be that of its entry."""
+        spelt = self._names(name)
+        self._variables[name] = View(Text(spelt), constant(1), (), first.kind, frozenset([(self.name, name)]))
+        return [f"{first.kind.spelt} {spelt}[1] = {{{first.code.text}}};"]
+
     def _unpack(self, targets: list[ast.expr], called: ast.Call) -> list[str]:
         """The results of a kernel go to variables of their own types first."""
-        names = [self._names("result") for _ in targets]
+        names = [self._names("part") for _ in targets]
         outcome = self._evaluate.called(called, names)
         assert isinstance(outcome, tuple)
         call, *results = (part for part in outcome if isinstance(part, Scalar))

@@ -57,6 +57,8 @@ class View:
     """The arrays or variables that a store through it would change."""
     offset: Scalar = constant(0)  # noqa: RUF009
     labels: Sequence[str] = ()
+    narrow: str = ""
+    """The type of its entries, if that is smaller than their kind's."""
 
     @property
     def pointer(self) -> Text:
@@ -103,6 +105,10 @@ _OPERATORS: dict[str, Callable[[float, float], float]] = {
     "==": operator.eq,
     "!=": operator.ne,
 }
+
+
+def narrow_type(array: np.ndarray) -> str:
+    return f"{array.dtype.name}_t" if array.dtype.kind == "i" and array.itemsize < 8 else ""
 
 
 def spelt(value: Scalar | View) -> Text:
