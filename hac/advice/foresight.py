@@ -22,7 +22,7 @@ from hac.prognosis.belief import Belief
 from hac.prognosis.choice import Demand
 from hac.prognosis.forecast import Forecast
 from hac.prognosis.forecaster import Forecaster, worst
-from hac.prognosis.method import Cloud, Method, Trip
+from hac.prognosis.method import Cloud, Detour, Method, Trip
 from hac.prognosis.prediction import Prediction
 from hac.scenarios.setup import Setup
 
@@ -47,6 +47,8 @@ class Foresight:
     planner: Planner
     standing: Floats | None
     """Where the reference stands, if its rate is limited."""
+    overhauls: Detour | None = None
+    """Scheduled work, through which the lives under a plan are run."""
 
     def predict(self, plan: Plan, end: float, at: ArrayLike = (), totals: tuple[str, ...] = ()) -> Prediction:
         """The life that a plan would give, as far as `end`."""
@@ -91,7 +93,7 @@ class Foresight:
                 planner=self.planner,
                 predictor=predictor,
                 estimate=self.belief,
-                origin=origin,
+                origin=replace(origin, detour=self.overhauls),
                 method=forecaster.method(origin),
                 allowance=forecaster.allowance(origin, target),
                 next_time=next_time,

@@ -14,25 +14,40 @@ from typing import Any
 import numpy as np
 
 from hac.advice.advisor import Advisor, Present
+from hac.advice.foresight import Foresight
 from hac.advice.steering import Rehearse
+from hac.aliases import Floats
 from hac.maintenance.jobs import CORRECTIVE, Job
+from hac.maintenance.overhauls import Overhauls
 from hac.maintenance.programme import Unit
 from hac.missions.later import later
+from hac.model.system import System
+from hac.native.random import stream
 from hac.prognosis.forecaster import Forecaster
 from hac.prognosis.replacement import cheapest_replacement
 from hac.scenarios.setup import Setup
 
 _LOOKS, _FINEST, _GLANCES = 8, 100, 200  # in a life: predictions at least and at most, and looks at a limit
+_STORED = ("life", "stops", "began", "foreseen", "next_look", "lasted", "since")
 
 
 class Steward(Advisor):
     def __init__(
-        self, setup: Setup, seed: int, predict: bool, rehearse: Rehearse, lag: float = 0.0, began: float = 0.0
+        self,
+        setup: Setup,
+        predict: bool,
+        rehearse: Rehearse,
+        life: int = 0,
+        lag: float = 0.0,
+        began: float = 0.0,
     ) -> None:
-        """`setup` is by the run's clock."""
+        """`setup` is by the run's clock, and `life` counts the renewals so far."""
         assert setup.aims
         self.aims, self.programme = setup.aims, setup.aims.programme
-        self.lag = lag
+        self.life, seed = life, setup.scenario.seed
+        self.seed = int(stream(seed, "maintenance", "life", life).integers(2**62)) if life else seed
+        self.stops = [(0.0, lag)]
+        """Each time at which the machine stood still, with the lag from then on."""
         self.began = began
         """When the present target life began, by the run's clock."""
         self.due = {part: unit.age for part, unit in self.programme.units.items()}
@@ -40,14 +55,27 @@ class Steward(Advisor):
         self.foreseen = math.inf
         """When the last prediction put the work that is done on condition."""
         self.serviced = dict.fromkeys(self.programme.units, 0.0)
-        self.next_look, self._lasted = 0.0 if self.programme.on_condition else math.inf, 0.0
+        self.next_look, self.lasted = 0.0 if self.programme.on_condition else math.inf, 0.0
         self.looking = Forecaster()
         self._stated, self._asked_for, self._options = setup, setup.mission, (predict, rehearse)
         self.setup = copy.copy(setup)
         """The same by the machine's clock."""
         self.setup.planner = self.aims.planner_for(0.0, self.due[None], lag, began)
         self.setup.mission = later(setup.mission, lag, setup.target_of(self.setup.planner) or 0.0, setup.unit)
-        super().__init__(self.setup, seed, predict, rehearse)
+        super().__init__(self.setup, self.seed, predict, rehearse)
+
+    @property
+    def lag(self) -> float:
+        return self.stops[-1][1]
+
+    def by_the_run(self, times: Floats | float) -> Floats:
+        """Times of the machine's clock by the run's. One at which it stood still counts as the end of the stop."""
+        starts, lags = np.array(self.stops).T
+        return np.asarray(times + lags[starts.searchsorted(times + self._slack, "right") - 1])
+
+    def expected(self, part: str | None) -> float:
+        """When preventive work is due or, on condition, likely to be."""
+        return min(self.due[part], self.foreseen if part is None else math.inf)
 
     @property
     def next_due(self) -> float:
@@ -76,27 +104,44 @@ class Steward(Advisor):
             self._asked_for = self.mission
             self._follow_mission(time)
 
-    def successor(
-        self, time: float, lag: float, failed: bool, seed: int, setup: Setup | None = None
-    ) -> "Steward":
-        """The steward of the plant that a renewal at `time` has left, and that starts at `lag` by the run's clock.
-
-        It keeps the changes that have been announced to the controller and the planner.
-        """
-        stated = copy.copy(setup or self._stated)
-        stated.scenario = stated.scenario.model_copy(update={"controller": self.controller})
-        stated.control, stated.mission, stated.aims = self.control, self._asked_for, self.aims
+    def successor(self, time: float, lag: float, failed: bool, plant: System | None = None) -> "Steward":
+        """The steward of the plant that a renewal at `time` has left, and that starts at `lag` by the run's clock."""
         began = lag if self._ends_target(lag, failed or self.programme.on_condition) else self.began
-        heir = Steward(stated, seed, *self._options, lag, began)
-        heir.take_over(time - self.serviced[None], self.next_prediction + self.lag - lag)
+        heir = self.of_life(self.life + 1, lag, began, plant)
+        heir.lasted = time - self.serviced[None]
+        # Predictions keep to the run's timetable, or short lives would have many more than were asked for.
+        heir.next_prediction = max(heir.next_prediction, self.next_prediction + self.lag - lag)
         return heir
 
-    def take_over(self, lasted: float, next_prediction: float) -> None:
-        """Predictions keep to the run's timetable, or short lives would have many more than were asked for."""
-        self._lasted, self.next_prediction = lasted, max(self.next_prediction, next_prediction)
+    def of_life(self, life: int, lag: float, began: float, plant: System | None = None) -> "Steward":
+        """A steward for a new plant, which keeps the changes that were announced to the controller and the planner."""
+        stated = copy.copy(self._stated)
+        stated.scenario = stated.scenario.model_copy(update={"controller": self.controller})
+        stated.control, stated.mission, stated.aims = self.control, self._asked_for, self.aims
+        stated.plant = plant or stated.plant
+        return Steward(stated, *self._options, life, lag, began)
+
+    def snapshot(self) -> dict[str, Any]:
+        """What it has besides all that an advisor has, as plain values."""
+        aim = {key: getattr(self.planner, key) for key in ("target_life", "risk", "every")}
+        by_unit = {key: list(getattr(self, key).values()) for key in ("due", "serviced")}
+        return (
+            {key: copy.copy(getattr(self, key)) for key in _STORED}
+            | by_unit
+            | {"aim": aim, "audit": self.looking.snapshot()}
+        )
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        vars(self).update({key: copy.copy(saved[key]) for key in _STORED})
+        self.due, self.serviced = (
+            dict(zip(self.due, saved[key], strict=True)) for key in ("due", "serviced")
+        )
+        self.planner = self.planner.with_changes(**saved["aim"])
+        self.looking.restore(saved["audit"])
+        self._follow_mission(self.stops[-1][0])
 
     def stood_still(self, time: float, length: float) -> None:
-        self.lag += length
+        self.stops.append((time, self.lag + length))
         self._follow_mission(time)
 
     def restored(self, job: Job, time: float, failed: bool) -> None:
@@ -104,7 +149,7 @@ class Steward(Advisor):
         unit = self.programme.units[job.part]
         self._tell_filter(job.shares)
         if unit.starts_anew_after(job):
-            self._lasted, self.serviced[job.part] = time - self.serviced[job.part], time
+            self.lasted, self.serviced[job.part] = time - self.serviced[job.part], time
             self.due[job.part], self.foreseen = self.setup.on_grid(time + unit.age), math.inf
         if self.programme.on_condition and self.programme.every is None:
             self.next_look = time
@@ -147,6 +192,20 @@ class Steward(Advisor):
             elif name in model.equations.parameters and estimate.system.values[name] != model.values[name]:
                 estimate.set_parameter(name, float(model.means([name])[0]))
 
+    def _foresight(self, forecaster: Forecaster, now: Present) -> Foresight:
+        view, units = super()._foresight(forecaster, now), self.programme.units.items()
+        series = [
+            (u.preventive, self.due[part], u.age)
+            for part, u in units
+            if u.preventive and u.preventive.stops and u.age < math.inf
+        ]
+        overhauls = Overhauls(tuple(series)) if series and not self.aims.by_spell else None
+        origin = replace(
+            view.origin,
+            serviced=float(np.mean([self.serviced[p] for p in self.programme.settings.parts or [None]])),
+        )
+        return replace(view, origin=origin, overhauls=overhauls)
+
     def _forecasters(self) -> list[Forecaster]:
         return [*super()._forecasters(), self.looking]
 
@@ -162,7 +221,7 @@ class Steward(Advisor):
             for part, unit in self.programme.units.items():
                 reached = any(sign * (means[name] - limit) >= 0 for name, limit, sign in unit.limits)
                 self.due[part] = min(self.due[part], time) if reached else math.inf
-            wait = max(time - max(self.serviced.values()), self._lasted) / _GLANCES
+            wait = max(time - max(self.serviced.values()), self.lasted) / _GLANCES
         else:
             wait = self._weigh_costs(now, self.programme.units[None])
         after = time + wait if every is None else (math.floor((time + self._slack) / every) + 1) * every

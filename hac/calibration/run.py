@@ -140,9 +140,11 @@ def _read(
     intake, watch, parts, repeats = Intake(setup, observer, 3 * setup.duration), observer.watch, [], 0
     wanted = [TIME, ELAPSED, *(SIGNALS + watch.input_at), *(SIGNALS + watch.sensor_at)]
     for rows in read_log(source, setup, intake, clock, columns, decimal):
-        position = 0
-        while position < len(rows.values):
-            steps, position, again, problem = intake.take(rows.values, position)
+        values, work = np.hsplit(rows.values, [1 + 2 * intake.width])
+        serviced = np.flatnonzero(np.nan_to_num(work).any(axis=1))
+        position, values = 0, np.ascontiguousarray(values[: serviced[0] + 1 if len(serviced) else None])
+        while position < len(values):
+            steps, position, again, problem = intake.take(values, position)
             if problem or intake.rows > room:
                 raise InputError(
                     f"{rows.where(position)}: {problem}"
@@ -151,6 +153,13 @@ def _read(
                 )
             parts.append(steps[:, wanted])
             repeats += again
+        if len(serviced):
+            cure = "Give each later life as a log of its own."
+            warnings.warn(
+                f"{rows.where(serviced[0])}: maintenance begins, so the rest is not used. {cure}",
+                stacklevel=3,
+            )
+            break
     if repeats:
         warnings.warn(f"{rows.source}: left out {repeats:,} row(s) that repeat an earlier one", stacklevel=3)
     if not intake.rows:

@@ -9,7 +9,7 @@ from hac.aliases import Bools, Floats
 from hac.estimators.observer import Observer
 from hac.logs import steps
 from hac.logs.steps import SIGNALS, Memory, Wiring
-from hac.logs.writer import demand_names
+from hac.logs.writer import demand_names, work_names
 from hac.missions.base import Constant
 from hac.model.equations import names_in
 from hac.model.units import format_time
@@ -35,6 +35,9 @@ class Intake:
         inputs, sensors, references = setup.signals
         self.names = names = (*inputs, *sensors, *references, *demand_names(setup))
         self.width, self._unit, law, n = len(names), setup.unit, setup.control.law, len(names)
+        self.work = work_names(setup)
+        self.columns = 1 + 2 * n + len(self.work)
+        """In a row of a log. Those of the `work` come last, and must be cut off before it is taken."""
         system, first_reference = (
             observer.filter.system if observer else setup.plant,
             len(inputs) + len(sensors),

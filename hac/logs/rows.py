@@ -126,15 +126,15 @@ def places(intake: Intake) -> dict[str, int]:
         found |= (
             {name + MEASURED: 1 + i} if intake.wiring.sensor[i] else {name + BEFORE: 1 + intake.width + i}
         )
-    return found
+    return found | {name: 1 + 2 * intake.width + i for i, name in enumerate(intake.work)}
 
 
 def sample_row(intake: Intake, known: Mapping[str, int], values: Mapping[str, Any]) -> Any:
     """One row, still without its time."""
-    row = np.full((1, 1 + 2 * intake.width), np.nan)
+    row = np.full((1, intake.columns), np.nan)
     for name, value in values.items():
         if name not in known:
-            raise unknown("sensor or input", name, dict.fromkeys(intake.names))
+            raise unknown("sensor or input", name, [*dict.fromkeys(intake.names), *intake.work])
         if not isinstance(value, numbers.Real | np.bool_ | None) or (value is not None and math.isinf(value)):
             raise InputError(f"{name} = {value!r} is not a finite number. Leave it out, or give None.")
         row[0, known[name]] = math.nan if value is None else value
@@ -173,8 +173,8 @@ def read_log(
         )
     if clock.dated and not first.is_dated(found[0]):
         first.take_as_dates(found[0], serials=True)
-    _check_columns(first.source, [i for i in found if i], intake)
-    chunks = _chunks(chain([first], tables), found, intake.width, last)
+    _check_columns(first.source, [i for i in found if 0 < i <= 2 * intake.width], intake)
+    chunks = _chunks(chain([first], tables), found, intake.columns, last)
     for rows, dated in _sorted(list(chunks)) if _is_small(log) else chunks:
         with about(rows.where(0)):
             rows.values[:, 0] = clock.convert(rows.values[:, 0], dated)
@@ -186,7 +186,7 @@ def _headings(intake: Intake, given: Mapping[str, str]) -> list[tuple[str, int]]
     known = {"time": 0} | places(intake)
     for name in given:
         if name not in known:
-            raise unknown("sensor or input", name, ["time", *dict.fromkeys(intake.names)])
+            raise unknown("sensor or input", name, ["time", *dict.fromkeys(intake.names), *intake.work])
     taken = {known[name] for name in given}
     usual = [(name, i) for name, i in known.items() if i not in taken and name not in given.values()]
     return usual + [(heading, known[name]) for name, heading in given.items()]
@@ -229,7 +229,7 @@ def _chunks(
 
 def _rows(table: Table, found: Mapping[int, str], width: int) -> tuple[Rows, bool]:
     """A chunk's rows, and whether its times are dates."""
-    values = np.full((len(table), 1 + 2 * width), np.nan)
+    values = np.full((len(table), width), np.nan)
     for i, heading in found.items():
         values[:, i] = table.numbers(heading) if i else table.times(heading)
     if np.isnan(values[:, 0]).any():

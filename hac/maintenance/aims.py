@@ -38,6 +38,16 @@ class Aims:
         tabulated = isinstance(self.planner, PolicyPlanner)
         return bool(overhaul and self.programme.overhaul_helps_all and (overhaul.renews or tabulated))
 
+    @property
+    def warnings(self) -> list[str]:
+        scheduled = any(unit.age < (self.span or 0.0) for unit in self.programme.units.values())
+        blind = (
+            "The policy aims at its target as if there were no overhauls, since they leave some way to fail as it was, "
+            "or are by part. It may give up more than it needs to. The other planners predict through them."
+        )
+        tabulated = isinstance(self.planner, PolicyPlanner)
+        return [*self.programme.warnings, *[blind] * (scheduled and tabulated and not self.by_spell)]
+
     def planner_for(self, now: float, overhaul: float, lag: float, began: float) -> Planner:
         """The planner from `now` on, when the next overhaul is due at `overhaul`.
 

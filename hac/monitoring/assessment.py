@@ -10,6 +10,7 @@ import numpy as np
 
 from hac.controllers.widening import INPUT, PARAMETER
 from hac.files import plain
+from hac.maintenance.jobs import CORRECTIVE, PREVENTIVE
 from hac.model.units import format_time
 from hac.planners.base import Plan
 from hac.prognosis.prediction import Prediction
@@ -46,6 +47,8 @@ class Assessment(Outcome):
         The columns of advice.csv: the reference, the decisions and the end of life at each earlier plan or prediction.
     trajectory, units
         The columns of trajectory.csv, and their units.
+    maintenance
+        If the scenario has any: when work is `due`, the `age` since the last, and what the log reports of it.
     innovations, findings, warnings
         As in a `Result`.
     """
@@ -59,6 +62,7 @@ class Assessment(Outcome):
     plan: Plan
     advice: dict[str, Any]
     decisions: dict[str, float] = field(default_factory=dict, kw_only=True)
+    maintenance: dict[str, Any] | None = field(default=None, kw_only=True)
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -78,6 +82,7 @@ class Assessment(Outcome):
                 "reference": _by_channel(self.reference),
                 "demand": _by_channel(self.demand),
                 "decisions": self.decisions,
+                "maintenance": self.maintenance,
                 "feasible": bool(self.plan.feasible),
             }
             | {
@@ -117,6 +122,7 @@ def sentences(found: Assessment) -> list[str]:
         lines.append(f"At {when(found.time)} the remaining life is {life}{condition}.")
     else:
         lines.append(f"At {when(found.time)} there is no prediction of life.")
+    lines += _upkeep(found.maintenance, found.time, when) if found.maintenance else []
     if found.reference != found.demand:
         lines.append(
             f"The advised reference is {_listed(found.reference)}, where the mission asks for {_listed(found.demand)}."
@@ -143,6 +149,23 @@ def sentences(found: Assessment) -> list[str]:
     return [*lines, f"From {found.rows:,} rows, with standard deviations: {shown}."] if states else lines
 
 
+def _upkeep(upkeep: Mapping[str, Any], now: float, when: Callable[[float], str]) -> list[str]:
+    """What is under way and what is due, in words."""
+    lines = [f"Under way: {', '.join(upkeep['under_way'])}."] if upkeep["under_way"] else []
+    for part, unit in {None: upkeep, **upkeep["parts"]}.items():
+        what = "Preventive work" + (f" on {part}" if part else "")
+        busy = any(name.rpartition("_")[0] in (part, "") for name in upkeep["under_way"])
+        if math.isfinite(unit["due"]) and not busy:
+            ahead = f"is due at {when(unit['due'])}, in {when(unit['due'] - now)}"
+            lines.append(
+                f"{what} {ahead if unit['due'] > now else 'has been due since ' + when(unit['due'])}."
+            )
+    return [
+        *lines,
+        f"The log has {upkeep[PREVENTIVE]:,} preventive and {upkeep[CORRECTIVE]:,} corrective job(s).",
+    ]
+
+
 def advice_line(advice: Mapping[str, float], unit: str) -> str:
     """One row of the advice in words."""
     when = functools.partial(format_time, unit=unit)
@@ -152,6 +175,8 @@ def advice_line(advice: Mapping[str, float], unit: str) -> str:
         parts.append(_named(decisions))
     if not math.isnan(advice["horizon"]):
         parts.append(f"end of life {_spread([advice[f'eol_{p}'] for p in _LEVELS], advice['horizon'], when)}")
+    if math.isfinite(due := advice.get("work_due", math.inf)):
+        parts.append(f"work due at {when(due)}" if due > advice["time"] * (1 + 1e-12) else "work is due")
     return f"{when(advice['time'])}: {'; '.join(parts)}"
 
 

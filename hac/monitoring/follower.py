@@ -35,7 +35,7 @@ _ANNOUNCED = ("controller", "estimator", "planner")
 class Follower:
     """Tells an advisor what the log shows and an operator would know, and keeps its advice in bounded memory."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, advisor: Advisor | None = None) -> None:
         if setup.model is None:
             raise InputError('a log needs an estimator to read it, but estimator.kind is "none"')
         self.time = 0.0
@@ -48,13 +48,25 @@ class Follower:
         self._course: dict[str, Any] | None = None
         """What the reference in force was made from; None when it must be made anew."""
         self._known: tuple[Mission, float, Schedule] | None = None
-        self._setup, self.advisor = setup, Advisor(setup, setup.scenario.seed, True, rehearsals_for)
+        self._setup, self.advisor = (
+            setup,
+            advisor or Advisor(setup, setup.scenario.seed, True, rehearsals_for),
+        )
+
+    @property
+    def lag(self) -> float:
+        """How far its `time` is behind the log's, by which the events and the advice go."""
+        return 0.0
+
+    @property
+    def next_due(self) -> float:
+        return self.advisor.next_due
 
     @property
     def next_change(self) -> float:
         if self.done == len(self.changes):
             return math.inf
-        time = self.changes[self.done].time
+        time = self.changes[self.done].time - self.lag
         return self._setup.on_grid(time) if self._setup.plant.equations.discrete else time
 
     @property
@@ -66,6 +78,7 @@ class Follower:
             *demand_names(self._setup),
             *self._setup.control.law.decided,
             *lives,
+            *self._more_advice(),
         ]
 
     @property
@@ -172,19 +185,27 @@ class Follower:
         )
         if not advisor.predictions and advisor.plan is plan:
             return False
-        lives = [math.nan] * 5
+        self.note_advice(now.demand)
+        return True
+
+    def note_advice(self, demand: Floats) -> None:
+        advisor, lives = self.advisor, [math.nan] * 5
         if advisor.predictions:
             planned, unplanned = advisor.predictions.pop(), advisor.unplanned.pop()
             lives = [planned.horizon, *planned.quantile([0.05, 0.5, 0.95]), unplanned.quantile(0.5)]
-        advice = [*self.advised(now.demand), *now.demand, *self.decided(now.demand).values()]
-        self.latest = np.array([self.time, *advice, *lives]).tolist()
+        advice = [*self.advised(demand), *demand, *self.decided(demand).values()]
+        self.latest = np.array(
+            [self.time + self.lag, *advice, *np.add(lives, self.lag), *self._more_advice().values()]
+        ).tolist()
         if self.advice_count % self.advice_stride == 0:
             self.advice.append(self.latest)
         if len(self.advice) == _MOST_ADVICE:
             self.advice, self.advice_stride = self.advice[::2], 2 * self.advice_stride
         self.advice_count += 1
         del advisor.plans[:-_MOST_KEPT]
-        return True
+
+    def _more_advice(self) -> dict[str, float]:
+        return {}
 
     def warnings(self) -> list[str]:
         restless = (

@@ -17,6 +17,7 @@ from hac.logs.rows import Clock, moment, places, read_log, sample_row
 from hac.logs.writer import MEASURED, demand_names
 from hac.monitoring import state as state_file
 from hac.monitoring.assessment import Assessment
+from hac.monitoring.logbook import Logbook
 from hac.monitoring.off_course import mission_warnings
 from hac.monitoring.resume import new_rows, saving
 from hac.monitoring.tracker import Snapshot, Tracker
@@ -31,6 +32,10 @@ from hac.simulation.trajectory import estimate_columns
 from hac.tables.table import Source
 
 _UNENDED = "log.unended_row"
+
+
+def _tracker(setup: Setup, snapshot: Snapshot | None = None) -> Tracker:
+    return Logbook(setup, snapshot) if setup.aims and setup.model else Tracker(setup, snapshot)
 
 
 class Monitor:
@@ -69,7 +74,7 @@ class Monitor:
         self._setup = setup = Setup(scenario if seed is None else scenario.with_changes(seed=seed))
         self._clock = Clock(setup.unit, origin, time_unit, date_order)
         self._path = None if state is None else Path(state).absolute()
-        self._tracker, self._unsaved = Tracker(setup), False
+        self._tracker, self._unsaved = _tracker(setup), False
         self._doubt: tuple[Snapshot, Floats] | None = None
         """While the last row taken is one that had no line end: the tracker before it, and the row."""
         self._plain_past, self._inherited = False, list[str]()
@@ -84,7 +89,7 @@ class Monitor:
     @property
     def time(self) -> float:
         """The time of the last sample, in the plant's unit and from its initial state."""
-        return self._tracker.intake.time
+        return self._tracker.time
 
     @property
     def time_unit(self) -> str:
@@ -115,9 +120,15 @@ class Monitor:
     def warnings(self) -> tuple[str, ...]:
         """What to know before trusting the figures."""
         follower, intake = self._tracker.follower, self._tracker.intake
-        signals = self._tracker.feed.record(self.time, intake.memory.held)[1]
+        signals = self._tracker.feed.record(intake.time, intake.memory.held)[1]
         doubts = mission_warnings(self._setup, follower, signals) if intake.rows else []
-        return (*self._inherited, *follower.warnings(), *intake.warnings(), *doubts)
+        return (
+            *self._inherited,
+            *follower.warnings(),
+            *intake.warnings(),
+            *self._tracker.warnings(),
+            *doubts,
+        )
 
     def update(
         self, time: Any, values: Mapping[str, float | None] | None = None, **more: float | None
@@ -131,7 +142,7 @@ class Monitor:
         given.pop("time", None)  # so that a whole row can be passed
         row = sample_row(self._tracker.intake, self._places, given)
         number, dated = moment(time, self._clock.date_order)
-        offered = np.isfinite(row[0, 1:]).reshape(2, -1).any(axis=0)
+        offered = np.isfinite(row[0, 1 : 1 + 2 * self._tracker.intake.width]).reshape(2, -1).any(axis=0)
         if not self._tracker.intake.rows and (lacking := self._tracker.intake.lacking(offered)):
             raise InputError(f"the first sample must give {lacking[0]!r}, an input that the estimator needs")
         row[:, 0] = self._clock.convert(np.array([number]), dated)
@@ -183,7 +194,11 @@ class Monitor:
         times = np.array([self._setup.time("at", instant(time)) for time in at])
         follower = self._tracker.follower
         now = follower.present(self._tracker.intake.memory.held)
-        return warned(follower.predict(now, follower.advisor.plan, times, named(totals)))
+        return warned(
+            follower.predict(now, follower.advisor.plan, times - follower.lag, named(totals)).later(
+                follower.lag
+            )
+        )
 
     def result(self) -> Assessment:
         """All that is known now. Asking changes nothing."""
@@ -192,16 +207,19 @@ class Monitor:
         follower = self._tracker.follower
         now, planned, unplanned = follower.present(self._tracker.intake.memory.held), None, None
         if advisor.forecaster and observer.filter.ready:
-            planned = follower.predict(now, advisor.plan)
-            unplanned = follower.predict(now, Plan()) if advisor.plan.acts else planned
+            planned = follower.predict(now, advisor.plan).later(follower.lag)
+            unplanned = follower.predict(now, Plan()).later(follower.lag) if advisor.plan.acts else planned
         trajectory, units = self._trajectory()
         states, summary = observer.filter.system.equations.states, self._tracker.feed.summary()
         advice = np.array(follower.advice).reshape(-1, len(follower.advice_columns))
+        alarms, restarts = (
+            self._tracker.by_the_log(np.array(x)).tolist() for x in (advisor.alarms, advisor.restarts)
+        )
         return Assessment(
             scenario=setup.scenario,
             time=self.time,
             time_unit=setup.unit,
-            rows=self._tracker.intake.rows,
+            rows=self._tracker.rows,
             estimate={
                 name: {
                     "mean": float(summary[i]),
@@ -216,10 +234,11 @@ class Monitor:
             reference=dict(zip(setup.signals[2], follower.advised(now.demand).tolist(), strict=True)),
             demand=dict(zip(setup.signals[2], now.demand.tolist(), strict=True)),
             decisions=follower.decided(now.demand),
-            plan=advisor.plans[-1][1] if advisor.plans else advisor.plan,
-            target_life=advisor.target,
-            detected_at=min([*advisor.alarms, *advisor.restarts], default=None),
-            restarts=tuple(advisor.restarts),
+            plan=(advisor.plans[-1][1] if advisor.plans else advisor.plan).later(follower.lag),
+            target_life=advisor.target and advisor.target + follower.lag,
+            maintenance=self._tracker.upkeep(),
+            detected_at=min([*alarms, *restarts], default=None),
+            restarts=tuple(restarts),
             advice=dict(zip(follower.advice_columns, advice.T, strict=True)),
             trajectory=trajectory,
             units=units,
@@ -262,7 +281,7 @@ class Monitor:
         with state_file.damage_refused():
             state_file.check_same(header["scenario"], self._described)
             self._clock.resume(**header["clock"])
-            if row is not None and (row.shape, row.dtype) != ((1, 1 + 2 * self._tracker.intake.width), float):
+            if row is not None and (row.shape, row.dtype) != ((1, self._tracker.intake.columns), float):
                 raise ValueError
         self._plain_past = bool(header.get("plain_past", True))
         self._go_on_from(self._setup, Snapshot(header, arrays))
@@ -270,7 +289,7 @@ class Monitor:
             self._take(row, lambda _: "its last row", unended=True)
 
     def _go_on_from(self, setup: Setup, snapshot: Snapshot) -> None:
-        self._tracker, self._doubt = Tracker(setup, snapshot), None
+        self._tracker, self._doubt = _tracker(setup, snapshot), None
         self._inherited = take_over(self._tracker.observer.filter) if self._plain_past else []
 
     def _take(
@@ -288,10 +307,13 @@ class Monitor:
 
     def _trajectory(self) -> tuple[dict[str, Any], dict[str, str]]:
         setup, (inputs, sensors, channels) = self._setup, self._setup.signals
-        times, signals, summaries = self._tracker.feed.record(self.time, self._tracker.intake.memory.held)
+        intake = self._tracker.intake
+        times, signals, summaries = self._tracker.feed.record(intake.time, intake.memory.held)
         names = [*inputs, *(name + MEASURED for name in sensors), *channels, *demand_names(setup)]
         sources = [*inputs, *sensors, *setup.control.law.follows * 2]
         data = {name: x for name, x in zip(names, signals.T, strict=True) if np.isfinite(x).any()}
         units = {name: setup.plant.units.get(source, "") for name, source in zip(names, sources, strict=True)}
         estimates, their_units = estimate_columns(self._tracker.observer, summaries)
-        return {"time": times} | data | estimates, {"time": setup.unit} | units | their_units
+        return {"time": self._tracker.by_the_log(times)} | data | estimates, {
+            "time": setup.unit
+        } | units | their_units

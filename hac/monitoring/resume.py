@@ -5,6 +5,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ def new_rows(chunks: Iterable[Rows], tracker: Tracker) -> Iterator[Rows]:
     """The rows that the tracker has not had. A log that overlaps them must be the one that they came from."""
     chunks = iter(chunks)
     if tracker.intake.rows:
-        yield from _overlap(chunks, _Past(tracker))
+        yield from _overlap(chunks, tracker)
     yield from chunks
 
 
@@ -75,7 +76,7 @@ class _Past:
         self.first, self.recent = intake.memory.first.copy(), intake.recent.copy()
         self.now, self.slack, self.unit = self.recent[0, 0], 1e-6 * intake.wiring.dt, tracker.setup.unit
         self._times, self._signals, _ = tracker.feed.record(intake.time, intake.memory.held)
-        self.recognised = False
+        self._latest, self.recognised = tracker.time, False
         """Whether the log has been seen to agree with a row before the latest."""
 
     def check(self, rows: Rows) -> None:
@@ -96,16 +97,20 @@ class _Past:
 
     def stranger(self, rows: Rows, position: int | np.integer) -> InputError:
         return InputError(
-            f"{rows.where(position)}: the monitor has read up to {self.now:.12g} {self.unit}, and this log does not "
-            "agree with what it read. If it is from another unit or another run, start a new state."
+            f"{rows.where(position)}: the monitor has read up to {self._latest:.12g} {self.unit}, and this log "
+            "does not agree with what it read. If it is from another unit or another run, start a new state."
         )
 
 
-def _overlap(chunks: Iterator[Rows], past: _Past) -> Iterator[Rows]:
+def _overlap(chunks: Iterator[Rows], tracker: Tracker) -> Iterator[Rows]:
+    past, older = _Past(tracker), 0
     now, slack, passed, joined, source = past.now, past.slack, 0, False, ""
-    for rows in chunks:
-        values, source = rows.values, rows.source
-        past.check(rows)
+    for whole in chunks:
+        (old, values), source = tracker.comparable(whole.values, passed > 0), whole.source
+        rows, older = whole.only(slice(old, None)), older + old
+        if not len(values):
+            continue
+        past.check(replace(rows, values=values))
         later = np.flatnonzero(values[:, 0] > now + slack)
         fresh = np.arange(len(values)) >= (later[0] if len(later) else len(values))
         for i in np.flatnonzero(~fresh & (values[:, 0] >= now - slack)):
@@ -124,12 +129,13 @@ def _overlap(chunks: Iterator[Rows], past: _Past) -> Iterator[Rows]:
         if fresh.any():
             if passed and not joined:
                 raise past.stranger(rows, np.argmax(fresh))
-            if passed:
+            if passed := passed + older:
                 warnings.warn(f"{source}: passed over {passed:,} row(s) that were read before", stacklevel=2)
             yield rows.only(fresh)
             return
     warnings.warn(
-        f"{source} has no row after {now:.12g} {past.unit}, up to which the monitor had read", stacklevel=2
+        f"{source} has no row after {tracker.time:.12g} {past.unit}, up to which the monitor had read",
+        stacklevel=2,
     )
 
 

@@ -105,6 +105,10 @@ def describe(setup: Setup) -> dict[str, Any]:
     facts = {"dt": setup.dt, "duration": setup.duration, "seed": scenario.seed, "the signals": setup.signals}
     for name in ("controller", "estimator", "supervisor", "predictor", "planner"):
         facts |= {f"{name}.{key}": value for key, value in _portable(getattr(scenario, name)).items()}
+    if scenario.maintenance and scenario.maintained:
+        facts |= {
+            f"maintenance.{k}": x for k, x in scenario.maintenance.model_dump(exclude_defaults=True).items()
+        }
     facts |= {"the model's states": model.equations.states, "the unit of time": setup.unit}
     facts |= {"plant.method": model.method, "plant.process_noise": model.noise_scale}
     for what, values in (

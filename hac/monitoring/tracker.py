@@ -16,6 +16,8 @@ from hac.monitoring.follower import Follower
 from hac.native.arrays import named_arrays
 from hac.scenarios.setup import Setup
 
+OnAdvice = Callable[[dict[str, float]], None] | None
+
 
 class Snapshot(NamedTuple):
     """A tracker at one moment: its plain values, and the arrays that have left their initial values."""
@@ -27,20 +29,51 @@ class Snapshot(NamedTuple):
 class Tracker:
     """Passes rows through the intake to the filter, and lets the advisor look ahead when it is due."""
 
-    def __init__(self, setup: Setup, snapshot: Snapshot | None = None) -> None:
-        self.setup, self.follower = setup, Follower(setup)
-        self.advisor = self.follower.advisor
-        assert self.advisor.observer
-        self.observer = self.advisor.observer
-        self.intake = Intake(setup, self.observer, self.advisor.reach)
-        self.feed = Feed(self.observer, self.intake.width)
-        self.whole = True
-        self._fresh = {name: state_file.digest(array) for name, array in self._arrays().items()}
+    def __init__(
+        self, setup: Setup, snapshot: Snapshot | None = None, follower: Follower | None = None
+    ) -> None:
+        self.setup, self.whole = setup, True
+        self.begin(follower or Follower(setup))
         if snapshot is None:
             self.follower.move_to(0.0)
         else:
             with state_file.damage_refused():
                 self._restore(snapshot)
+
+    def begin(self, follower: Follower) -> None:
+        """Start on a machine that is new."""
+        self.follower, self.advisor = follower, follower.advisor
+        assert self.advisor.observer
+        self.observer = self.advisor.observer
+        self.intake = Intake(self.setup, self.observer, self.advisor.reach)
+        self.feed = Feed(self.observer, self.intake.width)
+        self._fresh = {name: state_file.digest(array) for name, array in self._arrays().items()}
+
+    @property
+    def time(self) -> float:
+        """That of the last row."""
+        return self.intake.time
+
+    @property
+    def rows(self) -> int:
+        return self.intake.rows
+
+    def by_the_log(self, times: Floats) -> Floats:
+        """Times of its parts by the log's clock. Only maintenance sets the two apart."""
+        return times
+
+    def comparable(self, rows: Floats, started: bool) -> tuple[int, Floats]:
+        """How many of these rows are too old to compare with what was taken, and the rest as the intake has them.
+
+        `started` says that rows before these could be compared.
+        """
+        return 0, rows
+
+    def upkeep(self) -> dict[str, Any] | None:
+        return None
+
+    def warnings(self) -> list[str]:
+        return []
 
     def require_whole(self) -> None:
         if not self.whole:
@@ -52,7 +85,7 @@ class Tracker:
         self,
         rows: Floats,
         where: Callable[[int], str],
-        on_advice: Callable[[dict[str, float]], None] | None = None,
+        on_advice: OnAdvice = None,
     ) -> int:
         """Work through rows, and return how many were repeats. A refused row leaves those before it taken."""
         self.require_whole()
@@ -62,7 +95,7 @@ class Tracker:
             taken = self.intake.take(rows, position, follower.next_change)
             k = -1
             while k + 1 < len(taken.steps):
-                k, flags = self.feed.run(taken.steps, k + 1, self.advisor.next_due - 1e-6 * self.setup.dt)
+                k, flags = self.feed.run(taken.steps, k + 1, follower.next_due - 1e-6 * self.setup.dt)
                 step = taken.steps[k]
                 follower.heed(flags, float(step[TIME]))
                 if step[SETTLED]:

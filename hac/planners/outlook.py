@@ -121,7 +121,7 @@ class Outlook:
         A small risk can halve within one step, so it is spared that step where the predictor takes the simulator's.
         """
         spared = self.small and self.grain == self.dt
-        return _GUARD * (2 * self.target - self.time) + (0.0 if spared else self.dt)
+        return _GUARD * (2 * self.target - self.time - self.origin.serviced) + (0.0 if spared else self.dt)
 
     @functools.cached_property
     def aim(self) -> float:

@@ -106,7 +106,7 @@ class Forecaster:
             return False
         if not set(cloud.counted) <= set(self.choice.counted):
             return False
-        if end - cloud.time < _LAST_STRETCH * cloud.time:
+        if end - cloud.time < _LAST_STRETCH * cloud.age:
             return True
         for known, levels in zip(cover.loads, _loads(cloud, reference, end), strict=True):
             edges = np.array([-math.inf, *known, math.inf])
@@ -130,7 +130,7 @@ class Forecaster:
         found, old = choice.finding, self._cover
         life = min(found.life, trip.end) - cloud.time
         lasting = choice.end == math.inf and not cloud.control.law.estimates
-        until = math.inf if lasting else cloud.time + max(life / 2, cloud.time / 2, cloud.dt)
+        until = math.inf if lasting else cloud.time + max(life / 2, cloud.age / 2, cloud.dt)
         loads, warning = (
             [_thinned(x) for x in _loads(cloud, trip.reference, trip.end)],
             _warning(demand, choice, cloud) or clairvoyance(method, cloud, trip, life),

@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
@@ -46,6 +46,10 @@ class Cloud:
     """The totals to gather: any of the model's, and "tracking_cost"."""
     vivid: float = math.inf
     """For how much longer the fast states count. Averaging has forgotten them once this is 0."""
+    serviced: float = 0.0
+    """When maintenance last made the plant younger. Tolerances go by its `age` since then."""
+    detour: "Detour | None" = None
+    """What takes it on a trip in a method's place, for work that is done on the way."""
 
     @classmethod
     def of(
@@ -73,6 +77,10 @@ class Cloud:
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    @property
+    def age(self) -> float:
+        return self.time - self.serviced
 
     @property
     def dt(self) -> float:
@@ -213,6 +221,8 @@ class Method(ABC):
 
     def run(self, cloud: Cloud, trip: Trip) -> Lives:
         """Run the cloud. If nothing tells its samples apart, one stands for all."""
+        if cloud.detour:
+            return cloud.detour(self, replace(cloud, detour=None), trip)
         if lacking := [name for name in cloud.counted if TOTAL + name not in self.summed]:
             raise ValueError(f"this method was chosen for a cloud that did not count {lacking[0]}")
         trip = trip.costed(cloud, trip.end) if TOTAL + TRACKING in self.summed else trip
@@ -241,6 +251,9 @@ class Method(ABC):
             elif not name.startswith(TOTAL):
                 states[name] = row if len(alive) == len(row) else row[alive]
         return lives, replace(cloud, time=trip.end, states=states, keys=_following(cloud.keys[alive]))
+
+
+Detour = Callable[[Method, Cloud, Trip], Lives]
 
 
 @functools.cache

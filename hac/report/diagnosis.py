@@ -49,7 +49,7 @@ def plot_alpha_lambda(result: Result, ax: "Axes", alpha: float = ALPHA) -> "Axes
     """
     times, samples, truth = _scored(result)
     if not len(times):
-        raise InputError("the alpha-lambda plot needs a run that failed, with predictions made before that")
+        raise InputError("the alpha-lambda plot needs a single life that failed, and predictions before that")
     step = math.ceil(len(times) / _MOST_BOXES)
     times, samples, truth = times[::step], samples[::step], truth[::step]
     size = time_axis(ax, result.time, result.time_unit, "time of prediction")
@@ -130,9 +130,8 @@ def accuracy_section(result: Result) -> Section:
 
 def _scored(result: Result) -> tuple[Any, Any, Any]:
     """The times, RUL samples and true RULs of the predictions that came before a failure."""
-    made = [
-        prediction for prediction in result.predictions if result.failure and prediction.time < result.time
-    ]
+    ended = result.failure and not result.maintenance
+    made = [prediction for prediction in result.predictions if ended and prediction.time < result.time]
     count = min((len(prediction.end_of_life) for prediction in made), default=0)
     times = np.array([prediction.time for prediction in made])
     return times, np.array([prediction.thinned(count).rul for prediction in made]), result.time - times

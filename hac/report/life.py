@@ -17,6 +17,7 @@ from hac.report.life_plots import (
     plot_signal,
     telling_prediction,
 )
+from hac.report.maintenance import maintenance_section
 from hac.report.page import Chart, Section, page
 from hac.report.policy import policy_section
 from hac.scenarios.loading import dumps
@@ -41,6 +42,7 @@ def report(result: Result) -> str:
     """The HTML page."""
     inputs = system_of(result.scenario.plant.model).equations.inputs
     sections = [
+        maintenance_section(result),
         _operation(result, inputs),
         policy_section(result),
         detection_section(result),
@@ -58,8 +60,16 @@ def report(result: Result) -> str:
             listing=dumps(result.scenario),
         ),
     ]
-    title = result.scenario.title or "One simulated life"
-    return page(title, sentences(result), sections, cautions=result.warnings, good=result.target_met)
+    title = result.scenario.title or (
+        "A run with maintenance" if result.maintenance else "One simulated life"
+    )
+    return page(
+        title,
+        sentences(result),
+        sections,
+        cautions=result.warnings,
+        good=None if result.maintenance else result.target_met,
+    )
 
 
 def _operation(result: Result, inputs: tuple[str, ...]) -> Section:
@@ -101,6 +111,11 @@ def _estimates(result: Result) -> Section:
 def _life(result: Result) -> Section:
     if not result.predictions:
         return Section("Predicted life")
+    if result.maintenance:
+        words = "Each prediction takes the plan of its time as kept to the end, and no work as done."
+        return Section(
+            "Predicted life", words, [Chart("Remaining life over time", partial(plot_life, result))]
+        )
     when = format_time(result.predictions[telling_prediction(result)].time, result.time_unit)
     charts = [
         Chart("Predicted end of life over time", partial(plot_life, result)),

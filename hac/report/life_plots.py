@@ -9,6 +9,7 @@ from hac.errors import InputError, unknown
 from hac.model.units import display_unit, format_time
 from hac.prognosis.prediction import Prediction
 from hac.report.diagnosis import plot_alpha_lambda, plot_residual
+from hac.report.maintenance import mark_work, plot_cost, plot_remaining_life
 from hac.report.policy import VIEWS, plot_policy
 from hac.report.style import ALERT, ESTIMATE, FAINT, PLANNED, TRUTH, axes, finish, label, text, time_axis
 from hac.simulation.result import Outcome, Result
@@ -22,6 +23,8 @@ def plot_result(result: Result, what: str | None = None, ax: "Axes | None" = Non
     what = what or (
         "life" if result.predictions else next(name for name in result.trajectory if name != "time")
     )
+    if what == "maintenance":
+        return plot_cost(result, axes(ax))
     if what == "alpha-lambda":
         return plot_alpha_lambda(result, axes(ax))
     if f"{what}_threshold" in result.trajectory:
@@ -82,6 +85,8 @@ def plot_signal(result: Outcome, name: str, ax: "Axes") -> "Axes":
 
 def plot_life(result: Result, ax: "Axes") -> "Axes":
     """The predicted end of life against the time of the prediction."""
+    if result.maintenance:
+        return plot_remaining_life(result, ax)
     time, horizons = np.array([(prediction.time, prediction.horizon) for prediction in result.predictions]).T
     unplanned = _quantiles(result.unplanned)[1] if result.unplanned != result.predictions else None
     rows = np.array([time, np.full(len(time), horizons.max()), *_quantiles(result.predictions)])
@@ -182,6 +187,7 @@ def frame(ax: "Axes", lines: Floats, low: Floats, high: Floats) -> None:
 
 
 def mark_restarts(result: Outcome, ax: "Axes", size: float) -> None:
+    mark_work(result, ax, size)
     if result.restarts:
         times = np.array(result.restarts) / size
         ax.vlines(

@@ -8,7 +8,7 @@ from typing import Any
 
 from hac.files import to_csv, to_json, write_folder
 from hac.report.page import Chart, Section, page
-from hac.report.study_plots import plot_front, plot_lives, plot_risk, plot_survival, totals
+from hac.report.study_plots import plot_costs, plot_front, plot_lives, plot_risk, plot_survival, totals
 from hac.scenarios.loading import dumps
 from hac.studies.design import label
 from hac.studies.journal import RESULTS, check_study_folder
@@ -48,6 +48,7 @@ def report(study: Study) -> str:
     design, settings = study.design, study.settings
     first = f" This is the first setting: {label(settings[0]['values'])}." if settings[0]["values"] else ""
     sections = [
+        _maintenance(study),
         _risk(study),
         _life(study),
         _performance(study),
@@ -82,6 +83,32 @@ def _table(study: Study, header: list[str], rows: list[list[Any]]) -> list[list[
     """The rows, each after the swept values of its setting."""
     named = [[*setting["values"].values(), *row] for setting, row in zip(study.settings, rows, strict=True)]
     return [[*study.settings[0]["values"], *header], *named]
+
+
+def _maintenance(study: Study) -> Section:
+    if not any(setting["maintenance"] for setting in study.settings):
+        return Section("Maintenance")
+    columns = {
+        "cost_rate": (f"Cost per {study.settings[0]['time_unit']}", 1),
+        "availability": ("Available (%)", 100),
+        "lost_output": ("Output lost (%)", 100),
+        **{name: (name.capitalize(), 1) for name in ("preventive", "corrective", "failures")},
+    }
+
+    def row(upkeep: dict[str, Any] | None) -> list[str | None]:
+        if not upkeep:
+            return [None] * (len(columns) + 1)
+        highs, gap = {x: upkeep["intervals"][x][1] or upkeep[x] for x in columns}, upkeep["against_first"]
+        means = [_plus_minus(k * upkeep[x], k * highs[x]) for x, (_, k) in columns.items()]
+        return [*means, gap and _plus_minus(gap["mean"], gap["high"] or gap["mean"])]
+
+    header = [*(words for words, _ in columns.values()), "Cost, less the first row's"]
+    text = (
+        "Means over the runs, each of which starts new; ± gives the 95 % interval. Below, a life is the time to a "
+        "run's first failure."
+    )
+    table = _table(study, header, [row(setting["maintenance"]) for setting in study.settings])
+    return Section("Maintenance", text, [Chart("Cost per unit of time", partial(plot_costs, study))], table)
 
 
 def _risk(study: Study) -> Section:
@@ -146,6 +173,8 @@ def _performance(study: Study) -> Section:
         "Totals per unit of time in service, which ends at the target or an earlier failure. A life that fails "
         "early adds up less of every total, so plain means would reward failing. ± gives the 95 % interval."
     )
+    if any(setting["maintenance"] for setting in study.settings):
+        text += " With maintenance they are per unit of the whole run's time, stops included."
     table = _table(study, [f"{_words(name)} per {unit}" for name in names], rows) if names else ()
     return Section("Performance against life", text, charts, table)
 
@@ -185,7 +214,11 @@ def _estimate(setting: dict[str, Any], name: str, kind: str) -> str | None:
     value = setting["totals"].get(name, {}).get(kind)
     if not value or value["mean"] is None:
         return None
-    mean, half = value["mean"], (value["high"] or value["mean"]) - value["mean"]
+    return _plus_minus(value["mean"], value["high"] or value["mean"])
+
+
+def _plus_minus(mean: float, high: float) -> str:
+    half = high - mean
     if half <= 1e-9 * abs(mean):
         return f"{mean:.5g}"
     digits = 1 - math.floor(math.log10(half))  # two of the interval, and no more of the mean

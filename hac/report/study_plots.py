@@ -20,8 +20,8 @@ _MOST_STEPS, _MOST_BANDS, _MOST_LABELS = 500, 4, 12
 
 
 def plot_study(study: Study, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
-    """`what` is "survival", "front", "risk", "life", or the name of a total for its front."""
-    views = {"survival": plot_survival, "risk": plot_risk, "life": plot_lives}
+    """`what` is "survival", "front", "risk", "life", "maintenance", or the name of a total for its front."""
+    views = {"survival": plot_survival, "risk": plot_risk, "life": plot_lives, "maintenance": plot_costs}
     if (what or "survival") in views:
         return views[what or "survival"](study, ax)
     if what != "front" and what not in totals(study):
@@ -107,6 +107,26 @@ def plot_risk(study: Study, ax: "Axes | None" = None) -> "Axes":
     ax.plot(realised, y, "o", color=ESTIMATE, label="realised")
     ax.plot(allowed, y, "|", color=ALERT, ms=14, mew=2, label="allowed")
     ax.set_xlabel(label("lives that miss the target", "%"))
+    return finish(ax)
+
+
+def plot_costs(study: Study, ax: "Axes | None" = None) -> "Axes":
+    """The cost per unit of time of each setting with its interval, as work and as lost output."""
+    upkeeps = [setting["maintenance"] for setting in study.settings]
+    if not any(upkeeps):
+        raise InputError("there is no cost to plot: the scenario has no maintenance")
+    rows = [
+        [u["cost_rate"], *u["intervals"]["cost_rate"], u["work_cost"] / setting["duration"]]
+        if u
+        else [None] * 4
+        for u, setting in zip(upkeeps, study.settings, strict=True)
+    ]
+    (rate, low, high, work), y = np.array(rows, float).T, _rows(study, ax := axes(ax))
+    ax.barh(y + 0.1, work, 0.3, color=ESTIMATE, label="work")
+    if (abs(rate - work) > 1e-3 * rate).any():
+        ax.barh(y + 0.1, rate - work, 0.3, left=work, color=FAINT, label="lost output")
+    ax.hlines(y + 0.1, low, high, color=TRUTH, label="95 % interval")
+    ax.set_xlabel(text(f"cost per {study.settings[0]['time_unit']}"))
     return finish(ax)
 
 

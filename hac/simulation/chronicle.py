@@ -11,6 +11,7 @@ from hac.aliases import Floats
 from hac.errors import kind_of_warning
 from hac.estimators import consistency
 from hac.prognosis.forecaster import worst
+from hac.prognosis.totals import TOTAL
 from hac.scenarios.events import ignored_settings
 from hac.scenarios.setup import Setup
 from hac.simulation.result import Result
@@ -23,7 +24,7 @@ class Chronicle:
     def __init__(self, setup: Setup, detail: bool) -> None:
         assert setup.aims
         self._dt, self._detail = setup.dt, detail
-        self._general = (*ignored_settings(setup), *setup.aims.programme.warnings)
+        self._general = (*ignored_settings(setup), *setup.aims.warnings)
         self._so_far: Result | None = None
         self.delivered = 0.0
         """The integral of the reference that was followed."""
@@ -48,8 +49,10 @@ class Chronicle:
         if old is None:
             self._so_far = new
             return
+        before = {TOTAL + name: total for name, total in old.totals.items()}
         trajectory = {
-            name: np.append(column, new.trajectory[name]) for name, column in old.trajectory.items()
+            name: np.append(column, new.trajectory[name] + before.get(name, 0.0))
+            for name, column in old.trajectory.items()
         }
         self._so_far = replace(
             old,
@@ -90,7 +93,7 @@ class Chronicle:
         return replace(self._so_far, innovations=checks, warnings=(*self._general, *found))
 
     def _by_the_run(self, spell: Spell) -> Result:
-        result, when = spell.result(), spell.by_the_run
+        result, when = spell.result(), spell.steward.by_the_run
 
         def lag(time: float) -> float:
             return float(when(time)) - time

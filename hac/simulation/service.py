@@ -4,7 +4,6 @@ While it runs, a `Spell` does all that a single life does. When it has to stand 
 of the work. After a renewal, the next spell starts with a plant and a filter that are new.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -44,7 +43,7 @@ class Service:
         self.setup = setup = Setup(self.scenario)
         assert setup.aims
         self._programme, self._detail, self._log = setup.aims.programme, detail, log
-        seed, self._draws = self.scenario.seed, Draws(self.scenario.seed)
+        self._draws = Draws(self.scenario.seed)
         self._changes, self._end = timeline(setup, self._draws), setup.on_grid(setup.duration)
         self._course = _course(setup, self._changes, self._end)
         self._chronicle = Chronicle(setup, detail)
@@ -61,12 +60,9 @@ class Service:
         self._judged = -math.inf
         self._totals_at_target: dict[str, float] | None = None
         self._in_a_row = dict.fromkeys(self._programme.units, (0, -math.inf))
-        self._lives, self._repairs = 0, dict.fromkeys(self._programme.units, 0)
+        self._repairs = dict.fromkeys(self._programme.units, 0)
         self._begin(
-            Steward(setup, seed, detail, rehearsals_for),
-            draw_plant(setup.plant, self._draws),
-            seed,
-            self._changes,
+            Steward(setup, detail, rehearsals_for), draw_plant(setup.plant, self._draws), self._changes
         )
         self._target = self.spell.steward.aims.span
 
@@ -141,16 +137,14 @@ class Service:
             work=tuple(self._visits),
         )
 
-    def _begin(self, steward: Steward, plant: System, seed: int, changes: list[Change]) -> None:
+    def _begin(self, steward: Steward, plant: System, changes: list[Change]) -> None:
         def log(rows: Floats) -> None:
             assert self._log
             busy = np.tile([job in self._under_way for job in self._programme.jobs], (len(rows), 1))
             self._log(np.column_stack([rows[:, 0] + steward.lag, rows[:, 1:], busy]))
 
         logged = log if self._log else None
-        audited = self._lives > 0
-        self.spell = Spell(steward, plant, seed, self._course, changes, self._detail, logged, audited)
-        self.spell.rig.flush_log()
+        self.spell = Spell(steward, plant, self._course, changes, self._detail, logged)
 
     def _run_to(self, stop: float, progress: Callable[[float], None] | None) -> None:
         spell, lag = self.spell, self.spell.steward.lag
@@ -267,21 +261,19 @@ class Service:
 
     def _renew(self) -> None:
         """What surrounds the plant stays as it is: the inputs that nothing drives, and the sensors' condition."""
-        old, setup = self.spell, copy.copy(self.setup)
+        old, setup = self.spell, self.setup
         self._chronicle.add(old)
-        self._lives += 1
-        seed, driven = self._seed("life", self._lives), setup.control.law.commands
+        driven = setup.control.law.commands
         inputs = {name: value for name, value in old.rig.inputs.items() if name not in driven}
-        setup.plant = replace(setup.plant, values=setup.plant.values | inputs)
+        plant = replace(setup.plant, values=setup.plant.values | inputs)
         sensors = {change.name: change for change in old.done if change.section == "sensors"}
         changes = [replace(c, time=self.time + setup.dt * (c.value == "frozen")) for c in sensors.values()]
         # What was to happen to the old plant during the work does not befall the new one.
         lost = [c for c in old.pending if c.time < self.time and c.section in ("plant", "estimator")]
         changes += [c for c in old.pending if c not in lost or c.name in inputs]
-        steward = old.steward.successor(old.rig.time, self.time, self._failed, seed, setup)
-        self._begin(
-            steward, draw_plant(setup.plant, Draws(seed)), seed, sorted(changes, key=lambda c: c.time)
-        )
+        steward = old.steward.successor(old.rig.time, self.time, self._failed, plant)
+        self._begin(steward, draw_plant(plant, Draws(steward.seed)), sorted(changes, key=lambda c: c.time))
+        self.spell.rig.flush_log()  # its first row is the last of the work
         self._under_way.clear()
         self._failed = False
 

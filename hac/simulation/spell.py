@@ -4,10 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from hac.advice.steward import Steward
-from hac.aliases import Floats
 from hac.maintenance.jobs import Job
 from hac.missions.later import onward
 from hac.missions.schedule import Schedule
@@ -27,27 +24,23 @@ class Spell(Life):
         self,
         steward: Steward,
         plant: System,
-        seed: int,
         course: Schedule,
         changes: list[Change],
         detail: bool,
         log: Log | None,
-        audited: bool,
     ) -> None:
-        """If the step was `audited` in an earlier life, that is not done again."""
+        """The step is audited in the first life only, up to its first work."""
         self.steward, self._course = steward, course
         self.part_lost = self.paused = False
         self._awaited = list(steward.due)
-        self._audited: list[str] | None = [] if audited else None
-        self.stops = [(0.0, steward.lag)]
-        """From each of these times on, how far the machine's clock was behind the run's."""
+        self._audited: list[str] | None = [] if steward.life else None
         setup, lag = steward.setup, steward.lag
         changes = [replace(change, time=max(change.time - lag, 0.0)) for change in changes]
         whole = steward.programme.units[None]
         self._longest = whole.age if whole.preventive and whole.preventive.renews else math.inf
         end = setup.on_grid(min(setup.on_grid(setup.duration) - lag, self._longest))
         mission = onward(course, lag, lag + end + setup.dt)
-        start = Start(setup, seed, Draws(seed), changes, steward, plant, mission, end)
+        start = Start(setup, steward.seed, Draws(steward.seed), changes, steward, plant, mission, end)
         super().__init__(setup.scenario, None, detail, log, start=start)
         self._watch_spares()
 
@@ -63,11 +56,6 @@ class Spell(Life):
     @property
     def done(self) -> list[Change]:
         return self._done
-
-    def by_the_run(self, times: Floats | float) -> Floats:
-        """Times of the machine's clock by the run's. One at which it stood still counts as the end of the stop."""
-        starts, lags = np.array(self.stops).T
-        return np.asarray(times + lags[starts.searchsorted(self._just_after(times), "right") - 1])
 
     def run_until(self, until: float, busy: bool, progress: Callable[[float], None] | None) -> None:
         """Go on to this time, the failure of the plant or a spare, or work that is due. If `busy`, spares wait."""
@@ -88,7 +76,6 @@ class Spell(Life):
         time, setup = self.rig.time, self.setup
         self.steward.stood_still(time, length)
         lag = self.steward.lag
-        self.stops.append((time, lag))
         self._changes = [replace(change, time=change.time - length) for change in self._changes]
         self._end = setup.on_grid(min(setup.on_grid(setup.duration) - lag, self._longest))
         mission = onward(self._course, lag + time, lag + self._end + setup.dt)

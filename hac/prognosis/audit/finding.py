@@ -32,7 +32,7 @@ class Finding:
 
 def tolerance(cloud: Cloud, ends: Floats) -> Floats:
     """By how much a shortcut may miss these ends of life."""
-    return _OF_REMAINING * (ends - cloud.time) + _OF_AGE * cloud.time + 2 * cloud.dt
+    return _OF_REMAINING * (ends - cloud.time) + _OF_AGE * cloud.age + 2 * cloud.dt
 
 
 def judged(
@@ -44,6 +44,7 @@ def judged(
     """
     clear = max(late[critical] - 2 * error[critical], 0.0)
     doubt = max(late[critical] + error[critical] - clear, 0.0) / max(ends[critical] - cloud.time, cloud.dt)
+    ends = ends - cloud.serviced
     worst = int(np.argmax(abs(late) / np.maximum(ends, cloud.dt)))
     share, by_chance = abs(late[worst]) / max(ends[worst], cloud.dt), abs(late[worst]) < 3 * error[worst]
     return Finding(agrees, float(share), float(clear), float(min(doubt, 1.0)), "", life, bool(by_chance))
