@@ -20,6 +20,7 @@ from hac.policies.survey import Responses, Survey
 from hac.policies.tables import Conditions, Prices
 from hac.policies.trials import (
     Ground,
+    Outcome,
     Rehearsals,
     first_doubt,
     measured_stages,
@@ -136,6 +137,8 @@ def _verified(ground: Ground, tuner: Tuner, risk: float) -> Policy:
         if not tuned.met or not rehearsals or not count:
             return _promised(brief, risk, tuned)
         real = ground.outcome(tuned.policy, count, f"rehearsal {attempt}")
+        if rehearsals.counts:
+            tuned = replace(tuned, outcome=_corrected(tuned.outcome, real))
         if not real.failures or bdtrc(real.failures - 1, count, risk) > _REFUTED:
             return _promised(brief, risk, tuned, real.failures, count)
         aim *= max(0.8 * risk * count / real.failures, 0.1)
@@ -144,6 +147,16 @@ def _verified(ground: Ground, tuner: Tuner, risk: float) -> Policy:
         "predicted ones kept it. The filter's errors are unlike those that it claims; hac check can tell why"
     )
     return _promised(brief, risk, tuned, real.failures, count, note)
+
+
+def _corrected(found: Outcome, real: Outcome) -> Outcome:
+    """The simulator's rewards where they clearly differ, as by a start-up that a shortcut leaves out."""
+    chance = max(real.error, found.error * math.sqrt(found.lives / real.lives)) + found.error
+    if abs(real.reward - found.reward) <= 4 * chance:
+        return found
+    course = found.course.copy()
+    course[:, 1] = real.course[:, 1]
+    return replace(found, reward=real.reward, error=real.error, course=course)
 
 
 def _promised(
@@ -162,13 +175,15 @@ def _promised(
         note = (
             "The best life is longer than the duration, so the policy makes the most of the duration instead"
         )
+    priced = tuned.met and planner.target_life is not None and (risk is not None or bool(planner.demand))
     price = tuned.solution.price_of_life * tuned.policy.menu.pace
+    slight = 1e-6 * np.ptp(tuned.policy.menu.rewards)
     promise = Promise(
         brief.origin.time,
         risk,
         planner.total,
         expected,
-        price,
+        float(price * (abs(price) > slight)) if priced else None,
         found.failures,
         found.lives,
         failures,

@@ -25,8 +25,8 @@ class Promise:
     total: str
     expected: float
     """The mean of the total, from then to the target or to a failure."""
-    price_of_life: float
-    """How much of the total it costs to have one more unit of life left at the end."""
+    price_of_life: float | None
+    """How much of the total it costs to have one more unit of life left at the end, if it is traded for life."""
     failures: int
     lives: int
     """Of the lives on which its risk was set."""

@@ -79,10 +79,11 @@ class Survey:
         """The task of each sample; all the same if decisions are not to depend on it."""
         self.drawn = self.tasks
         self.demands = np.array([self.tasks[:, :-1].min(axis=0), self.tasks[:, :-1].max(axis=0)])
+        self.states = np.vstack([cloud.rows(names).T for cloud in clouds])
+        """The states of each sample as its measured spell begins."""
         if np.ptp(self.tasks, axis=0).any() and not self._made_steady(found.anchor):
             self.tasks = np.zeros_like(self.tasks)
         self.states = np.vstack([self._settled(group, found.anchor) for group in self._groups])
-        """The states of each sample as its measured spell begins."""
 
     def measure(self, settings: Floats) -> Responses:
         batches = np.array_split(settings, math.ceil(len(settings) * len(self._groups[0].cloud) / _AT_ONCE))

@@ -15,7 +15,10 @@ STEEPEST, LEAST = 12.0, 0.1
 _BEYOND = 0.5  # of a state's fitted range: how far outside it the index is still trusted
 _OTHER_TASK = 0.05  # of the demand: how far outside its range it may be
 _EXPECTED = 1.5  # an estimate may be this much vaguer than was planned for
-_RESERVE = 3.0  # and what lies beyond that is held back so many times over
+_HEDGE, _RESERVE = (
+    0.5,
+    3.0,
+)  # of what lies beyond that: what is held back at once, and what must be survivable
 
 
 class Index(NamedTuple):
@@ -146,16 +149,14 @@ def settle(
 ) -> tuple[float, int, int, bool]:
     """What is settled at each plan: the remaining life at the pace chosen, the price, the level, and whether the
     policy covers the machine. If it does not, the price is the safest. `slopes` is room to work in.
-
-    The index is lowered while the estimate is vaguer than was planned for, as after a restart or with no readings.
     """
     planned = _interpolated(tables.prices.edges, tables.spreads, time)
     index, spread = index_of(tables.health, x), spread_of(tables.health, x, covariance, slopes)
     covered = covers(tables, x, task) and math.isfinite(index + spread)
     price, level = len(tables.choices) - 1, 0
     if covered:
-        careful = index - _RESERVE * max(spread - _EXPECTED * planned, 0.0)
-        price, level = price_at(tables.prices, time, careful), level_of(tables.levels, careful)
+        level = level_of(tables.levels, index)
+        price = _guarded(tables, time, index, max(spread - _EXPECTED * planned, 0.0), level)
     return life_at(tables, index, price, level), price, level, covered
 
 
@@ -164,6 +165,30 @@ def life_at(tables: Tables, index: float, price: int, level: int) -> float:
     """The remaining life if this price is kept."""
     fall = tables.falls[price, level]
     return float(max(index, 0.0) / fall if fall > 0 else math.inf)
+
+
+@kernel(inline=False)
+def _guarded(tables: Tables, time: float, index: float, vague: float, level: int) -> int:
+    """The price for an estimate that is so much vaguer than was planned for, as after a restart or with no readings.
+
+    It is raised until a machine that is far worse than it seems could still be saved at the next stage. To treat it
+    as that bad at once would often slow it so much that nothing more is learnt.
+    """
+    prices, safest = tables.prices, len(tables.choices) - 1
+    if vague == 0 or index <= 0:
+        return int(price_at(prices, time, index))
+    worst, then = index * math.exp(-_RESERVE * vague / index), _stage(prices.edges, time) + 1
+    if then == len(prices.edges) - 1:
+        return int(price_at(prices, time, worst))
+    price, length = (
+        price_at(prices, time, index * math.exp(-_HEDGE * vague / index)),
+        prices.edges[then] - time,
+    )
+    while price < safest:
+        if price_at(prices, prices.edges[then], worst - tables.falls[price, level] * length) < safest:
+            break
+        price += 1
+    return int(price)
 
 
 @kernel

@@ -60,7 +60,7 @@ def policy_section(result: Outcome) -> Section:
             f"{p.failures:,} of {p.lives:,}",
             f"{p.simulated_failures:,} of {p.simulated_lives:,}" if p.simulated_lives else None,
             amount(p.expected, unit),
-            amount(p.price_of_life * size, unit) if p.has_target else None,
+            None if p.price_of_life is None else amount(p.price_of_life * size, unit),
         )
         for p in result.promises
     ]

@@ -23,6 +23,7 @@ from hac.missions.schedule import Schedule
 from hac.native import callbacks
 from hac.native.arrays import named_arrays
 from hac.native.code import LANES
+from hac.native.linking import address_of
 from hac.native.random import new_keys
 from hac.planners.base import Plan
 from hac.policies.brief import Brief
@@ -34,7 +35,7 @@ from hac.prognosis.totals import TRACKING
 from hac.scenarios.setup import Setup
 from hac.simulation.loop import HEARD_AT, NOW, SAMPLE, STRIDE
 from hac.simulation.plant_code import advancing, total_names
-from hac.simulation.relay import Leg, Opening, Relay, enter, relaying
+from hac.simulation.relay import Leg, Opening, Relay, enter, relay_lives
 from hac.simulation.rig import Rig
 
 _UPDATE, _VISIT, _PIECE = 15, 400, 100  # plain steps for a sample, a stage and a piece of the mission
@@ -93,7 +94,7 @@ class Rehearsal(Rig):
         observer = Observer(estimate, setup.scenario.estimator, Supervisor(), setup.signals, setup.duration)
         super().__init__(setup, setup.plant, 0, observer, None, False, setup.control)
         self._setup, self._brief, self._estimate, loop = setup, brief, estimate, self._loop
-        self._at_once, self._relaying = math.ceil(_STRETCH / work), relaying(self._observe, self._summarise)
+        self._at_once, (data, watch) = math.ceil(_STRETCH / work), self._filter()
         eq, law, cloud = setup.plant.equations, setup.control.law, brief.cloud(count, rng)
         loop.counters[SAMPLE] = math.floor(cloud.time / setup.dt + 1e-6)
         loop.counters[STRIDE] = 2**62  # no record is kept
@@ -111,6 +112,9 @@ class Rehearsal(Rig):
         self._z[:, : len(names)] = cloud.rows(names).T
         self._store.view(np.uint64)[:count, len(loop.z) :][:, :LANES] = new_keys(rng, (count, LANES))
         self._relay = Relay(
+            address_of(self._run, loop, data, watch, 0, 0.0, 0),
+            address_of(self._observe, data, watch, loop.heard, 0.0, 0.0),
+            address_of(self._summarise, data, loop.heard),
             np.array([(low, high - low) for low, high in blocks]),
             self._store.ctypes.data + self._store.strides[0] * np.arange(count + 1),
             np.zeros((count, self._estimated)),
@@ -162,9 +166,7 @@ class Rehearsal(Rig):
             for first in range(0, len(self), self._at_once):
                 some = slice(first, first + self._at_once)
                 leg = Leg(stops, setpoints[some] if len(setpoints) > 1 else setpoints)
-                self._relaying(
-                    self._loop, *self._filter(), self._relay, self._alive[some], self._opening, leg
-                )
+                relay_lives(self._loop, *self._filter(), self._relay, self._alive[some], self._opening, leg)
                 callbacks.raise_pending()
         finally:
             enter(self._relay, len(self._z))

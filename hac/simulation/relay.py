@@ -1,20 +1,24 @@
 """Many lives on one rig, in compiled code: each in turn is copied in, run for a stage, and copied out."""
 
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hac.aliases import Floats, Ints
-from hac.estimators.base import BROKEN, Data, Summarise
-from hac.estimators.observer import Observe, Watch
+from hac.estimators.base import BROKEN, Data
+from hac.estimators.observer import Watch
 from hac.native.kernel import call, copy_bytes, kernel
+from hac.native.linking import call_kernel
 from hac.native.random import draw
-from hac.simulation.loop import HEARD_AT, LANE, NOW, Loop, gather, looping, whole_step
+from hac.simulation.loop import HEARD_AT, LANE, NOW, Loop, gather
 
 _ENDLESS = 2**62
 
 
 class Relay(NamedTuple):
+    run: int
+    observe: int
+    summarise: int
+    """The addresses of the rig's own kernels."""
     places: Ints
     """For each array of the rig, its address and its size in bytes."""
     homes: Ints
@@ -75,35 +79,31 @@ def _open(loop: Loop, opening: Opening) -> int:
     return int(status)
 
 
-@functools.cache
-def relaying(observe: Observe[Data], summarise: Summarise[Data]) -> Any:
-    """The kernel that takes some lives through a leg, for one kind of filter. A leg with no pieces opens them."""
-    run = looping(observe, summarise, whole_step)
-
-    @kernel
-    def relay_lives(
-        loop: Loop, data: Data, watch: Watch, relay: Relay, lives: Ints, opening: Opening, leg: Leg
-    ) -> None:
-        for place in range(len(lives)):
-            life, status, flags = lives[place], 0, 0
-            enter(relay, life)
-            loop.counters[LANE] = 0  # the block of noise is another life's
-            for piece in range(max(len(leg.stops), 1)):
-                setpoint, read = leg.setpoints[place % len(leg.setpoints), piece], False
-                for i in range(len(setpoint)):
-                    loop.setpoint[i] = setpoint[i]
-                if len(leg.stops):
-                    while loop.times[NOW] < leg.stops[piece] and not status and not flags & BROKEN:
-                        status, flags = run(loop, data, watch, 0, leg.stops[piece], _ENDLESS)
-                else:
-                    status, read = min(_open(loop, opening), 0), opening.unread
-                now = loop.times[NOW]
-                if not status and (read or loop.times[HEARD_AT] != now):
-                    flags |= observe(data, watch, loop.heard, now, gather(loop, now, read))
-                if status or flags & BROKEN:
-                    relay.ends[life] = now if status > 0 else math.nan
-                    break
-            summarise(data, relay.summaries[life])
-            _leave(relay, life)
-
-    return relay_lives
+@kernel
+def relay_lives(
+    loop: Loop, data: Data, watch: Watch, relay: Relay, lives: Ints, opening: Opening, leg: Leg
+) -> None:
+    """Take some lives through a leg. One with no pieces opens them."""
+    for place in range(len(lives)):
+        life, status, flags = lives[place], 0, 0
+        enter(relay, life)
+        loop.counters[LANE] = 0  # the block of noise is another life's
+        for piece in range(max(len(leg.stops), 1)):
+            setpoint, read = leg.setpoints[place % len(leg.setpoints), piece], False
+            for i in range(len(setpoint)):
+                loop.setpoint[i] = setpoint[i]
+            if len(leg.stops):
+                while loop.times[NOW] < leg.stops[piece] and not status and not flags & BROKEN:
+                    status, flags = call_kernel(
+                        relay.run, (0, 0), loop, data, watch, 0, leg.stops[piece], _ENDLESS
+                    )
+            else:
+                status, read = min(_open(loop, opening), 0), opening.unread
+            now = loop.times[NOW]
+            if not status and (read or loop.times[HEARD_AT] != now):
+                flags |= call_kernel(relay.observe, 0, data, watch, loop.heard, now, gather(loop, now, read))
+            if status or flags & BROKEN:
+                relay.ends[life] = now if status > 0 else math.nan
+                break
+        call_kernel(relay.summarise, None, data, relay.summaries[life])
+        _leave(relay, life)

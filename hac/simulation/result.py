@@ -202,7 +202,7 @@ def promised(outcome: Outcome, promise: Promise) -> str:
         parts.append(
             f"Of {promise.simulated_lives:,} fresh ones in the simulator, {promise.simulated_failures:,} did."
         )
-    if unit is not None and promise.feasible:
+    if unit is not None and promise.price_of_life is not None:
         size, name = display_unit(outcome.target_life or 0.0, outcome.time_unit)
         price = amount(promise.price_of_life * size, unit, 3)
         parts.append(f"One more {_SPELT.get(name, name)} of life would cost {price} of {total}.")
