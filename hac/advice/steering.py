@@ -83,10 +83,7 @@ class Steering:
             self._work_out(now, views, stale if self.policy else RETARGETED)
         assert self.policy
         tables, (states, covariance), promise = self.policy.tables, self._estimates(now), self.policy.promised
-        weighted = tables.conditions.scales[-1]
-        task = np.append(
-            now.demand, views.present().futures(time, 1, stream(0)).weights[0] if weighted else 1.0
-        )
+        task = self._task(now, views)
         _, price, level, covered = settle(tables, time, states, covariance, task, np.zeros(len(states)))
         setting = tables.settings[tables.choices[price, level, cell_of(tables.conditions, states, task)]]
         return Rule(
@@ -98,6 +95,13 @@ class Steering:
             states=states,
             price=price,
             level=level,
+        )
+
+    def _task(self, now: Moment, views: Views) -> Floats:
+        """The demand, and its weight if the policy looks at that."""
+        weighted = self.policy and self.policy.conditions.scales[-1]
+        return np.append(
+            now.demand, views.present().futures(now.time, 1, stream(0)).weights[0] if weighted else 1.0
         )
 
     def _estimates(self, now: Moment) -> tuple[Floats, Floats]:
@@ -148,7 +152,9 @@ class Steering:
         if policy and policy.promise:
             self._delivered += policy.reward_by(now.time)
             if stale < RETARGETED and policy.promise.risk and policy.promise.feasible:
-                left = policy.risk_left(now.time, index_of(policy.index, self._estimates(now)[0]))
+                states = self._estimates(now)[0]
+                cell = cell_of(policy.conditions, states, self._task(now, views))
+                left = policy.risk_left(now.time, cell, index_of(policy.index, states))
         goal, before = self._goal(now.planner, left), policy if stale == DOUBTED else None
         self._adopt(self._designed(view, views, False, goal, before), view, view.origin.known)
 

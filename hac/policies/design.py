@@ -16,6 +16,7 @@ from hac.policies.lookup import cells
 from hac.policies.menu import Menu, draw_up
 from hac.policies.policy import Policy, Promise
 from hac.policies.scouting import lessons, scout, sort_states
+from hac.policies.stages import measured_stages, plain_stages
 from hac.policies.survey import Responses, Survey
 from hac.policies.tables import Conditions, Prices
 from hac.policies.trials import (
@@ -23,8 +24,6 @@ from hac.policies.trials import (
     Outcome,
     Rehearsals,
     first_doubt,
-    measured_stages,
-    plain_stages,
     sharpness_under,
 )
 from hac.policies.tuning import Tuned, Tuner, lives_for
@@ -32,7 +31,9 @@ from hac.policies.tuning import Tuned, Tuner, lives_for
 _KNOWN = 0.6  # a state whose error is within this share of its spread can serve as a condition
 _REHEARSING, _MOST_REHEARSED = 6e8, 20_000
 _REFUTED = 0.01  # rehearsals this unlikely, were the risk within its bound, show that it is not
-_NO_PRICES = Prices(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 0), np.int64))
+_NO_PRICES = Prices(
+    np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, np.int64), np.zeros((0, 0, 0), np.int64)
+)
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def design(
     few, count = lives_for(ground, goal.risk or 0.05)
     if not (rehearsals and rehearsals.counts and count >= 2 * few):
         ground = Ground(brief, sharpness)
-    tuner = Tuner(ground, draft, *measured_stages(ground, draft))
+    tuner = Tuner(ground, draft, measured_stages(ground, draft))
     if brief.planner.target_life is None:
         return _promised(brief, None, tuner.for_life())
     if goal.risk is None:
@@ -121,8 +122,8 @@ def _drafted(brief: Brief, policy: Policy, goal: Goal) -> Policy:
     index, doubt = first_doubt(brief, policy)
     pace = max(index, math.sqrt(doubt), 1e-3 * policy.menu.levels[-1], brief.origin.dt) / brief.span
     policy = replace(policy, menu=replace(policy.menu, pace=pace))
-    stages = plain_stages(brief, policy.menu.shares, doubt / 4)
-    tuner = Tuner(Ground(brief, sharpness_under(brief, policy, None)), policy, stages, np.array([index]))
+    stages = plain_stages(brief, policy.menu, doubt / 4, index)
+    tuner = Tuner(Ground(brief, sharpness_under(brief, policy, None)), policy, stages)
     return tuner.policy(
         None if brief.planner.target_life is None else tuner.level_for(goal.risk or 0.05, 5)[0]
     )

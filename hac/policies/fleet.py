@@ -69,8 +69,8 @@ def live(
             reference, falls = planner.reference_under(Plan(), demand, start, end, standing), index + math.nan
         else:
             states, index = fleet.look(policy, stage)
-            prices, levels = ranks(policy.prices, menu.levels, start, index)
             where = cells(policy.conditions, states, tasks_of(demand, end))
+            prices, levels = ranks(policy.prices, menu.levels, start, where[:, 0], index)
             chosen = prices[:, None], levels[:, None], where
             reference = planner.reference_for(demand, menu.settings[menu.choices[chosen]], end, standing)
             falls = menu.falls[chosen] @ lengths

@@ -14,10 +14,10 @@ def indices(index: Index, states: Floats) -> Floats:
     return out
 
 
-def ranks(prices: Prices, levels: Floats, time: float, index: Floats) -> tuple[Ints, Ints]:
-    """The price and the level of each sample."""
+def ranks(prices: Prices, levels: Floats, time: float, where: Ints, index: Floats) -> tuple[Ints, Ints]:
+    """The price and the level of each sample, from its cell and its index."""
     out = np.empty((2, len(index)), np.int64)
-    _ranks(prices, levels, float(time), index, out)
+    _ranks(prices, levels, float(time), np.ascontiguousarray(where), index, out)
     return out[0], out[1]
 
 
@@ -44,9 +44,9 @@ def _indices(index: Index, states: Floats, out: Floats) -> None:
 
 
 @kernel
-def _ranks(prices: Prices, levels: Floats, time: float, index: Floats, out: Ints) -> None:
+def _ranks(prices: Prices, levels: Floats, time: float, where: Ints, index: Floats, out: Ints) -> None:
     for i in range(len(index)):
-        out[0, i], out[1, i] = price_at(prices, time, index[i]), level_of(levels, index[i])
+        out[0, i], out[1, i] = price_at(prices, time, where[i], index[i]), level_of(levels, index[i])
 
 
 @kernel

@@ -37,9 +37,13 @@ class Menu:
     """Each for a unit of time."""
 
     def mixed(self, shares: Floats, index: Floats) -> list[Floats]:
-        """The four rates by value of the index and by price, if time is so shared among the cells."""
-        hats = _hats(index, self.levels)
-        return [hats @ (rate @ shares).T for rate in (self.rewards, self.falls, self.variances, self.hazards)]
+        """By value of the index and by price, if time is so shared among the cells: the means of the four rates, and
+        the variance of the fall's."""
+        hats, apart = _hats(index, self.levels), (self.falls - (self.falls @ shares)[..., None]) ** 2
+        return [
+            hats @ (rate @ shares).T
+            for rate in (self.rewards, self.falls, self.variances, self.hazards, apart)
+        ]
 
 
 def draw_up(found: Responses, cells: Ints, pace: float) -> Menu:

@@ -55,7 +55,7 @@ class Policy:
     """Likewise the mean in each cell of all that tells cells apart."""
     promise: Promise | None = None
     risks: Floats = field(default_factory=lambda: np.zeros((0, 0)))
-    """The chance of an early failure, by stage and node."""
+    """The chance of an early failure, by stage, regime and node."""
     course: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     """For each edge of the stages: the share of lives that have failed by then, the mean reward so far, and the
     5, 50 and 95 % quantiles of the estimated index."""
@@ -72,14 +72,15 @@ class Policy:
         assert self.promise
         return self.promise
 
-    def risk_left(self, time: float, index: float) -> float:
+    def risk_left(self, time: float, cell: int, index: float) -> float:
         """What a policy that takes over now may risk: this one's own risk from here, and what it left unspent.
 
         Over all lives that adds up to no more than this one was allowed, whichever of them are planned anew.
         """
         promise = self.promised
         unspent = max((promise.risk or 0.0) - promise.failures / promise.lives, 0.0)
-        return float(self.risks[place_of(self.prices, time, index)]) + unspent
+        stage, node = place_of(self.prices, time, index)
+        return float(self.risks[stage, self.prices.regimes[cell], node]) + unspent
 
     def reward_by(self, time: float) -> float:
         """The reward that is expected from when it was worked out to this time."""

@@ -116,7 +116,7 @@ def lessons(brief: Brief, found: Scouted, lasting: list[str]) -> Lessons:
     """
     rng, origin, system = brief.stream("lessons"), brief.origin, brief.origin.system
     names, count = list(found.clouds[0].states), brief.affordable(4e8, found.life, 1, 512, 16384)
-    pool = np.hstack([cloud.rows(names) for cloud in found.clouds])
+    pool = np.hstack([cloud.rows(names) for cloud in (brief.cloud(len(found.clouds[0]), rng), *found.clouds)])
     states = dict(zip(names, pool[:, rng.integers(pool.shape[1], size=count)], strict=True))
     astray = np.arange(count) % 2 == 1
     for name in lasting:

@@ -49,13 +49,15 @@ class Conditions(NamedTuple):
 
 
 class Prices(NamedTuple):
-    """The place on the menu, by stage and by a node of the index. The nodes close up as the end draws near."""
+    """The place on the menu, by stage, regime and node of the index. The nodes close up towards the end."""
 
     edges: Floats
     floors: Floats
     """At each edge, the index of the first node."""
     scales: Floats
     """At each edge, how far above its floor the middle node is."""
+    regimes: Ints
+    """For each cell of the conditions."""
     table: Ints
 
 
@@ -131,16 +133,16 @@ def covers(tables: Tables, x: Floats, task: Floats) -> bool:
 @kernel
 def place_of(prices: Prices, time: float, index: float) -> tuple[int, int]:
     """The stage and the node."""
-    nodes = prices.table.shape[1]
+    nodes = prices.table.shape[2]
     above = max(index - _interpolated(prices.edges, prices.floors, time), 0.0)
     node = nodes * above / (above + _interpolated(prices.edges, prices.scales, time))
     return _stage(prices.edges, time), min(int(node + 0.5), nodes - 1)
 
 
 @kernel
-def price_at(prices: Prices, time: float, index: float) -> int:
+def price_at(prices: Prices, time: float, cell: int, index: float) -> int:
     stage, node = place_of(prices, time, index)
-    return int(prices.table[stage, node])
+    return int(prices.table[stage, prices.regimes[cell], node])
 
 
 @kernel
@@ -156,7 +158,14 @@ def settle(
     price, level = len(tables.choices) - 1, 0
     if covered:
         level = level_of(tables.levels, index)
-        price = _guarded(tables, time, index, max(spread - _EXPECTED * planned, 0.0), level)
+        price = _guarded(
+            tables,
+            time,
+            cell_of(tables.conditions, x, task),
+            index,
+            max(spread - _EXPECTED * planned, 0.0),
+            level,
+        )
     return life_at(tables, index, price, level), price, level, covered
 
 
@@ -168,7 +177,7 @@ def life_at(tables: Tables, index: float, price: int, level: int) -> float:
 
 
 @kernel(inline=False)
-def _guarded(tables: Tables, time: float, index: float, vague: float, level: int) -> int:
+def _guarded(tables: Tables, time: float, cell: int, index: float, vague: float, level: int) -> int:
     """The price for an estimate that is so much vaguer than was planned for, as after a restart or with no readings.
 
     It is raised until a machine that is far worse than it seems could still be saved at the next stage. To treat it
@@ -176,16 +185,16 @@ def _guarded(tables: Tables, time: float, index: float, vague: float, level: int
     """
     prices, safest = tables.prices, len(tables.choices) - 1
     if vague == 0 or index <= 0:
-        return int(price_at(prices, time, index))
+        return int(price_at(prices, time, cell, index))
     worst, then = index * math.exp(-_RESERVE * vague / index), _stage(prices.edges, time) + 1
     if then == len(prices.edges) - 1:
-        return int(price_at(prices, time, worst))
+        return int(price_at(prices, time, cell, worst))
     price, length = (
-        price_at(prices, time, index * math.exp(-_HEDGE * vague / index)),
+        price_at(prices, time, cell, index * math.exp(-_HEDGE * vague / index)),
         prices.edges[then] - time,
     )
     while price < safest:
-        if price_at(prices, prices.edges[then], worst - tables.falls[price, level] * length) < safest:
+        if price_at(prices, prices.edges[then], cell, worst - tables.falls[price, level] * length) < safest:
             break
         price += 1
     return int(price)

@@ -11,15 +11,13 @@ import numpy as np
 from hac.aliases import Floats, Ints
 from hac.missions.schedule import Schedule
 from hac.policies.brief import Brief
-from hac.policies.fleet import Fleet, Predicted, Sharpness, Step, bend, live
+from hac.policies.fleet import Fleet, Predicted, Sharpness, bend, live
 from hac.policies.lookup import indices
 from hac.policies.policy import Policy
-from hac.policies.programme import Stages
 from hac.policies.tables import spread_of
 
 _BATCH = 32768
 _REAL_WORTH = 0.7  # the share of the work of predicted lives that is spent on real ones
-_NORMAL_TAIL = 1.755  # the mean of the top tenth of a normal law
 _LONGEST, _ASKED, _LOOKS = 48, 24, 100  # stages of the programme, lives whose filter is asked, and times
 _PILOT, _LONGEST_PILOT = 2e8, 1e9
 
@@ -180,67 +178,3 @@ def sharpness_under(brief: Brief, policy: Policy, rehearsals: Rehearsals | None)
     bent = np.interp(np.arange(len(doubts)), stages, near_zero)
     errors = np.sqrt(np.median(squares, axis=0))
     return Sharpness(doubts, bent, first, dict(zip(policy.names, errors.tolist(), strict=True)))
-
-
-def plain_stages(brief: Brief, shares: Floats, doubt: float) -> Stages:
-    """The stages before any life has been seen: as the menu has it, and with nothing learnt."""
-    edges = brief.times[stage_edges(brief)]
-    ones = np.ones(len(edges) - 1)
-    return Stages(edges, np.full(len(edges), doubt), np.outer(ones, shares), ones, np.outer(ones, [1.0, 0.0]))
-
-
-def measured_stages(ground: Ground, policy: Policy) -> tuple[Stages, Floats]:
-    """The stages as lives under this policy go, and the estimated indices at the first plan."""
-    brief, sharpness, menu = ground.brief, ground.sharpness, policy.menu
-    fleet, mission = next(ground.fleets(policy, ground.affordable(2e8, 512, 16384), "stages"))
-    edges = stage_edges(brief)
-    plain = plain_stages(brief, np.full(menu.falls.shape[2], 1 / menu.falls.shape[2]), 0.0)
-    steps: list[Step] = []
-    starts = np.zeros(1)
-    for step in live(brief, policy, fleet, mission):
-        if step.stage >= 0:
-            steps.append(step)
-        k = int(edges.searchsorted(step.stage + 1))
-        if edges[k] == step.stage + 1 and len(fleet):
-            index = fleet.look(policy, step.stage + 1)[1]
-            errors = (index - fleet.true_index(policy))[index <= np.median(index)]
-            # Where little is seen, the lives with the worst errors have failed, but the filter's claim counts them.
-            plain.doubts[k:] = np.fmax(_adverse(errors), (sharpness.doubts * sharpness.bent)[step.stage + 1])
-            if steps:
-                starts = steps[0].health if k == 1 else starts
-                _measure(policy, steps, index, plain, k - 1)
-            steps = []
-    plain.doubts[0] = max(plain.doubts[0], plain.doubts[1])
-    return plain, starts
-
-
-def _adverse(errors: Floats) -> float:
-    """The variance of a normal law whose bad tail is like these errors'. Good luck can be very skewed."""
-    tail = np.sort(errors)[-max(len(errors) // 10, 1) :].mean()
-    return float(max(tail, 0.0) / _NORMAL_TAIL) ** 2
-
-
-def _measure(policy: Policy, steps: list[Step], after: Floats, stages: Stages, k: int) -> None:
-    """Fill in stage k, and for now all later ones, from the lives that were far enough from failing in it."""
-    menu, first, last = policy.menu, steps[0], steps[-1]
-    spent = sum(
-        np.bincount(s.cells.ravel(), np.tile(s.lengths, len(s.cells)), menu.falls.shape[2]) for s in steps
-    )
-    stages.shares[k:] = shares = spent / np.sum(spent)
-    expected = np.zeros((2, first.alive[-1] + 1))
-    for step in steps:
-        for total, rates in zip(expected, (menu.falls, menu.variances), strict=True):
-            total[step.alive] += (rates @ shares)[step.prices, step.levels] * step.lengths.sum()
-    alive = last.alive[last.ends == math.inf]
-    (falls, variances), before = expected[:, alive], first.health[first.alive.searchsorted(alive)]
-    clear = before > falls + 2 * np.sqrt(variances)
-    if np.count_nonzero(clear) < max(len(first.alive) // 10, 16):
-        return
-    real, falls, variance = (before - after)[clear], falls[clear], variances[clear].mean()
-    excess, middle = real.mean() - falls.mean(), np.median(real - falls)
-    excess = min(excess, middle, key=abs) * (excess * middle > 0)  # skewed luck moves only one of the two
-    if abs(excess) > 3 * real.std() / math.sqrt(len(real)) and falls.mean() > 0:
-        stages.paces[k] = max(1 + excess / falls.mean(), 0.0)
-    found = _adverse(real - stages.paces[k] * falls)
-    stages.luck[k:, 0] = min(found / variance, 1.0) if variance else 1.0
-    stages.luck[k, 1] = max(found - variance, 0.0)

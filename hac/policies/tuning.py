@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import bdtr
 
-from hac.aliases import Floats
 from hac.planners.evidence import CONFIDENCE
 from hac.policies.policy import Policy
-from hac.policies.programme import Programme, Solution, Stages
+from hac.policies.programme import Programme, Solution
+from hac.policies.stages import Stages
 from hac.policies.trials import Ground, Outcome, stage_edges
 
 _RANGE = 14.0  # of the penalty's logarithm, to each side of the whole reward
@@ -34,16 +34,16 @@ class Tuned:
 
 
 class Tuner:
-    def __init__(self, ground: Ground, draft: Policy, stages: Stages, starts: Floats) -> None:
-        self._ground, self._draft, self._stages, self._starts = ground, draft, stages, starts[:2000]
+    def __init__(self, ground: Ground, draft: Policy, stages: Stages) -> None:
+        self._ground, self._draft, self._stages = ground, draft, stages
         self._spreads = np.sqrt(np.fmax(stages.doubts, ground.sharpness.doubts[stage_edges(ground.brief)]))
         self._programme = Programme(draft.menu, stages)
-        rewards = draft.menu.rewards.mean(axis=1) @ stages.shares.T * np.diff(stages.edges)
+        rewards = draft.menu.rewards.mean(axis=1) @ (stages.start @ stages.shares).T * np.diff(stages.edges)
         self._boldest, self._whole = rewards[0].sum(), float(abs(rewards).sum(axis=1).max()) or 1.0
         self.solve = functools.cache(self._solve)
 
     def _solve(self, level: float | None) -> Solution:
-        return self._programme.solve(None if level is None else self._whole * math.exp(level), self._starts)
+        return self._programme.solve(None if level is None else self._whole * math.exp(level))
 
     def policy(self, level: float | None, reserve: float = 0.0) -> Policy:
         prices = self.solve(level).prices
@@ -64,7 +64,7 @@ class Tuner:
     def for_risk(self, risk: float, name: str) -> Tuned:
         brief, (level, lowest) = self._ground.brief, self.level_for(risk)
         few, count = lives_for(self._ground, risk)
-        unit = max(math.sqrt(self._stages.doubts[-1] + self._stages.luck[-1, 1]), 2e-4 * brief.span)
+        unit = max(math.sqrt(self._stages.doubts[-1] + self._stages.luck[-1, 2, 0]), 2e-4 * brief.span)
         safest = _RESERVE_FROM + 2 * math.log(1e4 * brief.span * self._draft.menu.pace / unit + 1)
 
         @functools.cache

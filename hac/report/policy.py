@@ -88,6 +88,14 @@ def _values(policy: Policy, channel: int) -> Floats:
     return policy.values[policy.menu.choices, np.arange(policy.values.shape[1]), channel]
 
 
+def _decided(policy: Policy, channel: int, time: float, health: Floats) -> Floats:
+    """A channel's value by cell and health."""
+    values, shape = _values(policy, channel), (len(policy.menu.shares), len(health))
+    where = np.repeat(np.arange(shape[0]), shape[1])
+    prices, levels = ranks(policy.prices, policy.menu.levels, time, where, np.tile(health, shape[0]))
+    return values[prices, levels, where].reshape(shape)
+
+
 def _moved(policy: Policy) -> list[int]:
     """The channels that the policy moves, or else the first."""
     return [i for i in range(len(policy.channels)) if np.ptp(_values(policy, i)) > 0] or [0]
@@ -97,8 +105,8 @@ def _plot_map(result: Outcome, policy: Policy, channel: int, ax: "Axes") -> "Axe
     edges, (size, shown) = policy.prices.edges, _life_unit(result, policy)
     course, name = policy.course[:-1, 2:], policy.channels[channel]
     health = np.linspace(0, 1.3 * max(course.max(), 1e-6 * edges[-1]), _ROWS + 1)
-    values, middles = _values(policy, channel) @ policy.menu.shares, (health[1:] + health[:-1]) / 2
-    grid = np.array([values[ranks(policy.prices, policy.menu.levels, t, middles)] for t in edges[:-1]])
+    middles = (health[1:] + health[:-1]) / 2
+    grid = np.array([policy.menu.shares @ _decided(policy, channel, time, middles) for time in edges[:-1]])
     time_axis(ax, edges[-1], result.time_unit)
     mesh = ax.pcolormesh(edges / size, health / size, grid.T, cmap="cividis", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, pad=0.02).set_label(label(name, result.units.get(name, "")))
@@ -112,11 +120,9 @@ def _plot_map(result: Outcome, policy: Policy, channel: int, ax: "Axes") -> "Axe
 
 def _plot_conditions(result: Outcome, policy: Policy, channel: int, ax: "Axes") -> "Axes":
     """The decision for a typical machine, early and late, against the condition that moves it most."""
-    edges, name, values = policy.prices.edges, policy.channels[channel], _values(policy, channel)
+    edges, name = policy.prices.edges, policy.channels[channel]
     stages = [k for k in np.unique([0, (len(edges) - 1) * 3 // 4]) if policy.course[k, 2:].any()]
-    rows = [
-        values[ranks(policy.prices, policy.menu.levels, edges[k], policy.course[k, 3:4])][0] for k in stages
-    ]
+    rows = [_decided(policy, channel, edges[k], policy.course[k, 3:4])[:, 0] for k in stages]
 
     def roughness(condition: str) -> float:
         return float(abs(np.diff(np.array(rows)[:, np.argsort(policy.centres[condition])])).sum())

@@ -192,7 +192,7 @@ class QuadratureFilter(GaussianFilter):
     @property
     def evaluations(self) -> float:
         nodes = sum(math.prod(x.nodes for x in group.variables) for group in self._groups)
-        return 4 * (super().evaluations + nodes)
+        return 20 * (super().evaluations + nodes)
 
     @property
     def memory(self) -> Floats:
