@@ -17,6 +17,7 @@ from hac.controllers.saturation import unlimited
 from hac.errors import InputError
 from hac.model.equations import Equations, names_in, substitute, unquantised
 from hac.native.lower import derivatives, evaluator
+from hac.prognosis.couplings import with_constant_states
 from hac.prognosis.method import Cloud
 
 _ROUNDING = 1e-7  # by which a double pole on the unit circle may seem to lie outside it
@@ -53,6 +54,9 @@ class _Loop:
     """A model and a law in the states (plant, controller, inputs held since the last sample)."""
 
     def __init__(self, model: Equations, law: Law) -> None:
+        model = with_constant_states(
+            model, model.memory
+        )  # it only counts cycles, and is slow to differentiate
         self._model, self._law = model, law
         heard = {reading(name).name: model.clean_sensors[name] for name in law.sensors}
         commands = {name: e for name, e in law.commands.items() if name in model.inputs}
@@ -109,11 +113,11 @@ class _Loop:
     def _on_cycles(self) -> Bools:
         from scipy.sparse.csgraph import connected_components
 
+        if not self._driven:
+            return np.zeros(len(self._names), bool)
         acts = np.zeros((len(self._names),) * 2)
         for place in derivatives((*self._model.dynamics.values(), *self._feedback), self._names):
             acts[place] = 1
-        if not self._driven:
-            return np.zeros(len(acts), bool)
         groups = connected_components(acts, connection="strong")[1]
         cyclic = (np.bincount(groups)[groups] > 1) | (np.diagonal(acts) > 0)
         return np.asarray(np.isin(groups, groups[-len(self._driven) :]) & cyclic)

@@ -86,6 +86,10 @@ class Survey:
         self.states = np.vstack([self._settled(group, found.anchor) for group in self._groups])
 
     def measure(self, settings: Floats) -> Responses:
+        return Responses(settings, *self._amounts(settings), indices(self._index, self.states))
+
+    def _amounts(self, settings: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The time lived, the rewards, the falls and the sudden failures."""
         batches = np.array_split(settings, math.ceil(len(settings) * len(self._groups[0].cloud) / _AT_ONCE))
         rows = [
             np.concatenate([self._probe(g, some) for g in self._groups], axis=2)
@@ -98,7 +102,7 @@ class Survey:
         usual = (3 * abs(seen.mean(axis=1)) + 6 * seen.std(axis=1)).filled(math.inf)
         sudden = failed & (before > usual[:, None])
         falls = np.where(failed & ~sudden, before, seen.filled(0.0))
-        return Responses(settings, lived, rewards, falls, sudden + hazards, indices(self._index, self.states))
+        return lived, rewards, falls, sudden + hazards
 
     def _drawn_tasks(self, mission: Schedule, count: int, rng: np.random.Generator) -> Floats:
         brief = self._brief
@@ -122,9 +126,8 @@ class Survey:
             steady.append(_Group(group.cloud, held, tasks[:, -1]))
         changes = np.count_nonzero(real[0].mission.times < self._brief.times[-1]) - 1
         if changes * self._spell > self._brief.span / 4:
-            first, self._groups = self.measure(anchor), steady
-            second = self.measure(anchor)
-            if not all(_alike(getattr(first, n), getattr(second, n)) for n in ("falls", "rewards")):
+            first, self._groups = self._amounts(anchor)[1:3], steady
+            if not all(map(_alike, first, self._amounts(anchor)[1:3])):
                 steady = real
         self._groups = steady
         return steady is not real

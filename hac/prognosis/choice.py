@@ -13,13 +13,14 @@ import numpy as np
 from hac.controllers.base import Law
 from hac.controllers.closed_loop import driving
 from hac.errors import InputError
-from hac.model.equations import Equations
+from hac.model.equations import Equations, symbol
 from hac.native.code import LANES
 from hac.prognosis.audit.box import Box, audit_box
 from hac.prognosis.audit.finding import Finding
 from hac.prognosis.audit.trial import Trial
 from hac.prognosis.averaging.averaged import Averaged, Grid
 from hac.prognosis.averaging.grid import Survey
+from hac.prognosis.couplings import sources
 from hac.prognosis.method import NO_TIMES, Cloud, Method, MethodName, Trip, Unaffordable
 from hac.prognosis.signals import Signal, knots_of, scan
 from hac.prognosis.stepping import MOST_STEPS, EverySample, LongSteps
@@ -215,7 +216,7 @@ class _Search:
         cloud, system = self._cloud, self._cloud.system
         possible = {
             "slow": _has_slow(cloud, False),
-            "implicit": not (system.equations.discrete and system.noisy),
+            "implicit": not (system.equations.discrete and system.noisy) and not self._counts_noise(),
         }
         narrow = self._demand.box and self._old.grid and not self._old.grid.refined
         if self._kept and self._kept.name == name and not narrow:
@@ -224,6 +225,11 @@ class _Search:
             yield _long_steps(name, cloud, self._trial.signals)
         if name == "averaged":
             yield from self._averaged()
+
+    def _counts_noise(self) -> bool:
+        """Whether noise moves the stress of a fatigue, whose cycles long steps would then smooth away."""
+        model, law = self._exact.model, self._exact.law
+        return not sources(model, law, map(symbol, model.memory)).isdisjoint(self._exact.noises(self._cloud))
 
     def _averaged(self) -> Iterator[Averaged]:
         cloud, trial, trip = self._cloud, self._trial, self._trial.trip
