@@ -23,6 +23,7 @@ PLANTS = {
     "crack-phases": "hac.plants.crack_onset:CrackPhases",
     "servo": "hac.plants.servo:Servo",
     "battery": "hac.plants.battery:Battery",
+    "wind-turbine": "hac.plants.wind_turbine:WindTurbine",
 }
 
 
