@@ -21,7 +21,7 @@ from hac.native.kernel import call, kernel
 from hac.native.link import Native
 from hac.native.lower import Scope
 from hac.policies.planner import PolicyPlanner
-from hac.policies.tables import Tables, cell_of, index_of, life_at, settle
+from hac.policies.tables import Tables, cell_of, covers, index_of, life_at, settle
 from hac.scenarios.setup import Setup
 from hac.simulation.rehearsal import rehearsals_for
 
@@ -191,11 +191,11 @@ def decide(d: Deciding, time: float, task: Floats, channels: Floats) -> None:
 
 
 @kernel
-def life_left(d: Deciding, summary: Floats) -> float:
+def life_left(d: Deciding, summary: Floats, task: Floats) -> float:
     """At the pace of the plan in force. It is not known before the first plan, nor beyond the policy's range."""
-    if not d.plan[_PLANNED] or d.plan[_BEYOND]:
-        return math.nan
     for i in range(len(d.x)):
         d.x[i] = summary[d.rows[i]]
+    if not d.plan[_PLANNED] or d.plan[_BEYOND] or not covers(d.tables, d.x, task):
+        return math.nan
     index = index_of(d.tables.health, d.x)
     return float(life_at(d.tables, index, int(d.plan[_PRICE]), int(d.plan[_LEVEL])))

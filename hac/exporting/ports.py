@@ -84,7 +84,13 @@ def true_plant(setup: Setup, name: str) -> Contents:
             if x not in hidden
         ),
         Variable(
-            "noise_stream", status + bench.STREAM, "parameter", "Each gives other noise", start=0, whole=True
+            "noise_stream",
+            status + bench.STREAM,
+            "parameter",
+            "Each gives other noise",
+            start=0,
+            limits=(0, None),
+            whole=True,
         ),
         *(
             settable("state.", x, first_state + k, "local", "A true state")

@@ -28,18 +28,10 @@ from hac.native.arrays import named_arrays
 from hac.native.kernel import kernel
 from hac.scenarios.setup import Setup, demand_names
 
-_FILES_OF_OTHERS = {
-    "replay",
-    "fmu",
-    "math",
-    "string",
-    "stdio",
-    "stdlib",
-    "stdint",
-    "stdbool",
-    "stddef",
-    "log",
-}
+_FILES_OF_OTHERS = """
+replay fmu log alloca assert complex ctype endian errno features fenv float inttypes limits locale math signal stdarg
+stdbool stddef stdint stdio stdlib string strings time unistd wchar
+"""
 _FORMULAS = {
     "predict": "Moves the mean and the covariance on by one step.",
     "correct": "Corrects the mean and the covariance with the readings, one after another.",
@@ -106,9 +98,10 @@ def translated(
 
 
 def check_name(name: str) -> None:
-    if not re.fullmatch(r"[a-z][a-z0-9_]{0,23}", name) or name in _FILES_OF_OTHERS:
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,23}", name) or name in _FILES_OF_OTHERS.split():
         raise InputError(
-            f"name: {name!r} cannot be used. Give up to 24 lower-case letters, digits and underscores."
+            f"name: {name!r} cannot be used. Give up to 24 lower-case letters, digits and underscores, "
+            "and not the name of a header of C."
         )
 
 

@@ -243,7 +243,7 @@ def kernels(watching: Observer | None) -> dict[str, Callable[..., object]]:
             call(m.inner.bounds, m.inner.summary, m.inner.factor, mean, low, high)
         for k in range(m.channels):
             decisions[k] = m.setpoint[_REFERENCE + k]
-        return float(deciding.life_left(m.policy, m.inner.summary) if m.plans else math.nan)
+        return float(deciding.life_left(m.policy, m.inner.summary, m.task) if m.plans else math.nan)
 
     entries = (
         step,
