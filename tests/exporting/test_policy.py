@@ -23,7 +23,9 @@ def take_drawn(steering, *_):
     conditions = Conditions(
         np.ones((1, 1)), rng.uniform(size=(6, 1)), np.array([1, 0.5]), rng.uniform(0.5, 1.5, (6, 2))
     )
-    prices = Prices(edges, 0 * edges, 150 - edges, rng.integers(9, size=(6, 200)))
+    prices = Prices(
+        edges, 0 * edges, 150 - edges, regimes=np.arange(6) % 2, table=rng.integers(9, size=(6, 2, 200))
+    )
     choices, settings = rng.integers(1, 300, size=(10, 3, 6)), np.linspace(1, 0, 300)[:, None]
     choices[-1] = 0
     ranges = np.full(7, 0.1), np.array([[0.6], [1.5]]), np.array([20.0, 50, 80])
