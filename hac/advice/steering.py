@@ -99,7 +99,7 @@ class Steering:
 
     def _task(self, now: Moment, views: Views) -> Floats:
         """The demand, and its weight if the policy looks at that."""
-        weighted = self.policy and self.policy.conditions.scales[-1]
+        weighted = self.policy and self.policy.tables.conditions.scales[-1]
         return np.append(
             now.demand, views.present().futures(now.time, 1, stream(0)).weights[0] if weighted else 1.0
         )

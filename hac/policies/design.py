@@ -9,7 +9,7 @@ from scipy.special import bdtrc
 from hac.aliases import Floats, Ints
 from hac.policies.brief import Brief
 from hac.policies.conditions import leanings, sort_conditions
-from hac.policies.fleet import Sharpness
+from hac.policies.emulation import Sharpness
 from hac.policies.indexing import fit_index
 from hac.policies.lattice import Lattice
 from hac.policies.lookup import cells
@@ -90,7 +90,7 @@ def _from_nothing(
 
     draft = policy(sort_conditions(np.zeros((0, len(names))), states, survey.tasks, rng), responses)
     sharpness = sharpness_under(brief, _drafted(brief, draft, goal), rehearsals)
-    known = np.array([sharpness.errors[name] for name in names]) < _KNOWN * states.std(axis=0)
+    known = sharpness.errors < _KNOWN * states.std(axis=0)
     outside, unit = np.isin(names, passing), np.eye(len(names))
     mixes = leanings(responses, states[:, known & ~outside]) @ unit[known & ~outside]
     conditions = sort_conditions(np.vstack([unit[known & outside], mixes]), states, survey.tasks, rng)
@@ -98,8 +98,13 @@ def _from_nothing(
     while len(more := lattice.stable(lattice.nearer(draft.menu), found.clouds[1::4] or found.clouds)):
         responses = responses.joined(survey.measure(more))
         draft = policy(conditions, responses)
-    errors = {name: error if math.isfinite(error) else 0.0 for name, error in sharpness.errors.items()}
-    return _drafted(brief, draft, goal), replace(sharpness, errors=errors)
+    read = np.flatnonzero((np.arange(len(names)) < len(columns)) | conditions.projection.any(axis=0))
+    conditions = draft.conditions._replace(projection=np.ascontiguousarray(conditions.projection[:, read]))
+    draft = replace(draft, names=tuple(names[i] for i in read), conditions=conditions)
+    covariances = sharpness.covariances[:, read][:, :, read]
+    return _drafted(brief, draft, goal), replace(
+        sharpness, covariances=covariances, errors=sharpness.errors[read]
+    )
 
 
 def _legend(

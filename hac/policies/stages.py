@@ -90,7 +90,7 @@ def measured_stages(ground: Ground, policy: Policy) -> Stages:
             index = fleet.look(policy, step.stage + 1)[1]
             errors = (index - fleet.true_index(policy))[index <= np.median(index)]
             # Where little is seen, the lives with the worst errors have failed, but the filter's claim counts them.
-            doubts[k:] = np.fmax(_adverse(errors), (sharpness.doubts * sharpness.bent)[step.stage + 1])
+            doubts[k:] = np.fmax(_adverse(errors), sharpness.critical[step.stage + 1])
             passages += [_passage(policy.menu, steps, index)] if steps else []
             steps = []
     stages = plain_stages(brief, policy.menu, 0.0, 0.0, _regimes(policy.menu, passages))

@@ -1,17 +1,19 @@
 """Trying a policy on whole lives, and what is measured on them."""
 
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from hac.aliases import Floats, Ints
 from hac.missions.schedule import Schedule
 from hac.policies.brief import Brief
-from hac.policies.fleet import Fleet, Predicted, Sharpness, bend, live
+from hac.policies.emulation import Predicted, Sharpness
+from hac.policies.fleet import Fleet, live
 from hac.policies.lookup import indices
 from hac.policies.policy import Policy
 from hac.policies.tables import spread_of
@@ -126,55 +128,66 @@ def _doubt(policy: Policy, mean: Floats, covariance: Floats) -> float:
 
 
 def sharpness_under(brief: Brief, policy: Policy, rehearsals: Rehearsals | None) -> Sharpness:
-    """The filter's own variance in a few simulated lives, or its real errors where those clearly differ.
+    """The filter's own variances in a few simulated lives, scaled to its real errors where those clearly differ.
 
     If not even two whole lives are affordable, nothing is taken to be learnt beyond the time that they reach.
     """
-    doubts, first = np.full(len(brief.times), math.nan), first_doubt(brief, policy)[1]
-    bent = np.ones(len(doubts))
-    if rehearsals is None:
-        return Sharpness(doubts, bent, first, dict.fromkeys(policy.names, math.inf))
-    count = min(max(int(brief.effort * _PILOT / rehearsals.work), 2), 256, rehearsals.most)
-    last = min(int(_LONGEST_PILOT / count / rehearsals.work * (len(doubts) - 1)), len(doubts) - 1)
+    stages, n = len(brief.times), len(policy.names)
+    table, errors = np.full((stages, 2 + n * n), math.nan), np.full(n, math.inf)
+    if rehearsals and (looks := list(_pilot(brief, policy, rehearsals))):
+        at, lives, doubts, covariances, claimed, real = map(np.array, zip(*looks, strict=True))
+        near, lives = abs(at[:, None] - at) <= 0.1 * stages, lives[:, None]
+        ratio = (near @ real + 1e-150) / (near @ claimed + 1e-150)
+        differs = (abs(np.log(ratio)) > 3 * np.sqrt(2 / lives)) & ((ratio > 1) | (lives >= 30))
+        scales = np.where(differs & (claimed > 0), np.sqrt(ratio), 1.0)
+        covariances *= scales[:, :, None] * scales[:, None]
+        covariances[:, range(n), range(n)] += real * (claimed == 0)
+        rows, reached = np.hstack([doubts, covariances.reshape(len(at), -1)]), np.arange(at[-1] + 1)
+        table[reached] = np.column_stack([np.interp(reached, at, column) for column in rows.T])
+        errors = np.sqrt(np.median(real, axis=0))
+    return Sharpness(table[:, 0], table[:, 1], table[:, 2:].reshape(stages, n, n), errors)
+
+
+class _Look(NamedTuple):
+    """The real filters at one plan."""
+
+    stage: int
+    lives: int
+    doubts: tuple[float, float]
+    covariance: Floats
+    """As in a `Sharpness`."""
+    claimed: Floats
+    real: Floats
+    """The mean squared error of each state."""
+
+
+def _pilot(brief: Brief, policy: Policy, rehearsals: Rehearsals) -> Iterator[_Look]:
+    count, stages = (
+        min(max(int(brief.effort * _PILOT / rehearsals.work), 2), 256, rehearsals.most),
+        len(brief.times) - 1,
+    )
+    last = min(int(_LONGEST_PILOT / count / rehearsals.work * stages), stages)
     size, mission, rng = next(batches(brief, count, count, "pilot"))
     fleet, wanted = (
         rehearsals.start(size, rng),
         set(np.linspace(0, last, _LOOKS).round().astype(int).tolist()),
     )
-    seen, squares = [], []
+    later = (step.stage + 1 for step in live(brief, policy, fleet, mission, last))
+    for stage in itertools.chain([0] * bool(brief.times[0] == brief.origin.time), later):
+        if stage not in wanted or not len(fleet):
+            continue
+        states, index = fleet.look(policy, stage)
+        moments = [fleet.moments(life, policy.names) for life in np.argsort(index)[_evenly(len(fleet))]]
+        doubts, covariances = (
+            np.array([_doubt(policy, *x) for x in moments]),
+            np.array([x for _, x in moments]),
+        )
+        weak, real = (len(moments) + 1) // 2, np.mean((states - fleet.truth(policy.names)) ** 2, axis=0)
+        typical, claimed = (np.median(doubts), np.median(doubts[:weak])), covariances.mean(axis=0).diagonal()
+        yield _Look(stage, len(fleet), typical, covariances[:weak].mean(axis=0), claimed, real)
 
-    def note(stage: int) -> None:
-        if stage in wanted and len(fleet):
-            truth, (states, index) = fleet.truth(policy.names), fleet.look(policy, stage)
-            claims = [_doubt(policy, *fleet.moments(i, policy.names)) for i in range(min(len(fleet), _ASKED))]
-            real = np.mean((index - indices(policy.index, truth)) ** 2)
-            middle, scale = np.median(claims), bend(brief, policy, stage, float(np.median(claims)))
-            near_zero = (
-                np.median(claims / (1 + (index[: len(claims)] / scale) ** 2)) / middle if middle else 1.0
-            )
-            seen.append(
-                (
-                    stage,
-                    middle,
-                    real * middle / (np.mean(claims) or 1.0) if middle else real,
-                    len(fleet),
-                    near_zero,
-                )
-            )
-            squares.append(np.mean((states - truth) ** 2, axis=0))
 
-    if brief.times[0] == brief.origin.time:
-        note(0)
-    for step in live(brief, policy, fleet, mission, last):
-        note(step.stage + 1)
-    if not seen:
-        return Sharpness(doubts, bent, first, dict.fromkeys(policy.names, math.inf))
-    stages, claimed, real, lives, near_zero = np.array(seen).T
-    near = abs(stages[:, None] - stages) <= 0.1 * len(doubts)
-    ratio = (near @ real + 1e-300) / (near @ claimed + 1e-300)
-    differs = (abs(np.log(ratio)) > 3 * np.sqrt(2 / lives)) & ((ratio > 1) | (lives >= 30))
-    sure = np.where(differs, np.where(claimed > 0, claimed * np.minimum(ratio, 1e12), real), claimed)
-    doubts[: last + 1] = np.interp(np.arange(last + 1), stages, sure)
-    bent = np.interp(np.arange(len(doubts)), stages, near_zero)
-    errors = np.sqrt(np.median(squares, axis=0))
-    return Sharpness(doubts, bent, first, dict(zip(policy.names, errors.tolist(), strict=True)))
+def _evenly(count: int) -> Ints:
+    """The ranks of the lives whose filters are asked."""
+    asked = min(count, _ASKED)
+    return ((np.arange(asked) + 0.5) * count / asked).astype(np.int64)
