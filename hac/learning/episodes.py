@@ -1,6 +1,7 @@
 """The environment. Its lives are the simulator's own, under an agent that answers with the action of each step."""
 
 import math
+import warnings
 from typing import Any
 
 import gymnasium
@@ -11,6 +12,7 @@ from hac.advice.acting import observation_names
 from hac.aliases import Floats
 from hac.errors import InputError, about, unknown
 from hac.model.distributions import to_number
+from hac.native.random import stream
 from hac.planners.agent import LARGEST, AgentPlanner, action_names, checked_action
 from hac.planners.base import Planner
 from hac.policies.planner import PolicyPlanner
@@ -52,6 +54,13 @@ class Environment(gymnasium.Env[Floats, Any]):
             )
         if setup.time("planner.start", planner.start) >= min(setup.planned_until(planner), setup.duration):
             raise InputError("planner.start: there is nothing left to decide by then")
+        demand = setup.mission.realise(setup.duration, setup.unit, stream(0)).values
+        if not setup.decisions and np.array_equal(*setup.planner.limits_for_demand(demand)):
+            warnings.warn(
+                "The limits leave the reference no room, so no action changes anything. Set planner.low and "
+                "planner.high, or name something in planner.decide.",
+                stacklevel=3,
+            )
         self.observation_names = observation_names(setup)
         self.action_names = action_names(setup.planner, setup.signals[2])
         self.observation_space = gymnasium.spaces.Box(

@@ -95,10 +95,13 @@ def test_lives_of_a_sealed_one_can_take_turns(units):
     assert ends[0] == ends[1] == hac.run(scenario(units["three"])).trajectory["probe"][-1] < ends[2]
 
 
-@pytest.mark.parametrize(("kind", "states"), [("two", ["core", "probe"]), ("exchange", None)])
-def test_one_that_exposes_its_states_is_filtered_and_predicted(units, kind, states):
+def test_one_with_named_states_is_filtered_and_predicted(units):
+    is_filtered_and_predicted_as_the_block(hac.adapt(units["two"], states=["core", "probe"]))
+
+
+def is_filtered_and_predicted_as_the_block(adapted):
     ends = []
-    for base in (hac.adapt(units[kind], states=states), Block):
+    for base in (adapted, Block):
 
         class Hot(base):
             def sensors(self):

@@ -96,6 +96,8 @@ def test_refusals():
     scenario = wiener(planner=PLANNER)
     env = hac.environment(scenario)
     env.reset()
+    with pytest.warns(UserWarning, match="no room"):
+        hac.environment(wiener(controller__reference=0.0))
     for attempt, cause in (
         (lambda: env.step([0.0, 1.0]), "one number from -1 to 1 for each of reference"),
         (lambda: env.step([np.nan]), "one number"),
