@@ -38,6 +38,8 @@ INTERNAL = {
     "Plan": "acts rows_at later",
     "Scenario": "maintained",
     "Situation": "outlook",
+    "FittedLaw": "paths shifts",
+    "Backtest": "stages",
     "Distribution": "inverse_cdf",
     "Prediction": "thinned later",
     "Result": "followed signals verdict policy promises total_units",

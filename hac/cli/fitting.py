@@ -24,14 +24,39 @@ Unit = Annotated[
 ]
 Time = Annotated[str, typer.Option(metavar="COLUMN", help="The column of ages, cycle counts or dates.")]
 Signal = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="The column of wear readings. A wide table needs none.")
+    list[str] | None,
+    typer.Option(
+        metavar="COLUMN", help="A column of wear readings. Repeat it for several. A wide table needs none."
+    ),
 ]
-Threshold = Annotated[float, typer.Option(metavar="X", help="The reading at which a unit has failed.")]
+Threshold = Annotated[
+    float | None,
+    typer.Option(metavar="X", help="The reading, of the first signal, at which a unit has failed."),
+]
+Failed = Annotated[
+    str | None,
+    typer.Option(
+        metavar="all|COLUMN",
+        help="Units that failed at their last row: all, or those marked in a column. No threshold is then needed.",
+    ),
+]
+Condition = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="COLUMN", help="An operating condition that shifts the signals. Repeat it for several."
+    ),
+]
+Temperature = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="A temperature that speeds up wear by Arrhenius's law.")
+]
+TemperatureUnit = Annotated[
+    str | None, typer.Option(metavar="C|K|F", help="Its unit.", show_default="as its heading says, or C")
+]
 Law = Annotated[
     str | None,
     typer.Option(
         metavar="NAME",
-        help="linear, exponential, power, logarithmic, paris, wiener or gamma.",
+        help="linear, exponential, power, logarithmic, paris, wiener, gamma, paths or mean-life.",
         show_default="the best at predicting held-out units",
     ),
 ]
@@ -64,12 +89,16 @@ Seed = Annotated[int, typer.Option(metavar="N", help="The seed of the random dra
 def fit(
     data: Data,
     time: Time,
-    threshold: Threshold,
     out: Annotated[Path, typer.Option(metavar="MODEL.toml", help="Where to write the fitted law.")],
     unit: Unit = None,
     signal: Signal = None,
+    threshold: Threshold = None,
+    failed: Failed = None,
     law: Law = None,
     load: Load = None,
+    temperature: Temperature = None,
+    temperature_unit: TemperatureUnit = None,
+    condition: Condition = None,
     origin: Origin = None,
     time_unit: TimeUnit = None,
     decimal: Decimal = None,
@@ -77,11 +106,12 @@ def fit(
     seed: Seed = 0,
 ) -> None:
     """Fit a degradation law to the readings of several units."""
-    from hac.fitting.fitted import check_target
+    from hac.fitting.storage import check_target
 
     check_target(out)
     columns: dict[str, Any] = {"unit": unit, "time": time, "signal": signal, "load": load, "decimal": decimal}
-    columns |= {"origin": _origin(origin), "time_unit": time_unit, "date_order": date_order}
+    columns |= {"origin": _origin(origin), "time_unit": time_unit, "date_order": date_order, "failed": failed}
+    columns |= {"temperature": temperature, "temperature_unit": temperature_unit, "condition": condition}
     result = hac.fit(data, **columns, threshold=threshold, law=law, seed=seed)
     result.save(out)
     typer.echo(f"{result}\n\nWrote {out}")
@@ -94,24 +124,36 @@ def predict(
         float | None,
         typer.Option(metavar="X", help="The steady load from now on.", show_default="each unit's so far"),
     ] = None,
+    temperature: Annotated[
+        float | None,
+        typer.Option(
+            metavar="X", help="The steady temperature from now on.", show_default="each unit's so far"
+        ),
+    ] = None,
     decimal: Decimal = None,
     date_order: DateOrder = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Predict each unit's remaining life from its readings so far."""
-    lives = hac.predict(model, data, load=load, decimal=decimal, date_order=date_order, seed=seed)
+    lives = hac.predict(
+        model, data, load=load, temperature=temperature, decimal=decimal, date_order=date_order, seed=seed
+    )
     typer.echo(files.to_json(lives.summary()).rstrip() if as_json else str(lives))
 
 
 def backtest(
     data: Data,
     time: Time,
-    threshold: Threshold,
     unit: Unit = None,
     signal: Signal = None,
+    threshold: Threshold = None,
+    failed: Failed = None,
     law: Law = None,
     load: Load = None,
+    temperature: Temperature = None,
+    temperature_unit: TemperatureUnit = None,
+    condition: Condition = None,
     origin: Origin = None,
     time_unit: TimeUnit = None,
     decimal: Decimal = None,
@@ -128,7 +170,8 @@ def backtest(
     if out:
         files.check_folder(out, report.FILES)
     columns: dict[str, Any] = {"unit": unit, "time": time, "signal": signal, "load": load, "decimal": decimal}
-    columns |= {"origin": _origin(origin), "time_unit": time_unit, "date_order": date_order}
+    columns |= {"origin": _origin(origin), "time_unit": time_unit, "date_order": date_order, "failed": failed}
+    columns |= {"temperature": temperature, "temperature_unit": temperature_unit, "condition": condition}
     with working("Leaving out units") as progress:
         result = hac.backtest(data, **columns, threshold=threshold, law=law, seed=seed, progress=progress)
     if out:

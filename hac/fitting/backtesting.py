@@ -1,28 +1,29 @@
 """How well a fit would have predicted the lives in its own data, one left-out unit at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError
-from hac.fitting import futures, selection
-from hac.fitting.drift import estimate_drift
-from hac.fitting.histories import History, read_histories
-from hac.fitting.laws import Form, Packed
-from hac.fitting.posterior import Mode, Posterior, draw
+from hac.fitting import selection, trials
+from hac.fitting.fitted import FittedLaw
+from hac.fitting.fleet import Fleet, origin_of_lives, read_fleet
+from hac.fitting.histories import History, is_destructive
 from hac.fitting.reading import Columns, listed, named, warn
 from hac.fitting.remaining_life import LEVELS
-from hac.fitting.run import allowed, generator, usable
-from hac.fitting.selection import FRACTIONS, Options
+from hac.fitting.run import generator
+from hac.fitting.trials import EARLY, STAGES
+from hac.fitting.wild import without_wild
 from hac.prognosis import metrics
 from hac.tables.table import Source
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_DRAWS, _EACH = 100, 20
+_DRAWS, _SAMPLES = 100, 2000
 _MOST_CHOICES, _GROUPS = 12, 5
 _MOST_FITS = 100
 
@@ -52,12 +53,13 @@ class Backtest:
     """What `hac.backtest` gives.
 
     `accuracy` is the mean of 1 - |median - true RUL| / true RUL, `coverage` the share of 90 % intervals
-    that held the true RUL, and `crps` the mean continuous ranked probability score, in units of time.
+    that held the true RUL, and `crps` the mean continuous ranked probability score, in units of time. They
+    are over the predictions at 30, 50 and 70 % of life. Those at 90 % are in `trials`, and are scored apart.
     `baseline` holds the same trials made from the lives of the other units alone, with their mean as `p50`.
     """
 
     columns: Columns
-    threshold: float
+    threshold: float | None
     trials: tuple[Trial, ...] = field(repr=False)
     baseline: tuple[Trial, ...] = field(repr=False)
     histories: tuple[History, ...] = field(repr=False)
@@ -65,15 +67,15 @@ class Backtest:
 
     @property
     def accuracy(self) -> float:
-        return _scores(self.trials)["accuracy"]
+        return self.summary()["accuracy"]
 
     @property
     def coverage(self) -> float:
-        return _scores(self.trials)["coverage"]
+        return self.summary()["coverage"]
 
     @property
     def crps(self) -> float:
-        return _scores(self.trials)["crps"]
+        return self.summary()["crps"]
 
     def summary(self) -> dict[str, Any]:
         """What `hac backtest --json` prints."""
@@ -87,7 +89,7 @@ class Backtest:
         fractions = sorted({trial.fraction for trial in self.trials})
         return {
             "format": 1,
-            **scores(*fractions),
+            **scores(*EARLY),
             "units": len(laws),
             "unscored": list(self.unscored),
             "laws": counts,
@@ -113,12 +115,25 @@ class Backtest:
         lines = [
             f"{summary['predictions']} predictions of {summary['units']} left-out units. Laws used: {laws}.",
             "",
-            f"{'':<16}{'accuracy':>9}{'90 % coverage':>15}{'CRPS':>11}",
+            f"{'':<17}{'accuracy':>9}{'90 % coverage':>15}{'CRPS':>11}",
         ]
-        stages = {f"  at {row['fraction']:.0%} of life": row for row in summary["by_fraction"]}
-        for name, row in {"fitted law": summary, **stages, "mean life": summary["baseline"]}.items():
-            lines.append(f"{name:<16}{row['accuracy']:>9.3f}{row['coverage']:>15.3f}{row['crps']:>11.4g}")
+        for name, row in self.stages().items():
+            lines.append(f"{name:<17}{row['accuracy']:>9.3f}{row['coverage']:>15.3f}{row['crps']:>11.4g}")
         return "\n".join(lines)
+
+    def stages(self) -> dict[str, dict[str, float]]:
+        """The scores of the law and of the mean life, early and late, under the names that tables give them."""
+        summary, rows = self.summary(), {}
+        for row in summary["by_fraction"]:
+            if row["fraction"] in EARLY:
+                rows[f"  at {row['fraction']:.0%} of life"] = row
+        rows = {"fitted law": summary, **rows, "mean life": summary["baseline"]}
+        if (late := summary["by_fraction"][-1])["fraction"] not in EARLY:
+            rows |= {
+                f"law at {late['fraction']:.0%}": late,
+                f"mean life at {late['fraction']:.0%}": late["baseline"],
+            }
+        return rows
 
 
 def _scores(trials: Sequence[Trial]) -> dict[str, float]:
@@ -131,10 +146,14 @@ def backtest(
     *,
     unit: str | None,
     time: str,
-    signal: str | None,
-    threshold: float,
+    signal: str | Sequence[str] | None,
+    threshold: float | None = None,
+    failed: str | None = None,
     law: str | None = None,
     load: str | None = None,
+    temperature: str | None = None,
+    temperature_unit: str | None = None,
+    condition: str | Sequence[str] | None = None,
     origin: float | Literal["first"] | None = None,
     time_unit: str | None = None,
     decimal: str | None = None,
@@ -142,103 +161,83 @@ def backtest(
     seed: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> Backtest:
-    """Predict each failed unit from its last reading before 30, 50 and 70 % of its life.
+    """Predict each failed unit from its last reading before 30, 50, 70 and 90 % of its life.
 
-    The unit has no part in the fit that predicts it, nor in the choice of the law. Its true life is where
-    the line through its readings first meets the threshold, and that is what is predicted: the sensor's
-    noise and the times of the readings are simulated too. With a load, the loads it later met are given.
+    The unit has no part in the fit that predicts it, nor in the choice of the law. Its true life ends at its
+    mark, or where the line through its readings, less wild ones, first meets the threshold. That is what is
+    predicted: the sensor's noise and the times of the readings are simulated too. With a load, the loads it
+    later met are given.
 
     The arguments are those of `fit`. `progress` is called with the share done.
     """
-    units, columns = read_histories(
-        data, named(unit, time, signal, load, time_unit, date_order), decimal, origin
-    )
-    options, rng = allowed(units, columns, threshold, law, origin), generator(seed)
-    ends = {h: end for h in units if (end := h.end_of_life(threshold, options.base.sign)) is not None}
-    if len(ends) < 2 or sum(len(history.read) > 1 for history in units) < 3:
+    stated = {
+        "load": load,
+        "temperature": temperature,
+        "temperature_unit": temperature_unit,
+        "failed": failed,
+    }
+    columns = named(unit, time, signal, condition, time_unit=time_unit, date_order=date_order, **stated)
+    rng, fleet = generator(seed), read_fleet(data, columns, threshold, law, origin, decimal)
+    units, columns = fleet.units, fleet.options.columns
+    ended = [history for history in units if history.end is not None]
+    if len(ended) < 2 or sum(len(history.read) > 1 for history in units) < 3 or is_destructive(units):
+        how = "failed" if failed else f"cross the threshold {threshold:g}"
         raise InputError(
-            f"a back-test needs three or more units, two of which cross the threshold {threshold:g}. Here "
-            f"{len(ends)} of {len(units)} do. A nearer threshold would test the law as far as the data go."
+            f"a back-test needs three or more units, two of which {how}. Here {len(ended)} of {len(units)} do."
+            + " A nearer threshold would test the law as far as the data go." * (threshold is not None)
         )
-    used = dict(zip(units, usable(units, options.base), strict=True))
-    trials, baseline, done = [], [], 0
-    for held, mode in _fits(options, used, list(ends)):
-        draws, drift, form = draw(mode, _DRAWS, rng), estimate_drift(mode), mode.form
-        births = dict(zip(units, _births(units, form, origin is None), strict=True))
-        for history in held:
-            birth, end = births[history], ends[history]
-            lives = np.array([ends[other] - births[other] for other in ends if other is not history])
-            for fraction in FRACTIONS:
-                known = history.read[history.time[history.read] < birth + fraction * (end - birth)]
-                if not len(known):
-                    continue
-                now = history.time[known[-1]]
-                facts = (fraction, now - birth if columns.dated else now, end - now)
-                samples = _observed_lives(form, draws, drift, history, known[-1] + 1, rng)
-                trials.append(_trial(history.name, form.law, *facts, samples))
-                left = np.maximum(lives - (now - birth), 0)
-                baseline.append(_trial(history.name, "", *facts, left, max(lives.mean() - (now - birth), 0)))
-            done += 1
-            if progress:
-                progress(done / len(ends))
-    if not trials:
+    start: dict[str, Any] = {"origin": origin_of_lives(fleet.options, units)}
+    birth = replace(fleet.options.base, **start).birth
+    lives = {history: history.last_alive - birth(history) for history in ended}
+    raw, ours, base = dict(zip(units, fleet.raw, strict=True)), [], []
+    for done, (history, fitted) in enumerate(_fits(fleet, ended, rng), 1):
+        others = np.array([life for other, life in lives.items() if other is not history])
+        for question in trials.questions(replace(raw[history], end=history.end), birth(history), STAGES):
+            now = float(question.past.time[-1])
+            age = now - birth(history)
+            facts = (question.fraction, age if columns.dated else now, question.truth)
+            question = question._replace(past=without_wild([question.past])[0][0])
+            ours.append(
+                _trial(history.name, fitted.law, *facts, trials.answer(fitted, question, _SAMPLES, rng))
+            )
+            base.append(
+                _trial(history.name, "", *facts, np.maximum(others - age, 0), max(others.mean() - age, 0))
+            )
+        if progress:
+            progress(done / len(ended))
+    if not any(trial.fraction in EARLY for trial in ours):
         raise InputError("no unit was read before 70 % of its life, so there is nothing to predict from")
-    if missed := len(ends) * len(FRACTIONS) - len(trials):
+    if missed := len(ended) * len(STAGES) - len(ours):
         warn(f"{missed} predictions were not made, since the unit had not yet been read")
-    if unscored := tuple(history.name for history in units if history not in ends):
+    if unscored := tuple(history.name for history in units if history.end is None):
         warn(
-            f"unit {listed(unscored)}: never seen to cross the threshold, so fitted but not scored. If the "
+            f"unit {listed(unscored)}: never seen to fail, so fitted but not scored. If the "
             "longest lives are missing, the scores favour short predictions, such as the baseline's."
         )
     order = {history.name: i for i, history in enumerate(units)}
-    ours, base = (tuple(sorted(ts, key=lambda trial: order[trial.unit])) for ts in (trials, baseline))
-    return Backtest(columns, float(threshold), ours, base, tuple(units), unscored)
+    scored = (tuple(sorted(ts, key=lambda trial: order[trial.unit])) for ts in (ours, base))
+    return Backtest(
+        columns, threshold and float(threshold), next(scored), next(scored), tuple(units), unscored
+    )
 
 
 def _fits(
-    options: Options, used: dict[History, History], failed: list[History]
-) -> Iterator[tuple[list[History], Mode]]:
-    """Yield failed units with a fit that saw none of them.
+    fleet: Fleet, failed: list[History], rng: np.random.Generator
+) -> Iterator[tuple[History, FittedLaw]]:
+    """Yield each failed unit with a fit that did not see it.
 
     Choosing the law is slow, so with many units one choice serves a group that it did not see. The
-    parameters are still fitted without one unit only, or without a few where there are over a hundred.
+    parameters are still fitted without one unit only, or without a few where there are many.
     """
     groups = len(failed) if len(failed) <= _MOST_CHOICES else _GROUPS
     for start in range(groups):
         group = failed[start::groups]
-        chosen = selection.choose(options, [part for whole, part in used.items() if whole not in group])[0]
-        fits = len(group) if len(failed) <= _MOST_FITS else 2
+        chosen = selection.choose(fleet.options, [unit for unit in fleet.units if unit not in group]).chosen
+        fits = len(group) if len(failed) <= (_MOST_FITS if chosen.mode else _MOST_FITS // 3) else 2
         for first in range(fits):
             held = group[first::fits]
-            others = [part for whole, part in used.items() if whole not in held]
-            yield held, Posterior(chosen.form, others, like=chosen.posterior).mode(chosen)
-
-
-def _births(units: Sequence[History], form: Form, guessed: bool) -> list[float]:
-    """When each life began. Times that look like ages count from zero, whichever origin suits the law."""
-    starts, ends = np.array([(unit.time[0], unit.time[-1]) for unit in units]).T
-    if guessed and form.origin != "first" and 0 <= starts.min() <= 0.25 * np.median(ends):
-        return [0.0] * len(units)
-    return [form.birth(unit) for unit in units]
-
-
-def _observed_lives(
-    form: Form, draws: np.ndarray, drift: float, unit: History, known: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Samples of the time from the last known row until the readings cross the threshold."""
-    past = unit.select(slice(known))
-    draws, evidence, _ = futures.examine(form, draws, past.thinned(2000))
-    states = futures.sample_states(form, draws, evidence, drift, _EACH, rng)
-    # The unit's own schedule, then its usual step, and then steps that grow until nothing is left to fail.
-    data = form.pack([unit])
-    usual = np.ptp(unit.time) / (len(unit.read) - 1)
-    more = usual * np.append(np.ones(min(len(unit.read), 100)), 1.2 ** np.arange(60))
-    elapsed = np.append(data.elapsed[known:], more)
-    load = np.append(data.load[known:], np.resize(data.load[1:], len(more)))
-    future = Packed(data.starts, elapsed, np.append(data.signal[known:], 0 * more), load)
-    return futures.first_crossings(
-        form.switches, states, float(past.signal[-1]), future, int(rng.integers(2**31))
-    )
+            law = chosen.fitted(fleet.options.columns, [u for u in fleet.units if u not in held], _DRAWS, rng)
+            yield from ((unit, law) for unit in held)
 
 
 def _trial(
@@ -247,7 +246,7 @@ def _trial(
     fraction: float,
     time: float,
     truth: float,
-    samples: np.ndarray,
+    samples: Floats,
     point: float | None = None,
 ) -> Trial:
     low, middle, high = (float(metrics.quantile(samples, level)) for level in LEVELS.values())

@@ -5,10 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.fitting import kernels
 from hac.fitting.histories import History
 from hac.fitting.kernels import Evidence
-from hac.fitting.laws import GAMMA, INITIAL_STD, PROCESS, RATE, SENSOR, SPREAD, Form, Packed, Switches
+from hac.fitting.laws import (
+    GAMMA,
+    INITIAL_STD,
+    NOISE_EFFECT,
+    PROCESS,
+    RATE,
+    SENSOR,
+    SPREAD,
+    Form,
+    Packed,
+    Switches,
+    pace,
+)
 from hac.native.kernel import kernel
 
 _GRID = np.sinh(np.linspace(-3.5, 3.5, 121))  # in widths of the posterior: fine at its peak, and far-reaching
@@ -63,7 +76,8 @@ def sample_states(
     damage = a + b * rate + np.sqrt(variance) * rng.standard_normal(shape)
     if drift:
         with np.errstate(all="ignore"):
-            to_come = np.nan_to_num(1 - damage / _limits(form.switches, draws)[:, None]).clip(0, 1)
+            whole = _limits(form.switches, draws, np.full(len(draws), float(form.threshold)))
+            to_come = np.nan_to_num(1 - damage / whole[:, None]).clip(0, 1)
         rate = rate * np.exp(drift * np.sqrt(to_come) * rng.standard_normal(shape))
     return States(np.repeat(draws, each, axis=0), rate.ravel(), damage.ravel(), np.repeat(age, each))
 
@@ -92,6 +106,33 @@ def _rate_quantiles(
     return out
 
 
+def under(form: Form, states: States, load: Floats, heat: Floats, elapsed: Floats) -> States:
+    """The states with the process noise that they have, on average, through some spans of stress."""
+    if form.noise == "age":
+        return states
+    p, switches = states.p.copy(), form.switches
+    paces = pace(np.median(p, axis=0), load, heat)
+    if (weights := paces * elapsed).sum() > 0:
+        powers = np.linspace(p[:, NOISE_EFFECT].min(), p[:, NOISE_EFFECT].max(), 16)
+        means = paces.clip(switches.slowest, switches.fastest) ** powers[:, None] @ weights / weights.sum()
+        p[:, PROCESS] *= np.exp(np.interp(p[:, NOISE_EFFECT], powers, np.log(means)) / 2)
+    return states._replace(p=p)
+
+
+def _own_limits(form: Form, states: States, rng: np.random.Generator) -> Floats:
+    """The damage at which each sample fails. A level of its own must lie beyond the one that it has survived."""
+    from scipy.special import log_ndtr, ndtri_exp
+
+    levels = np.full(len(states.rate), float(form.threshold))
+    if form.threshold_std:
+        reached = form.sign * (_levels(form.switches, states) - form.threshold) / form.threshold_std
+        tail = log_ndtr(-reached.clip(-40, 40)) + np.log1p(-rng.random(len(levels)))
+        levels -= form.sign * form.threshold_std * ndtri_exp(tail)
+        if form.limit is not None:
+            levels = form.sign * np.minimum(form.sign * levels, form.sign * form.limit)
+    return _limits(form.switches, states.p, levels)
+
+
 def remaining_age(form: Form, states: States, rng: np.random.Generator) -> np.ndarray:
     """How much each sample ages before its damage first reaches the threshold: infinite if it never does.
 
@@ -100,7 +141,7 @@ def remaining_age(form: Form, states: States, rng: np.random.Generator) -> np.nd
     """
     from scipy.special import gdtrib
 
-    distance = _limits(form.switches, states.p) - states.damage
+    distance = _own_limits(form, states, rng) - states.damage
     rate, noise, count = states.rate, states.p[:, PROCESS], len(states.rate)
     with np.errstate(all="ignore"):
         mean, steadiness = distance / abs(rate), distance * abs(rate) / noise**2
@@ -118,8 +159,19 @@ def remaining_age(form: Form, states: States, rng: np.random.Generator) -> np.nd
 
 
 @kernel(allocates=True)
-def _limits(form: Switches, p: np.ndarray) -> np.ndarray:
-    return np.array([kernels.damage(form, p[i], form.threshold) for i in range(len(p))])
+def _limits(form: Switches, p: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    out = np.empty(len(p))
+    for i in range(len(p)):
+        out[i] = kernels.damage(form, p[i], levels[i])
+    return out
+
+
+@kernel(allocates=True)
+def _levels(form: Switches, states: States) -> np.ndarray:
+    out = np.empty(len(states.rate))
+    for i in range(len(out)):
+        out[i] = kernels.level(form, states.p[i], states.damage[i])
+    return out
 
 
 @kernel(allocates=True)
@@ -134,14 +186,14 @@ def _ageing(form: Switches, states: States, passage: np.ndarray) -> np.ndarray:
 
 @kernel(allocates=True)
 def _advance(
-    form: Switches, p: np.ndarray, rate: float, z: float, age: float, later: float
+    form: Switches, p: np.ndarray, rate: float, z: float, age: float, later: float, noise: float
 ) -> tuple[float, float]:
     """The damage at a later age, and a reading of it."""
     step = kernels.clock(form, p, later) - kernels.clock(form, p, age)
     if step > 0 and form.law == GAMMA:
-        z += np.random.gamma((rate / p[PROCESS]) ** 2 * step, p[PROCESS] ** 2 / rate)
+        z += np.random.gamma((rate / noise) ** 2 * step, noise**2 / rate)
     elif step > 0:
-        z += rate * step + p[PROCESS] * math.sqrt(step) * np.random.randn()
+        z += rate * step + noise * math.sqrt(step) * np.random.randn()
     x = min(max(kernels.level(form, p, z), -1e150), 1e150)
     return z, x + p[SENSOR] * (x if form.relative else 1.0) * np.random.randn()
 
@@ -154,7 +206,7 @@ def future_readings(form: Switches, states: States, ages: np.ndarray, seed: int)
     for i in range(len(states.rate)):
         z, age = states.damage[i], states.age[i]
         for k in range(len(ages)):
-            z, out[k, i] = _advance(form, states.p[i], states.rate[i], z, age, ages[k])
+            z, out[k, i] = _advance(form, states.p[i], states.rate[i], z, age, ages[k], states.p[i, PROCESS])
             age = ages[k]
     return out
 
@@ -168,10 +220,10 @@ def first_crossings(form: Switches, states: States, last: float, future: Packed,
         p, z, age = states.p[i], states.damage[i], states.age[i]
         later, now, then, before = age, 0.0, 0.0, last
         for k in range(len(future.elapsed)):
-            later += kernels.load_factor(form, p, future.load[k]) * future.elapsed[k]
+            later += kernels.pace(p, future.load[k], future.heat[k]) * future.elapsed[k]
             now += future.elapsed[k]
             if not math.isnan(future.signal[k]):
-                z, reading = _advance(form, p, states.rate[i], z, age, later)
+                z, reading = _advance(form, p, states.rate[i], z, age, later, p[PROCESS])
                 if form.sign * (reading - form.threshold) >= 0:
                     out[i] = then + (now - then) * (form.threshold - before) / (reading - before)
                     break

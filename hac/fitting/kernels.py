@@ -14,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hac.fitting.laws import (
+    ENERGY,
     EXPONENTIAL,
     INITIAL,
     INITIAL_STD,
     LOAD_EFFECT,
     LOGARITHMIC,
-    NO_LOAD,
+    NOISE_EFFECT,
     PARIS,
     POWER,
-    POWER_LOAD,
     PROCESS,
     RATE,
     SENSOR,
@@ -53,13 +53,15 @@ class Evidence(NamedTuple):
 
 
 @kernel
-def load_factor(form: Switches, p: np.ndarray, load: float) -> float:
-    """How many times faster than at the reference load a unit ages."""
-    if form.load == NO_LOAD:
-        return 1.0
-    if form.load == POWER_LOAD:
-        return (load / form.reference_load) ** p[LOAD_EFFECT] if load > 0 else 0.0
-    return math.exp(p[LOAD_EFFECT] * (load - form.reference_load))
+def pace(p: np.ndarray, load: float, heat: float) -> float:
+    """`laws.pace`."""
+    return math.exp(p[LOAD_EFFECT] * load + p[ENERGY] * heat) if load > -math.inf else 0.0
+
+
+@kernel
+def noisiness(form: Switches, p: np.ndarray, pace: float) -> float:
+    """How many times larger than at the reference stress the variance of a step of the clock is."""
+    return min(max(pace, form.slowest), form.fastest) ** p[NOISE_EFFECT] if p[NOISE_EFFECT] else 1.0
 
 
 @kernel
@@ -168,24 +170,33 @@ def _over_rates(form: Switches, p: np.ndarray, best: float, precision: float) ->
 
 @kernel(allocates=True)
 def _weigh(form: Switches, p: np.ndarray, data: Packed, unit: int, work: np.ndarray) -> Evidence:
-    """Filter one unit. The columns of `work` are per reading: row, clock step, x, z, a, b and variance."""
-    n, age, before, factor, load = 0, 0.0, 0.0, 1.0, math.nan
+    """Filter one unit. `work` holds for each reading: row, clock step, x, z, a, b, variance and its growth."""
+    n, age, now, step, growth = 0, 0.0, 0.0, 0.0, 0.0
+    factor, noise, load, heat = 1.0, 1.0, math.nan, math.nan
     for row in range(data.starts[unit], data.starts[unit + 1]):
-        if data.load[row] != load:
-            load = data.load[row]
-            factor = load_factor(form, p, load)
+        if data.load[row] != load or data.heat[row] != heat:
+            load, heat = data.load[row], data.heat[row]
+            factor = pace(p, load, heat)
+            noise = p[PROCESS] ** 2 * noisiness(form, p, factor)
         age += factor * data.elapsed[row]
+        before, now = now, clock(form, p, age)
+        step, growth = step + (now - before), growth + noise * (now - before)
         if not math.isnan(data.signal[row]):
-            now, x = clock(form, p, age), _inside(form, p, data.signal[row])
-            work[n, 0], work[n, 1], work[n, 2], work[n, 3] = row, now - before, x, damage(form, p, x)
-            n, before = n + 1, now
+            x = _inside(form, p, data.signal[row])
+            work[n, 0], work[n, 1], work[n, 2], work[n, 3], work[n, 7] = (
+                row,
+                step,
+                x,
+                damage(form, p, x),
+                growth,
+            )
+            n, step, growth = n + 1, 0.0, 0.0
     passes = _PASSES if form.relative or form.law == EXPONENTIAL or form.law == PARIS else 1
     for sweep in range(passes):
         a, b, P = 0.0, 0.0, p[INITIAL_STD] ** 2
         best, precision, misfit, surprise, surprise_at = p[RATE], 1e-12 / p[RATE] ** 2, 0.0, 0.0, 0.0
         for k in range(n):
-            step, x, z = work[k, 1], work[k, 2], work[k, 3]
-            b, P = b + step, P + p[PROCESS] ** 2 * step
+            b, P, x, z = b + work[k, 1], P + work[k, 7], work[k, 2], work[k, 3]
             H, R = slope(form, p, x, z), (p[SENSOR] * x if form.relative else p[SENSOR]) ** 2
             S = H * H * P + R
             e = data.signal[int(work[k, 0])] - x + H * (z - a)  # the innovation is e - H b r
@@ -203,8 +214,7 @@ def _weigh(form: Switches, p: np.ndarray, data: Packed, unit: int, work: np.ndar
         log, rate = _over_rates(form, p, best, precision)
         if sweep < passes - 1:
             _smooth(form, p, rate, work[:n])
-    step = clock(form, p, age) - before  # the last rows may have no reading
-    b, P = b + step, P + p[PROCESS] ** 2 * step
+    b, P = b + step, P + growth  # the last rows may have no reading
     return Evidence(log - 0.5 * misfit, best, precision, a, b, P, age, math.sqrt(surprise), surprise_at)
 
 
@@ -215,8 +225,7 @@ def _smooth(form: Switches, p: np.ndarray, rate: float, work: np.ndarray) -> Non
     for k in range(len(work) - 1, -1, -1):
         mean, P = work[k, 4] + work[k, 5] * rate, work[k, 6]
         if k < len(work) - 1:
-            step = work[k + 1, 1]
-            mean += P / (P + p[PROCESS] ** 2 * step) * (z - mean - rate * step)
+            mean += P / (P + work[k + 1, 7]) * (z - mean - rate * work[k + 1, 1])
         z, x = mean, level(form, p, mean)
         if 1e-12 < abs(slope(form, p, x, z)) < 1e12:
             work[k, 2], work[k, 3] = x, z
@@ -226,16 +235,10 @@ def _smooth(form: Switches, p: np.ndarray, rate: float, work: np.ndarray) -> Non
 def weigh(form: Switches, points: np.ndarray, data: Packed) -> np.ndarray:
     """The `Evidence` of every unit under every row of parameters, indexed [field, point, unit]."""
     out = np.empty((9, len(points), len(data.starts) - 1))
-    work = np.empty((len(data.signal), 7))
+    work = np.empty((len(data.signal), 8))
     for i in range(len(points)):
         for unit in range(len(data.starts) - 1):
             evidence = _weigh(form, points[i], data, unit, work)
             for field in range(9):
                 out[field, i, unit] = evidence[field]
     return out
-
-
-@kernel(allocates=True)
-def ages(form: Switches, p: np.ndarray, data: Packed) -> np.ndarray:
-    """The age of a single unit at each of its rows."""
-    return np.cumsum(np.array([load_factor(form, p, load) for load in data.load]) * data.elapsed)

@@ -4,7 +4,8 @@
     deviation    state: this unit's r is rate × exp(deviation), or rate × (1 + deviation) in a Wiener law
     age          state of the power and logarithmic laws: the time at the reference load that wears as much
     load         input, if the law has one
-    rate, threshold, process_noise, sensor_noise, load_effect        parameters
+    temperature  input, or a parameter if there is a load too
+    rate, threshold, process_noise, sensor_noise, load_effect, activation_energy        parameters
 
 The uncertainty of the fit goes with it. That of the typical life widens `deviation`, `load_effect` is drawn
 once a life, and the drift and the uncertainty of the shape make `deviation` wander as the unit wears.
@@ -15,11 +16,24 @@ import math
 from typing import Any
 
 import numpy as np
+import sympy
 
 from hac.errors import InputError
 from hac.fitting import kernels
-from hac.fitting.laws import INITIAL, INITIAL_STD, LOAD_EFFECT, PROCESS, RATE, SENSOR, SHAPE, SPREAD, Form
-from hac.model.declare import Input, Model, Noise, Parameter, State
+from hac.fitting.laws import (
+    INITIAL,
+    INITIAL_STD,
+    NOISE_EFFECT,
+    PARAMETERS,
+    PROCESS,
+    RATE,
+    SENSOR,
+    SHAPE,
+    SPREAD,
+    Form,
+)
+from hac.fitting.temperatures import PER_VOLT, SCALES, coldness, kelvin
+from hac.model.declare import Declaration, Input, Model, Noise, Parameter, State
 from hac.model.distributions import Gamma, Normal
 
 _TINY = 1e-30  # keeps the derivatives of roots and powers finite at zero
@@ -40,32 +54,38 @@ def model_of(form: Form, p: np.ndarray, draws: np.ndarray, drift: float, time_un
         "wear": State(start, **_domain(form, p)),
         "deviation": State(Normal(centre, spread)),
         "rate": Parameter(p[RATE], low=0),
-        "threshold": Parameter(form.threshold),
+        "threshold": Parameter(
+            Normal(form.threshold, form.threshold_std) if form.threshold_std else form.threshold
+        ),
         "process_noise": Parameter(_process_noise(form, p, draws), low=0),
         "sensor_noise": Parameter(noises[SENSOR], low=0),
         "shock": Noise(std=1.0),
         "change": Noise(std=1.0),
         "error": Noise(std=1.0),
         "sensors": functools.partialmethod(_sensors, form),
-        "failures": lambda self: {"worn": form.sign * self.wear >= form.sign * self.threshold},
+        "failures": functools.partialmethod(_failures, form),
+        **stress_members(form, draws),
     }
     if form.law in ("power", "logarithmic"):
         members["age"] = State(0.0, unit=time_unit, low=0)
-    if form.load_law:
-        members["load"] = Input(form.reference_load, low=0 if form.load_law == "power" else None)
-        members["load_effect"] = Parameter(Normal(draws[:, LOAD_EFFECT].mean(), draws[:, LOAD_EFFECT].std()))
     if form.law == "gamma":
         shape = (p[RATE] / p[PROCESS]) ** 2
         members["shock"] = Noise(Gamma(shape, 1 / math.sqrt(shape)))
-        members["rates"] = functools.partialmethod(_gamma_rates, form, math.sqrt(shape), wander)
+        members["rates"] = functools.partialmethod(
+            _gamma_rates, form, math.sqrt(shape), wander, float(p[NOISE_EFFECT])
+        )
     else:
-        members["step"] = functools.partialmethod(_step, form, float(p[INITIAL]), float(p[SHAPE]), wander)
+        fixed = (float(p[INITIAL]), float(p[SHAPE]), wander, float(p[NOISE_EFFECT]))
+        members["step"] = functools.partialmethod(_step, form, *fixed)
     return type("FittedLaw", (Model,), members)
 
 
-def _step(self: Any, form: Form, initial: float, shape: float, wander: float) -> dict[str, Any]:
+def _step(
+    self: Any, form: Form, initial: float, shape: float, wander: float, noise_effect: float
+) -> dict[str, Any]:
     """The exact solution over one step, so that dt only sets how often the wear is read."""
-    ageing = _pace(self, form) * self.dt
+    pace = pace_of(self, form)
+    ageing, noise = pace * self.dt, _noise(self, form, pace, noise_effect)
     clock, changes = ageing, {}
     if form.law == "power":
         clock = (self.age + ageing + _TINY) ** shape - (self.age + _TINY) ** shape
@@ -75,7 +95,7 @@ def _step(self: Any, form: Form, initial: float, shape: float, wander: float) ->
         changes["age"] = self.age + ageing
     factor = 1 + self.deviation if form.law == "wiener" else np.exp(self.deviation)
     root = np.sqrt(np.maximum(clock, _TINY))
-    rise = form.sign * (self.rate * factor * clock + self.process_noise * root * self.shock)
+    rise = form.sign * (self.rate * factor * clock + noise * root * self.shock)
     if form.law == "exponential" and shape:
         rise = (1 + shape * (self.wear - initial)) * np.expm1(shape * rise) / shape
     elif form.law == "paris":
@@ -88,21 +108,59 @@ def _step(self: Any, form: Form, initial: float, shape: float, wander: float) ->
     return {"wear": self.wear + rise, **changes}
 
 
-def _gamma_rates(self: Any, form: Form, mean: float, wander: float) -> dict[str, Any]:
+def _gamma_rates(self: Any, form: Form, mean: float, wander: float, noise_effect: float) -> dict[str, Any]:
     """Gamma jumps about the unit's mean rate, scaled to the law's variance at every load and rate."""
-    pace = _pace(self, form)
-    jumps = self.process_noise * np.sqrt(pace + _TINY) * (self.shock - mean)
+    pace = pace_of(self, form)
+    jumps = _noise(self, form, pace, noise_effect) * np.sqrt(pace + _TINY) * (self.shock - mean)
     return {
         "wear": form.sign * (self.rate * np.exp(self.deviation) * pace + jumps),
         "deviation": wander * np.sqrt(self.rate * pace + _TINY) * self.change,
     }
 
 
-def _pace(self: Any, form: Form) -> Any:
+def stress_members(form: Form, draws: np.ndarray) -> dict[str, Declaration]:
+    """The load and the temperature, with their effects."""
+    members: dict[str, Declaration] = {
+        PARAMETERS[i]: Parameter(Normal(draws[:, i].mean(), draws[:, i].std())) for i in form.effects
+    }
+    if form.load_law:
+        members["load"] = Input(form.reference_load, low=0 if form.load_law == "power" else None)
+    if form.reference_temperature is not None:
+        kind = Parameter if form.load_law else Input
+        members["temperature"] = kind(form.reference_temperature, unit=SCALES[form.temperature_unit])
+    return members
+
+
+def pace_of(self: Any, form: Form) -> Any:
+    """`laws.pace` in the symbols of a model."""
+
+    def heat(value: sympy.Expr, reference: float) -> sympy.Expr:
+        scale = form.temperature_unit
+        return float(coldness(reference, scale)) - PER_VOLT / np.maximum(kelvin(value, scale), 1.0)
+
+    pace = 1.0
     if form.load_law == "power":
         ratio = np.maximum(self.load / form.reference_load, _TINY)
-        return np.where(self.load > 0, ratio**self.load_effect, 0.0)
-    return np.exp(self.load_effect * (self.load - form.reference_load)) if form.load_law else 1.0
+        pace = np.where(self.load > 0, ratio**self.load_effect, 0.0)  # type: ignore[assignment]
+    elif form.load_law == "arrhenius":
+        pace = np.exp(self.load_effect * heat(self.load, form.reference_load))
+    elif form.load_law:
+        pace = np.exp(self.load_effect * (self.load - form.reference_load))
+    if form.reference_temperature is not None:
+        pace = pace * np.exp(self.activation_energy * heat(self.temperature, form.reference_temperature))
+    return pace
+
+
+def _noise(self: Any, form: Form, pace: sympy.Expr, effect: float) -> sympy.Expr:
+    """The deviation of the damage over a step of 1 in the clock."""
+    if not effect:
+        return self.process_noise
+    return self.process_noise * np.clip(pace, form.switches.slowest, form.switches.fastest) ** (effect / 2)
+
+
+def _failures(self: Any, form: Form) -> dict[str, Any]:
+    levels = {"worn": self.threshold} | ({} if form.limit is None else {"limit": form.limit})
+    return {name: form.sign * self.wear >= form.sign * level for name, level in levels.items()}
 
 
 def _sensors(self: Any, form: Form) -> dict[str, Any]:

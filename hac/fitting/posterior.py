@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.fitting import kernels
-from hac.fitting.histories import History
-from hac.fitting.laws import INITIAL, LOAD_EFFECT, PARAMETERS, PROCESS, RATE, SENSOR, SHAPE, Form
+from hac.fitting.histories import History, is_destructive, levels
+from hac.fitting.laws import EFFECTS, INITIAL, NOISE_EFFECT, PARAMETERS, PROCESS, RATE, SENSOR, SHAPE, Form
 
 _FLOOR = 1e-5  # the least noise, as a share of the signal's travel, so that exact data can be fitted
 _SCALES = [1, 3, 4, 5]  # the coordinates that are logs of standard deviations
@@ -46,13 +47,13 @@ class Posterior:
 
     def __init__(self, form: Form, units: Sequence[History], like: "Posterior | None" = None) -> None:
         self.form, self.units, self.data = form, units, form.pack(units)
-        self.start, self.far, self.age, self.load_scale = (
+        self.start, self.far, self.age, self.stress_scales = (
             _typical(form, units) if like is None else like.scales
         )
 
     @property
-    def scales(self) -> tuple[float, float, float, float]:
-        return self.start, self.far, self.age, self.load_scale
+    def scales(self) -> tuple[float, float, float, Floats]:
+        return self.start, self.far, self.age, self.stress_scales
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Rows of `laws.PARAMETERS` for rows of coordinates."""
@@ -76,9 +77,9 @@ class Posterior:
             clock = shape * np.log1p(self.age / shape)
         spread, initial_std, process, sensor = (np.exp(u[:, _SCALES]) + _FLOOR).T
         noise = abs(travel) / (abs(self.start + self.far) / 2 if self.form.sensor == "relative" else 1)
-        rate, effect = np.exp(u[:, RATE]) * damage / clock, u[:, LOAD_EFFECT] / self.load_scale
+        rate, effects = np.exp(u[:, RATE]) * damage / clock, u[:, EFFECTS] / self.stress_scales
         columns = [rate, spread, initial, initial_std * damage, process * damage / np.sqrt(clock)]
-        return np.column_stack([*columns, sensor * noise, shape, effect])
+        return np.column_stack([*columns, sensor * noise, shape, effects, u[:, NOISE_EFFECT] / 5])
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -98,7 +99,7 @@ class Posterior:
         guesses = np.zeros((15, len(PARAMETERS)))
         guesses[:, _SCALES] = np.log([0.3, 0.05, 0.05, 0.03])
         guesses[:, SHAPE] = np.repeat([-2, -0.5, 0.5, 2, 4], 3)
-        guesses[:, LOAD_EFFECT] = np.tile([-0.5, 0.1, 0.7], 5)
+        guesses[:, EFFECTS] = np.tile([-0.5, 0.1, 0.7], 5)[:, None]
         guesses = np.unique(guesses[:, self.form.free], axis=0)
         start = guesses[np.argmax(self.log_density(guesses))]
         return self._climb(start, np.eye(len(start)) * 0.01)
@@ -221,18 +222,24 @@ def _jumpiness(posterior: Posterior, draws: np.ndarray) -> np.ndarray:
     return np.minimum(np.sqrt(1 + 3 * share**2 * variance / (draws[:, RATE] * step) ** 2), 10)
 
 
-def _typical(form: Form, units: Sequence[History]) -> tuple[float, float, float, float]:
-    """A typical unit's first and last level, the age of the last, and how much the load varies."""
-    longer = [unit for unit in units if len(unit.read) > 1]
-    ages = np.array([unit.time[-1] - form.birth(unit) for unit in longer])
-    start = float(np.median([unit.signal[unit.read[0]] for unit in longer]))
-    travels = [abs(unit.signal[-1] - unit.signal[unit.read[0]]) for unit in longer]
+def _typical(form: Form, units: Sequence[History]) -> tuple[float, float, float, Floats]:
+    """A typical unit's first and last level, the age of the last, and how much each stress varies."""
+    paths = [
+        (time - form.birth(unit), level) for unit in units for time, level in [levels(unit.time, unit.signal)]
+    ]
+    if is_destructive(units):
+        age, level = (np.concatenate(part) for part in zip(*paths, strict=True))
+        ends = np.array([0, age.max()])
+        paths = [(ends, np.polyval(np.polyfit(age, level, 1), ends) if np.ptp(age) else level[[0, 0]])]
+    paths = [(age, level) for age, level in paths if len(age) > 1]
+    start = float(np.median([level[0] for _, level in paths]))
+    travels = [abs(level[-1] - level[0]) for _, level in paths]
     travel = float(np.median(travels) or np.mean(travels) or abs(form.threshold - start))
     far = start + form.sign * travel
     if form.law == "paris":
         start = max(start, travel / 100)
         far = max(start + form.sign * travel, start / 100)
-    loads = np.concatenate([unit.load for unit in units])
-    if form.load_law == "power":
-        loads = np.log(loads[loads > 0])
-    return start, far, float(np.median(ages[ages > 0])), float(loads.std()) if np.ptp(loads) else 1.0
+    data = form.pack(units)
+    stresses = (data.load[np.isfinite(data.load)], data.heat)
+    scales = np.array([stress.std() if len(stress) and np.ptp(stress) else 1.0 for stress in stresses])
+    return start, far, float(np.median([age[-1] for age, _ in paths])), scales

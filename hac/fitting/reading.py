@@ -3,11 +3,13 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from hac.aliases import Bools, Floats
 from hac.errors import InputError
+from hac.fitting.marks import ALL
 from hac.model.units import to_time
 from hac.tables import dates, wide
 from hac.tables.cells import is_statistic, is_total
@@ -30,6 +32,20 @@ class Columns:
     time_unit: str | None = None
     dated: bool | None = None  # None until a table has been seen
     date_order: str | None = None
+    temperature: str | None = None
+    temperature_unit: str | None = None
+    failed: str | None = None  # or "all"
+    other_signals: tuple[str, ...] = ()
+    conditions: tuple[str, ...] = ()
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return self.signal, *self.other_signals
+
+    @property
+    def shared(self) -> list[str]:
+        """The columns that say how a unit was used, and that hold for a whole row of a wide table."""
+        return [name for name in (self.load, self.temperature, *self.conditions) if name is not None]
 
     @property
     def unit_of_time(self) -> str:
@@ -40,26 +56,36 @@ class Columns:
 def named(
     unit: str | None,
     time: str,
-    signal: str | None,
-    load: str | None,
-    time_unit: str | None,
-    order: str | None,
+    signal: str | Sequence[str] | None,
+    condition: str | Sequence[str] | None = None,
+    **others: Any,
 ) -> Columns:
     """The columns as a user gives them, who need not name the unit and the signal of a wide table."""
-    unit, signal = UNIT if unit is None else unit, SIGNAL if signal is None else signal
-    return Columns(unit, time, signal, load, time_unit, date_order=order)
+    first, *rest = _names(signal) or (SIGNAL,)
+    unit = UNIT if unit is None else unit
+    return Columns(unit, time, first, other_signals=tuple(rest), conditions=_names(condition), **others)
+
+
+def _names(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    return () if given is None else (given,) if isinstance(given, str | int) else tuple(given)
 
 
 def read_readings(data: Source, columns: Columns, decimal: str | None) -> Table:
     """A table with a row for each reading. One that lacks the columns for that is tried as a wide one."""
-    shared = [] if columns.load is None else [columns.load]
-    names = [columns.unit, columns.time, columns.signal, *shared]
-    if len(set(names)) < len(names):
-        raise InputError(f"the unit, time, signal and load must be different columns, not {', '.join(names)}")
+    shared = columns.shared + ([columns.failed] if columns.failed and columns.failed != ALL else [])
+    names = [columns.unit, columns.time, *columns.signals, *shared]
+    # What speeds up the wear may also shift the signals.
+    if len(set(names)) < len(names) - len({columns.load, columns.temperature} & set(columns.conditions)):
+        raise InputError(
+            f"the unit, time, signal, load and so on must be different columns, not {', '.join(map(str, names))}"
+        )
+    names, shared = list(dict.fromkeys(names)), list(dict.fromkeys(shared))
     data = Held(data, MAX_BYTES) if is_stream(data) else data
     try:
         return read_table(data, names, decimal=decimal, date_order=columns.date_order)
     except MissingColumnError as error:
+        if columns.other_signals:
+            raise
         missing = error
     least, reason = 1 if columns.signal == SIGNAL and columns.dated is not None else 2, ""
     roles = (columns.unit, columns.time, columns.signal, shared)

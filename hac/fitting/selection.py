@@ -1,156 +1,212 @@
-"""Choosing the law by cross-validated prediction, and the details of its form by likelihood."""
+"""Choosing the law by how well it predicts units that it was not fitted to."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from hac.aliases import Floats
 from hac.errors import InputError
-from hac.fitting import futures, kernels
-from hac.fitting.histories import History
-from hac.fitting.laws import LAWS, SHAPED, Form
-from hac.fitting.posterior import Mode, Posterior
-from hac.prognosis import metrics
+from hac.fitting import learning, lifetimes, plain, trials
+from hac.fitting.fitted import FittedLaw
+from hac.fitting.fleet import Options, origin_of_lives, usable
+from hac.fitting.histories import History, is_destructive
+from hac.fitting.laws import LAWS, LEARNT, MEAN_LIFE, PATHS, Form
+from hac.fitting.posterior import Mode, draw
+from hac.fitting.reading import Columns
+from hac.fitting.trials import EARLY, STAGES, Question
+from hac.fitting.wording import OF_LIVES
 
-FRACTIONS = (0.3, 0.5, 0.7)
 _FOLDS = 6
-_MOST_SCORED = 120
-_MARGIN = 2.0  # the log-likelihood by which a less usual form must win
-
-
-@dataclass(frozen=True)
-class Options:
-    """The forms that the data and the user allow. In each tuple the usual one comes first."""
-
-    base: Form
-    laws: tuple[str, ...]
-    details: dict[str, tuple[Any, ...]]
+_MOST_SCORED, _MOST_FITTED = 120, 300
+_LAST = 0.97  # a stage at which the learnt law's intervals are set too
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A law in its likeliest form, with its error on each held-out unit."""
+    """A law in its likeliest form, with its error on each held-out unit: at all stages, and at the early ones."""
 
-    mode: Mode
-    errors: np.ndarray
-    merit: float  # the log-likelihood, less a charge for being less simple
+    form: Form
+    mode: Mode | None = None  # of a plain law
+    trust: float = 0.0  # of a learnt one
+    drift: float = 0.0
+    errors: Floats | None = None
+    early: Floats | None = None
 
+    @property
+    def error(self) -> float:
+        return np.inf if self.errors is None else float(self.errors.mean())
 
-def best_form(options: Options, law: str, units: Sequence[History]) -> Mode:
-    """Change one detail at a time, for as long as that makes the data clearly likelier."""
-
-    def merit(mode: Mode) -> float:
-        unusual = [
-            name for name in options.details if getattr(mode.form, name) != getattr(options.base, name)
-        ]
-        # A few large steps late in life look like noise that grows, and a gamma process makes them.
-        proof = 10 if law == "gamma" else 3
-        return mode.log_likelihood - sum(_MARGIN * (proof if name == "sensor" else 1) for name in unusual)
-
-    best = Posterior(replace(options.base, law=law), units).mode()
-    tried = {best.form}
-    for _ in range(2):  # a detail may have won only by making up for another that was still wrong
-        for name, values in options.details.items():
-            for value in values:
-                if (form := replace(best.form, **{name: value})) not in tried:
-                    tried.add(form)
-                    best = max(
-                        best, Posterior(form, units).mode(None if name == "origin" else best), key=merit
-                    )
-        if not options.base.load_law:
-            break
-    return best
+    def fitted(
+        self, columns: Columns, units: Sequence[History], count: int, rng: np.random.Generator
+    ) -> FittedLaw:
+        """The law, with so many draws of its parameters."""
+        if self.mode is None:
+            return learning.learn(columns, self.form, units, self.trust, self.drift, rng)
+        same = [unit.name for unit in units] == [unit.name for unit in self.mode.posterior.units]
+        mode = self.mode if same else plain.refitted(self.mode, usable(units, self.form))
+        return plain.law_of(columns, mode, draw(mode, count, rng), plain.drift_of(mode))
 
 
-def choose(options: Options, units: Sequence[History]) -> tuple[Mode, list[Candidate], str]:
-    """The chosen law, all that were compared (those that did as well come first), and the reason.
+@dataclass(frozen=True)
+class Choice:
+    """The chosen law, all that were compared (best first), those that did as well, and the reason."""
 
-    A dozen units seldom separate the best few laws by prediction. So of those within two standard errors
-    of the best, the likeliest is taken.
-    """
-    modes = [best_form(options, law, units) for law in options.laws]
-    modes = [mode for mode in modes if np.isfinite(mode.log_density)]
-    if not modes:
-        raise InputError(f"the readings cannot be fitted by the law {' or '.join(options.laws)}")
-    if len(modes) == 1:
-        return modes[0], [], "It was asked for."
-    candidates = [Candidate(mode, _held_out_errors(mode), _merit(mode)) for mode in modes]
-    candidates.sort(key=lambda candidate: candidate.errors.mean())
-    best, close = candidates[0], equals(candidates)
-    chosen = max(close, key=lambda candidate: candidate.merit)
-    others = ", ".join(candidate.mode.form.law for candidate in close if candidate is not chosen)
-    if not others:
-        reason = "It predicted held-out units clearly better than any other law."
-    elif chosen is best:
-        reason = f"It predicted held-out units best. Near it, but less likely or simple: {others}."
-    else:
-        reason = (
-            f"It predicted held-out units as well as {others}, within chance, and is likelier or simpler."
+    chosen: Candidate
+    compared: list[Candidate]
+    equals: list[Candidate]
+    reason: str
+
+
+def choose(options: Options, units: Sequence[History]) -> Choice:
+    """Judge by predictions of life where two or more units failed, and else by those of later readings."""
+    used = usable(units, options.base) if set(options.laws) & set(LAWS) else []
+    modes = [plain.best_form(options, law, used) for law in options.laws if law in LAWS]
+    candidates = [Candidate(mode.form, mode) for mode in modes if np.isfinite(mode.log_density)]
+    if len(options.laws) == 1 and candidates:
+        return Choice(candidates[0], [], [], "It was asked for.")
+    folds = _folds(units)
+    form = learning.form_of_lives(options, units) if set(options.laws) & set(LEARNT) else None
+    if form and all(lifetimes.can_learn(form, _without(units, fold), spare=0) for fold in folds):
+        candidates += [Candidate(replace(form, law=law)) for law in options.laws if law in LEARNT]
+    if not candidates and not modes:
+        raise InputError(
+            f"the law {options.laws[0]!r}, which several signals also need, is learnt from failed units. It needs "
+            f"two or more, and with a load or a temperature two or more at each of several values. Here "
+            f"{sum(unit.end is not None for unit in units)} of {len(units)} failed."
         )
-    return chosen.mode, candidates, reason
+    if not candidates:
+        raise InputError(f"the readings cannot be fitted by the law {' or '.join(options.laws)}")
+    start: dict = {"origin": origin_of_lives(options, units)}
+    timing = replace(options.base, **start)
+    asked = [
+        [q for u in fold for q in trials.questions(u, timing.birth(u), (*STAGES, _LAST))] for fold in folds
+    ]
+    failures = len(
+        {q.unit.name for fold in asked for q in fold if q.unit.end is not None and q.fraction in EARLY}
+    )
+    if failures >= 2:
+        scored = [_by_lives(options.columns, one, units, folds, asked) for one in candidates]
+    elif modes:
+        scored = [_by_readings(one, folds) for one in candidates if one.mode]
+    else:
+        raise InputError("too few failed units were read early in their lives for their paths to be learnt")
+    if len(options.laws) == 1:
+        return Choice(scored[0], [], [], "It was asked for.")
+    return _decide(sorted(scored, key=lambda one: one.error), failures)
 
 
-def equals(candidates: Sequence[Candidate]) -> list[Candidate]:
-    """Those whose error is within chance, or 2 %, of the first's."""
+def _decide(ranked: list[Candidate], failures: int) -> Choice:
+    """A dozen units seldom separate the best few laws. So of those near the best, take the likeliest formula."""
+    what = OF_LIVES if failures >= 2 else "held-out units"
+    mean_life = next((one for one in ranked if one.form.law == MEAN_LIFE), None)
+    better = [one for one in ranked if one is not mean_life and (not mean_life or _beats(one, mean_life))]
+    if mean_life and not better:
+        reason = f"No law predicted {what} better than the mean life, so predictions rest on age alone."
+        return Choice(mean_life, ranked, [mean_life], reason)
+    best = better[0]
+    close = [
+        one
+        for one in better
+        if one is best or (_is_near(one, best) and one.error < max(ranked[-1].error, 1.02 * best.error))
+    ]
+    chosen = max(close, key=lambda one: plain.merit_of(one.mode) if one.mode else -np.inf)
+    others = ", ".join(one.form.law for one in close if one is not chosen)
+    if chosen is not best:
+        reason = f"It predicted {what} as well as {others}, within chance, and is likelier or simpler."
+    elif others:
+        reason = f"It predicted {what} best. Near it, but less likely or simple: {others}."
+    elif best is ranked[0]:
+        reason = f"It predicted {what} clearly better than any other law."
+    else:
+        reason = f"It predicted {what} best of the laws that were surely no worse than the mean life."
+    return Choice(chosen, ranked, close, reason)
+
+
+def _beats(one: Candidate, mean_life: Candidate) -> bool:
+    """Whether a law is better by a standard error, and no worse early in life.
+
+    The learnt law starts from the mean life, and falls back on it, so it need only be better.
+    """
+    assert not (
+        one.errors is None or one.early is None or mean_life.errors is None or mean_life.early is None
+    )
+    gap = one.errors - mean_life.errors
+    if one.form.law == PATHS:
+        return bool(gap.mean() < -0.02 * mean_life.error)
+    return bool(
+        gap.mean() < -gap.std(ddof=1) / np.sqrt(len(gap)) and one.early.mean() <= mean_life.early.mean()
+    )
+
+
+def _is_near(one: Candidate, best: Candidate) -> bool:
+    """Whether an error is within 2 % of the best, or within chance and not much larger."""
     from scipy.special import stdtrit
 
-    best = candidates[0].errors
-    chance = stdtrit(len(best) - 1, 0.975) / np.sqrt(len(best))
-    gaps = [candidate.errors - best for candidate in candidates]
-    return [
-        candidate
-        for candidate, gap in zip(candidates, gaps, strict=True)
-        if gap.mean() <= max(chance * gap.std(ddof=1), 0.02 * best.mean())
-    ]
+    assert one.errors is not None and best.errors is not None
+    gap, count = one.errors - best.errors, len(best.errors)
+    chance = stdtrit(count - 1, 0.975) * gap.std(ddof=1) / np.sqrt(count)
+    return bool(gap.mean() <= max(min(chance, best.error / np.sqrt(count)), 0.02 * best.error))
 
 
-def _held_out_errors(mode: Mode) -> np.ndarray:
-    """Each unit's error in predicting its own later readings, with parameters fitted to other units.
-
-    The target is readings, not lives, so that units which never failed count too.
-    """
-    units = [unit for unit in mode.posterior.units if len(unit.read) > 1]
-    folds = min(_FOLDS, len(units))
-    errors = []
-    for fold in range(folds):
-        others = [unit for i, unit in enumerate(units) if i % folds != fold]
-        p = Posterior(mode.form, others, like=mode.posterior).mode(mode).values
-        errors += [_error(mode, p, unit, fold) for unit in units[fold:_MOST_SCORED:folds]]
-    return np.array(errors)
+def _folds(units: Sequence[History]) -> list[list[History]]:
+    """The units to score, with the failed ones spread evenly over the folds."""
+    if not is_destructive(units):
+        units = [unit for unit in units if unit.time[-1] > unit.time[unit.read[0]]]
+    units = (
+        list(np.random.default_rng(0).permutation(np.array(units))) if len(units) > _MOST_SCORED else units
+    )
+    failed, running = ([unit for unit in units if (unit.end is None) == kind] for kind in (False, True))
+    ordered = failed[:_MOST_SCORED] + running[: max(_MOST_SCORED - len(failed), _MOST_SCORED // 4)]
+    return [ordered[k::_FOLDS] for k in range(min(_FOLDS, len(ordered)))]
 
 
-def _error(mode: Mode, p: np.ndarray, unit: History, seed: int) -> float:
-    """The mean CRPS of the readings in the last quarter of a history, from three earlier points in it."""
-    form, rng, read = mode.form, np.random.default_rng(seed), unit.read
-    reach = abs(mode.posterior.far - mode.posterior.start)  # caps the cost of a path that runs away
-    targets = read[3 * len(read) // 4 :]
-    targets = targets[:: -max(len(targets) // 4, 1)][::-1]
-    ages, errors = kernels.ages(form.switches, p, form.pack([unit]))[targets], []
-    for fraction in FRACTIONS:
-        known = read[max(int(fraction * len(read)), 1) - 1] + 1
-        evidence = kernels.weigh(form.switches, p[None], form.pack([unit.select(slice(known))]))
-        states = futures.sample_states(form, p[None], kernels.Evidence(*evidence[:, :, 0]), 0.0, 300, rng)
-        samples = futures.future_readings(form.switches, states, ages, seed)
-        misses = np.nan_to_num(samples - unit.signal[targets, None], nan=reach).clip(-reach, reach)
-        errors.append(metrics.crps(misses, np.zeros(len(targets))).mean())
-    return float(np.mean(errors))
+def _without(units: Sequence[History], fold: Sequence[History]) -> list[History]:
+    """The other units, or a fair sample of very many."""
+    names = {unit.name for unit in fold}
+    others = [unit for unit in units if unit.name not in names]
+    if (failures := sum(unit.end is not None for unit in others)) <= _MOST_FITTED:
+        return others
+    picks = np.random.default_rng(0).permutation(len(others))[: len(others) * _MOST_FITTED // failures]
+    return [others[i] for i in np.sort(picks)]
 
 
-def _merit(mode: Mode) -> float:
-    law = mode.form.law
-    # The likelihood cannot tell gamma steps from normal ones, since it uses two moments. The third can.
-    charge = -_MARGIN if law == "gamma" and _skewed(mode) else _MARGIN * (law != LAWS[0])
-    return mode.log_likelihood - charge + 0.5 * (law in SHAPED)
+def _by_lives(
+    columns: Columns,
+    one: Candidate,
+    units: Sequence[History],
+    folds: list[list[History]],
+    asked: list[list[Question]],
+) -> Candidate:
+    rng, pairs = np.random.default_rng(0), []
+    drift = plain.drift_of(one.mode, 40) if one.mode else 0.0
+    for fold, questions in zip(folds, asked, strict=True):
+        if one.mode:
+            mode = plain.refitted(one.mode, _without(one.mode.posterior.units, fold))
+            law = plain.law_of(columns, mode, mode.values[None], drift)
+        else:
+            law = learning.learn(columns, one.form, _without(units, fold), 1.0, 0.0, rng)
+        pairs += [(law, q) for q in questions if q.fraction != _LAST or one.form.law == PATHS]
+    if one.form.law == PATHS:
+        trust, drift, errors = learning.calibrate(pairs)
+        one = replace(one, trust=trust, drift=drift)
+    else:
+        errors = np.array([trials.error(q, trials.answer(law, q, 100, rng)) for law, q in pairs])
+
+    def by_unit(fractions: tuple[float, ...]) -> Floats:
+        found: dict[str, list[float]] = {}
+        for (_, question), error in zip(pairs, errors, strict=True):
+            if question.fraction in fractions:
+                found.setdefault(question.unit.name, []).append(error)
+        return np.array([np.mean(own) for own in found.values()])
+
+    return replace(one, errors=by_unit(STAGES), early=by_unit(EARLY))
 
 
-def _skewed(mode: Mode) -> bool:
-    """Whether steps towards the threshold have a long tail, by three standard errors of the skewness."""
-    form, steps = mode.form, []
-    for unit in mode.posterior.units:
-        age = np.diff(kernels.ages(form.switches, mode.values, form.pack([unit]))[unit.read])
-        rise, age = form.sign * np.diff(unit.signal[unit.read])[age > 0], age[age > 0]
-        if len(age) > 1:
-            steps += list((rise - age * rise.sum() / age.sum()) / np.sqrt(age))
-    z = np.array(steps)
-    return len(z) > 0 and bool(np.mean(z**3) > 3 * np.sqrt(6 / len(z)) * np.mean(z**2) ** 1.5)
+def _by_readings(one: Candidate, folds: list[list[History]]) -> Candidate:
+    assert one.mode is not None
+    used, errors = {unit.name: unit for unit in one.mode.posterior.units}, []
+    for seed, fold in enumerate(folds):
+        mode = plain.refitted(one.mode, _without(one.mode.posterior.units, fold))
+        errors += [plain.reading_error(mode, used[unit.name], seed) for unit in fold]
+    return replace(one, errors=np.array(errors))

@@ -195,8 +195,11 @@ def _headings(intake: Intake, given: Mapping[str, str]) -> list[tuple[str, int]]
 def _remembered(law: FittedLaw, given: Mapping[str, str]) -> dict[str, str]:
     """The headings of the table that a law was fitted to, where the user has given no others."""
     names = {"time": law.columns.time, "wear": law.columns.signal}
-    if law.columns.load and not given.keys() & {"load", "load" + BEFORE}:
-        names["load" + BEFORE * (law.form.load_acts == "before")] = law.columns.load
+    name, column = (
+        ("load", law.columns.load) if law.columns.load else ("temperature", law.columns.temperature)
+    )
+    if column and not given.keys() & {name, name + BEFORE}:
+        names[name + BEFORE * (law.form.load_acts == "before")] = column
     return {name: given.get(name, heading) for name, heading in names.items()}
 
 

@@ -73,7 +73,8 @@ def _readings(result: Backtest, ax: "Axes") -> None:
         label = None if name in named else name
         ax.plot(time, unit.signal[unit.read], color=colour, linewidth=0.7, alpha=0.7, label=label)
         named.add(name)
-    ax.axhline(result.threshold, color=style.ALERT, linestyle="--", label="threshold")
+    if result.threshold is not None:
+        ax.axhline(result.threshold, color=style.ALERT, linestyle="--", label="threshold")
     ax.set(xlabel=style.label("time", result.columns.unit_of_time), ylabel=style.label(result.columns.signal))
 
 
@@ -103,13 +104,16 @@ def report(result: Backtest) -> str:
         cautions.append(f"With {summary['units']} failed units these scores are rough.")
     if result.unscored:
         cautions.append(
-            f"{len(result.unscored)} unit(s) were never seen to cross the threshold, and are not scored. If "
+            f"{len(result.unscored)} unit(s) were never seen to fail, and are not scored. If "
             "they are the long-lived ones, the scores favour short predictions."
         )
-    stages = {f"at {row['fraction']:.0%} of life": row for row in summary["by_fraction"]}
     scores = [
-        (name, *(round(part[key], 3) for key in ("accuracy", "coverage")), float(f"{part['crps']:.3g}"))
-        for name, part in {"Fitted law": summary, **stages, "Mean life": baseline}.items()
+        (
+            name.strip().capitalize(),
+            *(round(part[key], 3) for key in ("accuracy", "coverage")),
+            float(f"{part['crps']:.3g}"),
+        )
+        for name, part in result.stages().items()
     ]
     captions = {
         "predictions": "Median and 90 % interval against the truth",

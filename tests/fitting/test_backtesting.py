@@ -21,11 +21,14 @@ def test_the_truth_and_the_baseline_by_hand():
     result = hac.backtest(data, **COLUMNS, threshold=10, law="linear")
     table = result.to_pandas().query("unit == 'a'")
     assert result.unscored == ("never",)
-    assert table.time.tolist() == [18, 36, 54]
-    assert table.true_rul.tolist() == pytest.approx([62, 44, 26])
-    assert table.baseline_rul.tolist() == pytest.approx([94.5, 76.5, 58.5])
+    assert table.time.tolist() == [18, 36, 54, 63]
+    assert table.true_rul.tolist() == pytest.approx([62, 44, 26, 17])
+    assert table.baseline_rul.tolist() == pytest.approx([94.5, 76.5, 58.5, 49.5])
     assert table.baseline_accuracy.iloc[0] == pytest.approx(1 - 32.5 / 62)
     assert result.accuracy > 0.999
+    summary, early = result.summary(), result.to_pandas().query("fraction < 0.9")
+    assert [row["fraction"] for row in summary["by_fraction"]] == [0.3, 0.5, 0.7, 0.9]
+    assert summary["baseline"]["accuracy"] == pytest.approx(early.baseline_accuracy.mean())
 
 
 def test_a_units_later_readings_have_no_part_in_its_prediction():
@@ -35,7 +38,7 @@ def test_a_units_later_readings_have_no_part_in_its_prediction():
     changed.loc[mine[-3], "x"] -= 3
     first, second = (hac.backtest(d, **COLUMNS, threshold=THRESHOLD).trials for d in (data, changed))
     assert first[:2] == second[:2]
-    assert first[3:] != second[3:]
+    assert first[4:] != second[4:]
 
 
 def test_too_few_failures_are_refused():

@@ -48,14 +48,14 @@ def test_only_a_fitted_law_is_overwritten(law, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 1", "format = 2", "format = 2"),
+        ("format = 2", "format = 3", "format = 3"),
         ('kind = "fitted-law"', "", "not a fitted law"),
         ('\nlaw = "power"', '\nlaw = "linear"', "must be those of the law"),
         ('\nlaw = "power"', '\nlaw = "cubic"', "unknown law"),
         ("\nrate = ", "\nrate = -", "parameters.rate must be above zero"),
         ("threshold = 10.0", "threshold = nan", "form.threshold"),
-        ("threshold = 10.0", "threshold = 10.0\nlimit = 3", "form.limit"),
-        ("deviations = [", "deviations = [[1],", "8 numbers"),
+        ("threshold = 10.0", "threshold = 10.0\nlevel = 3", "form.level"),
+        ("deviations = [", "deviations = [[1],", "9 numbers"),
     ],
 )
 def test_a_wrong_edit_is_named(law, tmp_path, old, new, message):

@@ -30,7 +30,7 @@ def found(data, columns=COLUMNS, **options):
 RIGHT = {name: (rows.t.tolist(), rows.x.tolist()) for name, rows in LONG.groupby("unit")}
 
 
-@pytest.mark.parametrize("columns", [COLUMNS, named(None, "t", None, None, None, None)])
+@pytest.mark.parametrize("columns", [COLUMNS, named(None, "t", None)])
 @pytest.mark.parametrize(
     "data",
     [

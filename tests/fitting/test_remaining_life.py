@@ -69,7 +69,7 @@ def test_a_future_load_scales_the_life():
     now = data[(data.unit == 2) & (data.t <= 8)]
     as_is, halved, idle = (hac.predict(law, now, load=load)[2] for load in (None, 1, 0))
     assert as_is.load == 2
-    assert halved.rul["p50"] / as_is.rul["p50"] == pytest.approx(2 ** law.parameters["load_effect"], rel=0.03)
+    assert halved.rul["p50"] / as_is.rul["p50"] == pytest.approx(2 ** np.median(law.draws[:, 7]), rel=0.03)
     assert idle.rul["p05"] == np.inf
     with pytest.warns(UserWarning, match="outside those that were fitted"):
         hac.predict(law, now, load=5)

@@ -1,0 +1,206 @@
+"""The law that is learnt from a fleet's own paths, and what it says of a unit's life.
+
+    p(life | readings) ∝ Σ share × p(life) × p(readings | life)^trust        for lives beyond the unit's age
+
+The sum is over `families`: one of all failed units, and one for each way of failing that stands apart. `trust`
+is set on held-out units. At 0 the readings have no part, which is the law of the mean life.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hac.aliases import Bools, Floats, Ints
+from hac.fitting.families import Family, Path, binned, fit_family
+from hac.fitting.histories import History
+from hac.fitting.indices import Indices, learn_indices
+from hac.fitting.laws import EFFECTS, RATE, SPREAD, Form
+
+_MOST_WAYS, _FEWEST_UNITS = 4, 3
+_POOLED = 0.05  # the chance that a unit fails in none of the ways that stand apart
+_STRAY = 0.02  # the chance that its life is unlike the fleet's
+
+
+@dataclass(frozen=True, eq=False)
+class Way:
+    """A way of failing. Its log lives are the fleet's, moved by `shift` and scaled by `width`."""
+
+    share: float
+    shift: float
+    width: float
+    family: Family
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """What was learnt. The first way is that of all units together. The law of the mean life has none."""
+
+    failures: int
+    trust: float = 0.0
+    indices: Indices | None = None
+    ways: tuple[Way, ...] = ()
+
+    def is_whole(self, signals: int) -> bool:
+        """Whether the arrays of a stored law fit together."""
+        if self.indices is None:
+            return self.failures > 0 and not self.ways
+        weights = self.indices.weights
+        return (
+            self.failures > 0
+            and 0 <= self.trust <= 1
+            and self.indices.centre.shape == self.indices.shares.shape == weights.shape[:-1] == (signals,)
+            and bool(self.ways)
+            and all(
+                way.family.is_whole(weights.shape[1]) and min(way.share, way.width) > 0 for way in self.ways
+            )
+        )
+
+
+class Outlook(NamedTuple):
+    """The logs of the prior and the likelihood, by way of failing and by the log of the remaining age."""
+
+    logs: Floats
+    prior: Floats
+    likelihood: Floats
+    misfit: float  # the least mean square of the residuals, which is near 1 for a unit like the fleet's
+    size: int  # their number
+
+    def density(self, trust: float) -> Floats:
+        return np.logaddexp.reduce(self.prior + trust * self.likelihood, axis=0)
+
+    def quantiles(self, trust: float, levels: Floats) -> Floats:
+        """Of the log of the remaining age."""
+        fine = np.interp(np.arange(0, len(self.logs) - 0.9, 0.25), np.arange(len(self.logs)), self.logs)
+        density = np.interp((fine[1:] + fine[:-1]) / 2, self.logs, self.density(trust))
+        mass = np.append(0, np.cumsum(np.exp(density - density.max()) * np.diff(fine)))
+        return np.interp(levels * mass[-1], mass, fine)
+
+
+def learn_paths(form: Form, p: Floats, units: Sequence[History], trust: float) -> Paths:
+    failed = [unit for unit in units if unit.end is not None and unit.end > form.birth(unit)]
+    lived = [unit.select(unit.time <= unit.last_alive) if unit.broke else _to_end(unit) for unit in failed]
+    indices = learn_indices(lived)
+    paths = [
+        _path(form, p, indices, unit)._replace(life=form.age(p, unit, unit.last_alive)) for unit in lived
+    ]
+    pinned = indices.centre.size == 1 and not any(unit.broke for unit in failed)
+    family, own = fit_family(paths, pinned)
+    logs = np.log([path.life for path in paths])
+    groups, ways = _groups(own - own[:, :1], family.knots, logs), []
+    for group in groups if len(groups) > 1 else []:
+        n = len(group)
+        variance = (n * logs[group].var(ddof=1) + np.mean([logs[other].var() for other in groups])) / n
+        facts = ((1 - _POOLED) * n / len(paths), logs[group].mean() - logs.mean())
+        width = np.clip(np.sqrt(variance * (1 + 1 / n)) / (logs.std() + 1e-9), 0.05, 3)
+        share, shift, width = (round(float(value), 5) for value in (*facts, width))
+        ways.append(Way(share, shift, width, fit_family([paths[i] for i in group], pinned)[0]))
+    return Paths(len(failed), trust, indices, (Way(_POOLED if ways else 1.0, 0.0, 1.0, family), *ways))
+
+
+def _to_end(unit: History) -> History:
+    """The rows up to where the unit crossed the threshold, with the next reading moved back to there."""
+    read = unit.read
+    after = read[np.searchsorted(unit.time[read], unit.last_alive)]
+    table, time = unit.signals[: after + 1], np.minimum(unit.time[: after + 1], unit.last_alive)
+    for column, whole in zip(table.T, unit.signals.T, strict=True):
+        if (known := ~np.isnan(whole)).any():
+            column[-1] = np.interp(unit.last_alive, unit.time[known], whole[known])
+    return unit.select(slice(after + 1)).with_signals(table, time=time)
+
+
+def _path(form: Form, p: Floats, indices: Indices, unit: History) -> Path:
+    return Path(form.ages(p, unit)[unit.read], indices.of(unit))
+
+
+def _groups(changes: Floats, knots: Floats, log_lives: Floats) -> list[Ints]:
+    """Split the units for as long as their paths, or their lives, fall clearly into two heaps."""
+    weighted = (changes * np.sqrt(np.gradient(knots) + 1 / len(knots))[:, None]).reshape(len(changes), -1)
+    groups: list[Ints] = []
+    waiting = [np.arange(len(changes))]
+    while waiting:
+        group = waiting.pop(0)
+        gain, lower = 0.0, np.zeros(0, bool)
+        if len(group) >= 2 * _FEWEST_UNITS + 2 and len(groups) + len(waiting) + 1 < _MOST_WAYS:
+            axes, lengths, _ = np.linalg.svd(
+                weighted[group] - weighted[group].mean(axis=0), full_matrices=False
+            )
+            features = [*axes.T[lengths > 0.1 * lengths[0]][:3], log_lives[group]]
+            gain, lower = max((_split(feature) for feature in features), key=lambda split: split[0])
+        if gain > 0:
+            waiting += [group[lower], group[~lower]]
+        else:
+            groups.append(group)
+    return groups
+
+
+def _split(x: Floats) -> tuple[float, Bools]:
+    """The best cut into two normal heaps, and by how much Schwarz's criterion prefers it to one."""
+    n, ordered = len(x), np.sort(x - x.mean())
+    k = np.arange(_FEWEST_UNITS, n - _FEWEST_UNITS + 1)
+    sums, squares = np.cumsum(ordered), np.cumsum(ordered**2)
+    below = squares[k - 1] - sums[k - 1] ** 2 / k
+    above = squares[-1] - squares[k - 1] - sums[k - 1] ** 2 / (n - k)
+    shared = (below + above) / n + 1e-4 * x.var() + 1e-300
+    gain = n * np.log(x.var() + 1e-300) - 3 * np.log(n) - 2
+    for size, scatter in ((k, below), (n - k, above)):
+        gain = gain + size * (2 * np.log(size / n) - np.log((scatter + 3 * shared) / (size + 2)))
+    return float(gain.max()), x - x.mean() <= ordered[k[np.argmax(gain)] - 1]
+
+
+def outlook(form: Form, p: Floats, draws: Floats, paths: Paths, unit: History) -> Outlook:
+    """What a unit's age and readings say of the age that it has left."""
+    from scipy.special import gammaln
+
+    age, stress = form.ages(p, unit)[-1], np.nan_to_num(form.mean_stress(p, unit), neginf=0.0)
+    centre, freedom = -np.log(p[RATE]), max(paths.failures - 1 - len(form.effects), 1)
+    # The unit's age is reckoned with the estimated effects, so their error moves its life in that age.
+    errors = np.log(draws[:, RATE]) + (draws - p)[:, EFFECTS] @ stress
+    scale = np.hypot(p[SPREAD], np.subtract(*np.quantile(errors, [0.75, 0.25])) / 1.349)
+    bins = binned(_path(form, p, paths.indices, unit)) if paths.indices else None
+    ways = [(way.share, way.shift, way.width) for way in paths.ways] or [(1.0, 0.0, 1.0)]
+    share, shift, width = np.array(ways).T[:, :, None]
+
+    def student(z: Floats, freedom: int) -> Floats:
+        level = gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - np.log(np.pi * freedom) / 2
+        return level - (freedom + 1) / 2 * np.log1p(z**2 / freedom)
+
+    def evaluate(logs: Floats) -> Floats:
+        lives = age + np.exp(logs)
+        z, wide = np.log(lives) - centre - shift, max(2 * scale, 0.3)
+        usual = student(z / (scale * width), freedom) - np.log(scale * width / (1 - _STRAY))
+        stray = student(z / wide, 4) - np.log(wide / _STRAY)
+        prior = np.log(share) + np.logaddexp(usual, stray) + logs - np.log(lives)
+        fits = [way.family.log_likelihood(bins, lives) for way in paths.ways if bins] or [
+            (0 * logs, 0 * logs)
+        ]
+        return np.array([prior, *np.transpose(fits, (1, 0, 2))])
+
+    reach = max(centre, np.log(age + 1e-300))
+    logs = reach + np.concatenate(
+        [np.linspace(-9, -4.5, 5), np.linspace(-4, 1, 26), 1 + np.geomspace(0.4, 4 + 4 * scale, 6)]
+    )
+    table = evaluate(logs)
+    for _ in range(3):
+        more = _refinement(logs, Outlook(logs, table[0], table[1], 0.0, 0))
+        logs, order = np.unique(np.append(logs, more), return_index=True)
+        table = np.concatenate([table, evaluate(more)], axis=2)[:, :, order]
+    return Outlook(logs, table[0], table[1], float(table[2].min()), bins.values.size if bins else 0)
+
+
+def _refinement(logs: Floats, coarse: Outlook) -> Floats:
+    """More points, where the posterior may be heavy and the grid is too wide to show its shape."""
+    worth = np.zeros(len(logs) - 1)
+    for trust in (1.0, 0.3, 0.05):
+        density = coarse.density(trust)
+        height = np.exp(np.maximum(density[1:], density[:-1]) - density.max())
+        worth += (mass := np.sqrt(height) * np.diff(logs)) / mass.sum()
+    total = np.append(0, np.cumsum(worth))
+    return np.interp((np.arange(14) + 0.5) / 14 * total[-1], total, logs)
+
+
+def remaining_ages(view: Outlook, trust: float, drift: float, count: int, rng: np.random.Generator) -> Floats:
+    """Equally likely samples, in no order. `drift` is a further deviation of their logs."""
+    logs = view.quantiles(trust, (rng.permutation(count) + 0.5) / count)
+    return np.exp(logs + drift * rng.standard_normal(count))
