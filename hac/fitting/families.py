@@ -19,7 +19,6 @@ import numpy as np
 from hac.aliases import Floats, Ints
 
 _MOST_KNOTS, _MOST_FACTORS, _BINS = 20, 32, 36
-_PRIOR_UNITS = 4.0  # how many units' worth of evidence the Markov covariance has
 _ROUNDS = 12
 _FREEDOM = 12.0
 
@@ -245,6 +244,9 @@ def _maximise(
     # One or two units show next to nothing of how units differ. A tenth of the whole change is allowed for.
     least = (0.1 * np.ptp(mean, axis=0)) ** 2 / n**2 + 1e-3
 
+    # In units' worth. Markov paths are rougher than most, and would hide early wear that many units can show.
+    weight = min(4.0, 20 / n)
+
     covariance = markov * np.tile(scatter + least, m)
     slope, rough, noise = np.zeros((m, q)), np.tile(0.02 * scatter + 0.05, (m, 1)), np.ones(q)
     for _ in range(_ROUNDS):
@@ -275,5 +277,5 @@ def _maximise(
         variances = np.diag(sample).reshape(m, q)
         variances = (n * variances + 2 * free * np.median(variances, axis=0)) / (n + 2) + free * least + 1e-3
         prior = markov * np.sqrt(np.outer(variances, variances))
-        covariance = ((n - 1) * sample + _PRIOR_UNITS * prior) / (n - 1 + _PRIOR_UNITS)
+        covariance = ((n - 1) * sample + weight * prior) / (n - 1 + weight)
     return mean.astype(float), slope, covariance, rough, noise, own

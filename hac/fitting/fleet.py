@@ -184,8 +184,8 @@ def _origins(units: Sequence[History], columns: Columns, origin: float | str | N
     if origin == "first" or (origin is None and columns.dated):
         return ("first",)
     if origin is None:
-        ages = 0 < earliest < 10 * span
-        return (*[0.0] * int(ages), earliest, *["first"] * (max(starts) > earliest))
+        ages = bool(0 < earliest < 10 * span)
+        return (*[0.0] * ages, earliest, *["first"] * (max(starts) > earliest))
     if isinstance(origin, str) or columns.dated or not -math.inf < origin <= earliest:
         limit = "" if columns.dated else f", or a time no later than the first reading ({earliest:g})"
         raise InputError(f"the origin must be 'first'{limit}, not {origin!r}")
@@ -194,7 +194,7 @@ def _origins(units: Sequence[History], columns: Columns, origin: float | str | N
 
 def origin_of_lives(options: Options, units: Sequence[History]) -> float | str:
     """When lives began. Times that look like ages count from zero, unless units plainly started one by one."""
-    origins = options.details["origin"]
+    origins: tuple[Any, ...] = options.details["origin"]
     failed = [unit for unit in units if unit.end is not None] or units
     starts, ends = np.array([(unit.time[0], unit.last_alive) for unit in failed]).T
     if "first" in origins and (len(origins) == 1 or np.std(ends - starts) < 0.8 * np.std(ends)):

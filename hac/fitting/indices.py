@@ -43,6 +43,11 @@ def learn_indices(failed: Sequence[History]) -> Indices:
     residuals = np.concatenate([_residuals(u.time[u.read], t) for u, t in zip(failed, tables, strict=True)])
     reach = np.sqrt(np.mean(changes[:, -1] ** 2, axis=0))
     typical = np.quantile(np.abs(residuals), 0.98, axis=0) if len(residuals) else reach / 10
+    # A knee must not pass for noise, but the rare flicker of a coarse sensor is noise.
+    steps = np.abs(np.concatenate([np.diff(table, axis=0) for table in tables]))
+    typical = np.maximum(
+        typical, np.where(steps > 0, steps, steps.max(initial=0)).min(axis=0, initial=np.inf)
+    )
     residuals = residuals.clip(-2 * typical, 2 * typical)
     noise = np.sqrt(np.sum(residuals**2, axis=0) / max(len(residuals), 1))
     noise = np.maximum(noise, np.maximum(1e-3 * reach, 1e-9 * np.abs(centre) + 1e-100))

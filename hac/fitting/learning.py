@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +11,22 @@ from hac.fitting import lifetimes, paths, trials
 from hac.fitting.fitted import FittedLaw, from_draws
 from hac.fitting.fleet import Options, origin_of_lives
 from hac.fitting.histories import History
-from hac.fitting.laws import MEAN_LIFE, SPREAD, Form
+from hac.fitting.laws import MEAN_LIFE, RATE, SPREAD, Form
 from hac.fitting.reading import Columns
 from hac.fitting.trials import Question
 
 _TRUSTS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05, 0.02)
 _DRIFTS = (0.0, 0.02, 0.04, 0.06, 0.08, 0.1, 0.13, 0.16, 0.2, 0.25, 0.3, 0.4, 0.5)
 _SAMPLES = 200
+_APART = 0.93  # the share of the error, at most, with which ways of failing are learnt apart
+
+
+class Tuning(NamedTuple):
+    """What held-out units decide."""
+
+    trust: float = 1.0
+    drift: float = 0.0
+    apart: bool = True
 
 
 def form_of_lives(options: Options, units: Sequence[History]) -> Form | None:
@@ -40,34 +50,37 @@ def learn(
     columns: Columns,
     form: Form,
     units: Sequence[History],
-    trust: float,
-    drift: float,
+    tuning: Tuning,
     rng: np.random.Generator,
 ) -> FittedLaw:
-    law = from_draws(columns, form, *lifetimes.fit_lives(form, units, 256, rng), drift)
-    if form.law == MEAN_LIFE:
-        return replace(law, paths=paths.Paths(sum(unit.end is not None for unit in units)))
-    return replace(law, paths=paths.learn_paths(form, law.values, units, trust))
+    p, draws = lifetimes.fit_lives(form, units, 256, rng)
+    shift, density = lifetimes.life_density(form, p, units)
+    p[RATE], draws[:, RATE] = p[RATE] * np.exp(-shift), draws[:, RATE] * np.exp(-shift)
+    law = from_draws(columns, form, p, draws, tuning.drift)
+    learnt = paths.Paths(sum(unit.end is not None for unit in units), density)
+    if form.law != MEAN_LIFE:
+        indices, ways = paths.learn_ways(form, law.values, units, tuning.apart)
+        learnt = replace(learnt, trust=tuning.trust, indices=indices, ways=ways)
+    return replace(law, paths=learnt)
 
 
-def calibrate(asked: Sequence[tuple[FittedLaw, Question]]) -> tuple[float, float, Floats]:
-    """The trust and the drift that serve held-out units best, and the error of each answer with them.
+def calibrate(asked: Sequence[tuple[FittedLaw, Question]]) -> tuple[Tuning, Floats]:
+    """The tuning that serves held-out units best, and the error of each answer with it.
 
     The trust is that with the least error. The drift then widens the intervals until nine in ten hold.
     """
     rng = np.random.default_rng(0)
     levels, noise = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, rng.standard_normal(_SAMPLES // 2)
     noise = rng.permutation(np.append(noise, -noise))
-    samples = np.empty((len(_TRUSTS), len(asked), _SAMPLES))
+    samples = np.empty((2 * len(_TRUSTS), len(asked), _SAMPLES))
     for i, (law, question) in enumerate(asked):
         assert law.paths is not None
         view = paths.outlook(law.form, law.values, law.draws, law.paths, question.past)
-        samples[:, i] = trials.in_time(
-            law, question, np.exp([view.quantiles(trust, levels) for trust in _TRUSTS])
-        )
+        logs = [one.quantiles(trust, levels) for one in (view.pooled(), view) for trust in _TRUSTS]
+        samples[:, i] = trials.in_time(law, question, np.exp(logs))
     questions = [question for _, question in asked]
     errors = np.array([trials.error(question, samples[:, i]) for i, question in enumerate(questions)])
-    best = int(np.argmin(errors.mean(axis=0)))
+    best = int(np.argmin(errors.mean(axis=0) * np.repeat([_APART, 1], len(_TRUSTS))))
     failed = np.array([question.unit.end is not None for question in questions])
     truth = np.array([question.truth for question in questions])
     for drift in _DRIFTS:
@@ -75,8 +88,5 @@ def calibrate(asked: Sequence[tuple[FittedLaw, Question]]) -> tuple[float, float
         low, high = np.quantile(widened.clip(max=1e300), [0.05, 0.95], axis=1)
         if np.mean(((low <= truth) & (truth <= high))[failed]) >= 0.88 or not failed.any():
             break
-    return (
-        _TRUSTS[best],
-        drift,
-        np.array([trials.error(*pair) for pair in zip(questions, widened, strict=True)]),
-    )
+    errors = np.array([trials.error(*pair) for pair in zip(questions, widened, strict=True)])
+    return Tuning(_TRUSTS[best % len(_TRUSTS)], drift, best >= len(_TRUSTS)), errors

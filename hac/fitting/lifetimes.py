@@ -1,4 +1,4 @@
-"""The lives of a fleet, with no regard to its readings: lognormal, and shortened by stress."""
+"""The lives of a fleet, with no regard to its readings: lognormal or Weibull, and shortened by stress."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,9 @@ from hac.aliases import Floats
 from hac.fitting.censored import regress
 from hac.fitting.histories import History
 from hac.fitting.laws import EFFECTS, PARAMETERS, RATE, SPREAD, Form
+
+SCORES = np.sinh(np.linspace(-4, 4, 81))
+"""The values of log(life / median) / spread at which the density of a new unit's life is tabulated."""
 
 
 def can_learn(form: Form, units: Sequence[History], spare: int) -> bool:
@@ -40,8 +43,7 @@ def fit_lives(
         rows, ages = _design(form, p, units)
         used = (ages > 0) & np.isfinite(rows).all(axis=1)
         exact = np.array([unit.end is not None for unit in units])[used]
-        # A few lives may be close together by chance.
-        fit = regress(rows[used], np.log(ages[used]), exact, max(0.3 / exact.sum() ** 2, 1e-3))
+        fit = regress(rows[used], np.log(ages[used]), exact, _least(exact.sum()))
         p[form.effects] += fit.coefficients[1:]
         if np.abs(rows[used, 1:] @ fit.coefficients[1:]).max() < 1e-4:
             break
@@ -55,6 +57,50 @@ def fit_lives(
     draws[:, SPREAD] *= wider
     draws[:, form.effects] += errors[:, 1:]
     return p, draws
+
+
+def life_density(form: Form, p: Floats, units: Sequence[History]) -> tuple[float, Floats]:
+    """The log of the median life over 1 / rate, and the log of the density at `SCORES` about that median.
+
+    The lognormal and Weibull laws differ most in their tails, which few lives cannot show. So this is the
+    average of both over their posterior, on a grid of their location and scale.
+    """
+    from scipy.special import log_ndtr, logsumexp
+
+    ages = np.array([form.age(p, unit, unit.last_alive) for unit in units])
+    exact = np.array([unit.end is not None for unit in units])[ages > 0]
+    y, n = np.log(ages[ages > 0] * p[RATE]) / p[SPREAD], exact.sum()
+    if len(y) > 400:  # a fair sample shows the tails as well
+        fair = np.lexsort((y, exact))[len(y) // 800 :: len(y) // 400]
+        y, exact, n = y[fair], exact[fair], max(exact[fair].sum(), 1)
+    scale = np.exp(np.linspace(-1, 1.4, 31) * min(0.5 + 3 / np.sqrt(n), 2.2))[:, None, None]
+    place = np.linspace(-1, 1, 41)[:, None] * (0.6 + 4 / np.sqrt(n)) * scale
+    z, new = (y - place) / scale, (SCORES - place) / scale
+    # The prior is flat in the log of the scale, but allows for fitted effects, and for lives alike by chance.
+    prior = (1 + len(form.effects) - n) * np.log(scale) - (_least(n) / p[SPREAD] / scale) ** 2 / 2
+
+    def normal(z: Floats) -> tuple[Floats, Floats]:
+        return -(z**2 + np.log(2 * np.pi)) / 2, log_ndtr(-z)
+
+    def weibull(z: Floats) -> tuple[Floats, Floats]:
+        hazard = np.exp(np.minimum(z, 30))
+        return z - hazard, -hazard
+
+    parts = [
+        prior + np.where(exact, *law(z)).sum(axis=2, keepdims=True) + law(new)[0] - np.log(scale)
+        for law in (normal, weibull)
+    ]
+    density = logsumexp(parts, axis=(0, 1, 2))
+    heights = np.exp(density - density.max())
+    mass = np.append(0, np.cumsum((heights[1:] + heights[:-1]) / 2 * np.diff(SCORES)))
+    median = float(np.interp(mass[-1] / 2, mass, SCORES))
+    density = np.interp(SCORES + median, SCORES, density - density.max() - np.log(mass[-1]))
+    return median * p[SPREAD], density.clip(min=-200).round(3)
+
+
+def _least(failures: int) -> float:
+    """The least spread that is believed, since a few lives may be close together by chance."""
+    return max(0.3 / failures**2, 1e-3)
 
 
 def _design(form: Form, p: Floats, units: Sequence[History]) -> tuple[Floats, Floats]:

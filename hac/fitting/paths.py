@@ -17,15 +17,16 @@ from hac.fitting.families import Family, Path, binned, fit_family
 from hac.fitting.histories import History
 from hac.fitting.indices import Indices, learn_indices
 from hac.fitting.laws import EFFECTS, RATE, SPREAD, Form
+from hac.fitting.lifetimes import SCORES
 
-_MOST_WAYS, _FEWEST_UNITS = 4, 3
+_MOST_WAYS = 4
 _POOLED = 0.05  # the chance that a unit fails in none of the ways that stand apart
 _STRAY = 0.02  # the chance that its life is unlike the fleet's
 
 
 @dataclass(frozen=True, eq=False)
 class Way:
-    """A way of failing. Its log lives are the fleet's, moved by `shift` and scaled by `width`."""
+    """A way of failing. Its log lives are about the fleet's plus `shift`, with `width` times their spread."""
 
     share: float
     shift: float
@@ -38,18 +39,20 @@ class Paths:
     """What was learnt. The first way is that of all units together. The law of the mean life has none."""
 
     failures: int
+    lives: Floats  # see `lifetimes.life_density`
     trust: float = 0.0
     indices: Indices | None = None
     ways: tuple[Way, ...] = ()
 
     def is_whole(self, signals: int) -> bool:
         """Whether the arrays of a stored law fit together."""
+        if self.failures < 1 or self.lives.shape != SCORES.shape:
+            return False
         if self.indices is None:
-            return self.failures > 0 and not self.ways
+            return not self.ways
         weights = self.indices.weights
         return (
-            self.failures > 0
-            and 0 <= self.trust <= 1
+            0 <= self.trust <= 1
             and self.indices.centre.shape == self.indices.shares.shape == weights.shape[:-1] == (signals,)
             and bool(self.ways)
             and all(
@@ -70,6 +73,10 @@ class Outlook(NamedTuple):
     def density(self, trust: float) -> Floats:
         return np.logaddexp.reduce(self.prior + trust * self.likelihood, axis=0)
 
+    def pooled(self) -> "Outlook":
+        """As if no way of failing had been learnt apart."""
+        return self._replace(prior=self.prior[:1], likelihood=self.likelihood[:1])
+
     def quantiles(self, trust: float, levels: Floats) -> Floats:
         """Of the log of the remaining age."""
         fine = np.interp(np.arange(0, len(self.logs) - 0.9, 0.25), np.arange(len(self.logs)), self.logs)
@@ -78,7 +85,9 @@ class Outlook(NamedTuple):
         return np.interp(levels * mass[-1], mass, fine)
 
 
-def learn_paths(form: Form, p: Floats, units: Sequence[History], trust: float) -> Paths:
+def learn_ways(
+    form: Form, p: Floats, units: Sequence[History], apart: bool
+) -> tuple[Indices, tuple[Way, ...]]:
     failed = [unit for unit in units if unit.end is not None and unit.end > form.birth(unit)]
     lived = [unit.select(unit.time <= unit.last_alive) if unit.broke else _to_end(unit) for unit in failed]
     indices = learn_indices(lived)
@@ -88,15 +97,17 @@ def learn_paths(form: Form, p: Floats, units: Sequence[History], trust: float) -
     pinned = indices.centre.size == 1 and not any(unit.broke for unit in failed)
     family, own = fit_family(paths, pinned)
     logs = np.log([path.life for path in paths])
-    groups, ways = _groups(own - own[:, :1], family.knots, logs), []
+    # With no unit still running, the ways' lives are known whole. Else they move with the fleet's.
+    skew = logs.mean() + np.log(p[RATE]) if len(failed) == len(units) else 0.0
+    groups, ways = _groups(own - own[:, :1], family.knots, logs) if apart else [], []
     for group in groups if len(groups) > 1 else []:
         n = len(group)
         variance = (n * logs[group].var(ddof=1) + np.mean([logs[other].var() for other in groups])) / n
-        facts = ((1 - _POOLED) * n / len(paths), logs[group].mean() - logs.mean())
+        facts = ((1 - _POOLED) * n / len(paths), logs[group].mean() - logs.mean() + skew)
         width = np.clip(np.sqrt(variance * (1 + 1 / n)) / (logs.std() + 1e-9), 0.05, 3)
         share, shift, width = (round(float(value), 5) for value in (*facts, width))
         ways.append(Way(share, shift, width, fit_family([paths[i] for i in group], pinned)[0]))
-    return Paths(len(failed), trust, indices, (Way(_POOLED if ways else 1.0, 0.0, 1.0, family), *ways))
+    return indices, (Way(_POOLED if ways else 1.0, 0.0, 1.0, family), *ways)
 
 
 def _to_end(unit: History) -> History:
@@ -115,30 +126,34 @@ def _path(form: Form, p: Floats, indices: Indices, unit: History) -> Path:
 
 
 def _groups(changes: Floats, knots: Floats, log_lives: Floats) -> list[Ints]:
-    """Split the units for as long as their paths, or their lives, fall clearly into two heaps."""
+    """Split the units for as long as their paths, or their lives, fall into two heaps.
+
+    Held-out units judge whether that helps. So the first split is made even where the heaps run together.
+    """
+    fewest = 2 + len(changes) // 30
     weighted = (changes * np.sqrt(np.gradient(knots) + 1 / len(knots))[:, None]).reshape(len(changes), -1)
     groups: list[Ints] = []
     waiting = [np.arange(len(changes))]
     while waiting:
         group = waiting.pop(0)
-        gain, lower = 0.0, np.zeros(0, bool)
-        if len(group) >= 2 * _FEWEST_UNITS + 2 and len(groups) + len(waiting) + 1 < _MOST_WAYS:
+        gain, lower = -np.inf, np.zeros(0, bool)
+        if len(group) >= 2 * fewest + 1 and len(groups) + len(waiting) + 1 < _MOST_WAYS:
             axes, lengths, _ = np.linalg.svd(
                 weighted[group] - weighted[group].mean(axis=0), full_matrices=False
             )
             features = [*axes.T[lengths > 0.1 * lengths[0]][:3], log_lives[group]]
-            gain, lower = max((_split(feature) for feature in features), key=lambda split: split[0])
-        if gain > 0:
+            gain, lower = max((_split(feature, fewest) for feature in features), key=lambda split: split[0])
+        if gain > (-np.inf if len(group) == len(changes) else 0):
             waiting += [group[lower], group[~lower]]
         else:
             groups.append(group)
     return groups
 
 
-def _split(x: Floats) -> tuple[float, Bools]:
+def _split(x: Floats, fewest: int) -> tuple[float, Bools]:
     """The best cut into two normal heaps, and by how much Schwarz's criterion prefers it to one."""
     n, ordered = len(x), np.sort(x - x.mean())
-    k = np.arange(_FEWEST_UNITS, n - _FEWEST_UNITS + 1)
+    k = np.arange(fewest, n - fewest + 1)
     sums, squares = np.cumsum(ordered), np.cumsum(ordered**2)
     below = squares[k - 1] - sums[k - 1] ** 2 / k
     above = squares[-1] - squares[k - 1] - sums[k - 1] ** 2 / (n - k)
@@ -146,7 +161,7 @@ def _split(x: Floats) -> tuple[float, Bools]:
     gain = n * np.log(x.var() + 1e-300) - 3 * np.log(n) - 2
     for size, scatter in ((k, below), (n - k, above)):
         gain = gain + size * (2 * np.log(size / n) - np.log((scatter + 3 * shared) / (size + 2)))
-    return float(gain.max()), x - x.mean() <= ordered[k[np.argmax(gain)] - 1]
+    return float(gain.max()), np.argsort(np.argsort(x)) < k[np.argmax(gain)]
 
 
 def outlook(form: Form, p: Floats, draws: Floats, paths: Paths, unit: History) -> Outlook:
@@ -154,10 +169,11 @@ def outlook(form: Form, p: Floats, draws: Floats, paths: Paths, unit: History) -
     from scipy.special import gammaln
 
     age, stress = form.ages(p, unit)[-1], np.nan_to_num(form.mean_stress(p, unit), neginf=0.0)
-    centre, freedom = -np.log(p[RATE]), max(paths.failures - 1 - len(form.effects), 1)
+    centre = -np.log(p[RATE])
     # The unit's age is reckoned with the estimated effects, so their error moves its life in that age.
     errors = np.log(draws[:, RATE]) + (draws - p)[:, EFFECTS] @ stress
-    scale = np.hypot(p[SPREAD], np.subtract(*np.quantile(errors, [0.75, 0.25])) / 1.349)
+    error = np.subtract(*np.quantile(errors, [0.75, 0.25])) / 1.349
+    scale = np.sqrt(p[SPREAD] ** 2 + bool(form.effects) * max(error**2 - p[SPREAD] ** 2 / paths.failures, 0))
     bins = binned(_path(form, p, paths.indices, unit)) if paths.indices else None
     ways = [(way.share, way.shift, way.width) for way in paths.ways] or [(1.0, 0.0, 1.0)]
     share, shift, width = np.array(ways).T[:, :, None]
@@ -169,7 +185,13 @@ def outlook(form: Form, p: Floats, draws: Floats, paths: Paths, unit: History) -
     def evaluate(logs: Floats) -> Floats:
         lives = age + np.exp(logs)
         z, wide = np.log(lives) - centre - shift, max(2 * scale, 0.3)
-        usual = student(z / (scale * width), freedom) - np.log(scale * width / (1 - _STRAY))
+        scores = z / (scale * width)
+        own = [
+            student(row, max(way.family.units - 1, 2))
+            for row, way in zip(scores[1:], paths.ways[1:], strict=True)
+        ]
+        usual = np.array([np.interp(scores[0], SCORES, paths.lives, -np.inf, -np.inf), *own])
+        usual -= np.log(scale * width / (1 - _STRAY))
         stray = student(z / wide, 4) - np.log(wide / _STRAY)
         prior = np.log(share) + np.logaddexp(usual, stray) + logs - np.log(lives)
         fits = [way.family.log_likelihood(bins, lives) for way in paths.ways if bins] or [

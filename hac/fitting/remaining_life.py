@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 LEVELS = {"p05": 0.05, "p50": 0.5, "p95": 0.95}
 _SAMPLES = 8192
-_MOST_READINGS = 2000
+_MOST_READINGS, _MOST_WARNINGS = 2000, 10
 _UNLIKE = 10.0  # the mean square of a unit's whitened residuals at which it is not of the fleet
 _OFF = f"is over {WILD:g} standard deviations off the law"
 _PAST = "the last reading is past the threshold, so no life is left"
@@ -149,8 +149,12 @@ def predict(
     for life in lives:
         for doubt in life.warnings:
             doubts.setdefault(doubt, []).append(repr(life.unit))
-    for doubt, names in doubts.items():
-        warn(f"unit {listed(names)}: {doubt}")
+    # Those that name a row are seldom the same for two units, and are the least grave.
+    told = sorted(doubts, key=lambda doubt: "trust" not in doubt and " row " in doubt)
+    for doubt in told[:_MOST_WARNINGS]:
+        warn(f"unit {listed(doubts[doubt])}: {doubt}")
+    if len(told) > _MOST_WARNINGS:
+        warn(f"{len(told) - _MOST_WARNINGS} more warnings are in the units' `warnings`, which --json prints")
     return UnitLives(lives, law.columns.unit_of_time)
 
 
@@ -167,7 +171,7 @@ def _life(law: FittedLaw, unit: History, steady: Steady, rng: np.random.Generato
             doubts.append("its conditions are unlike any that were fitted: do not trust the life")
         unit = law.shifts.corrected(unit, law.columns.conditions)
     if law.paths or form.screened:
-        (unit,), wild = without_wild([unit])
+        (unit,), wild = without_wild([unit], [share > 0.02 for share in law.signals.values()])
         if wild:
             doubts.append(f"wild readings are left out, in row {listed([str(row) for row in wild])}")
     samples = (_by_paths if law.paths else _by_formula)(law, unit, steady, doubts, rng)

@@ -12,12 +12,14 @@ from hac.fitting.fitted import FittedLaw
 from hac.fitting.fleet import Options, origin_of_lives, usable
 from hac.fitting.histories import History, is_destructive
 from hac.fitting.laws import LAWS, LEARNT, MEAN_LIFE, PATHS, Form
+from hac.fitting.learning import Tuning
 from hac.fitting.posterior import Mode, draw
 from hac.fitting.reading import Columns
 from hac.fitting.trials import EARLY, STAGES, Question
 from hac.fitting.wording import OF_LIVES
 
 _FOLDS = 6
+_UNTUNED = Tuning()
 _MOST_SCORED, _MOST_FITTED = 120, 300
 _LAST = 0.97  # a stage at which the learnt law's intervals are set too
 
@@ -28,8 +30,7 @@ class Candidate:
 
     form: Form
     mode: Mode | None = None  # of a plain law
-    trust: float = 0.0  # of a learnt one
-    drift: float = 0.0
+    tuning: Tuning = _UNTUNED  # of a learnt one
     errors: Floats | None = None
     early: Floats | None = None
 
@@ -42,7 +43,7 @@ class Candidate:
     ) -> FittedLaw:
         """The law, with so many draws of its parameters."""
         if self.mode is None:
-            return learning.learn(columns, self.form, units, self.trust, self.drift, rng)
+            return learning.learn(columns, self.form, units, self.tuning, rng)
         same = [unit.name for unit in units] == [unit.name for unit in self.mode.posterior.units]
         mode = self.mode if same else plain.refitted(self.mode, usable(units, self.form))
         return plain.law_of(columns, mode, draw(mode, count, rng), plain.drift_of(mode))
@@ -185,11 +186,11 @@ def _by_lives(
             mode = plain.refitted(one.mode, _without(one.mode.posterior.units, fold))
             law = plain.law_of(columns, mode, mode.values[None], drift)
         else:
-            law = learning.learn(columns, one.form, _without(units, fold), 1.0, 0.0, rng)
+            law = learning.learn(columns, one.form, _without(units, fold), _UNTUNED, rng)
         pairs += [(law, q) for q in questions if q.fraction != _LAST or one.form.law == PATHS]
     if one.form.law == PATHS:
-        trust, drift, errors = learning.calibrate(pairs)
-        one = replace(one, trust=trust, drift=drift)
+        tuning, errors = learning.calibrate(pairs)
+        one = replace(one, tuning=tuning)
     else:
         errors = np.array([trials.error(q, trials.answer(law, q, 100, rng)) for law, q in pairs])
 

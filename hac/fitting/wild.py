@@ -16,8 +16,10 @@ _MAD = 1.4826  # a normal's standard deviation over its median absolute deviatio
 _WINDOW = 11
 
 
-def without_wild(units: Sequence[History]) -> tuple[list[History], list[int]]:
-    """The units with their wild readings made blank, and the rows in which those were."""
+def without_wild(
+    units: Sequence[History], told: Sequence[bool] | None = None
+) -> tuple[list[History], list[int]]:
+    """The units with their wild readings made blank, and the rows of those in the signals to be `told` of."""
     tables = [unit.signals for unit in units]
     rows: set[int] = set()
     for k in range(tables[0].shape[1]):
@@ -27,17 +29,18 @@ def without_wild(units: Sequence[History]) -> tuple[list[History], list[int]]:
         for unit, (time, values) in zip(units, series, strict=True):
             wild = _wild(time, values, noise, scatter)
             values[wild] = np.nan
-            rows.update(unit.rows[wild].tolist())
+            if told is None or told[k]:
+                rows.update(unit.rows[wild].tolist())
     return [unit.with_signals(table) for unit, table in zip(units, tables, strict=True)], sorted(rows)
 
 
 def _deviation(parts: list[Floats]) -> float:
-    """A robust standard deviation about zero. A coarse sensor's is at least half of its step."""
+    """A robust standard deviation about zero. A coarse sensor's is at least its step."""
     sizes = np.abs(np.concatenate(parts))
     moves = sizes[sizes > 1e-9 * sizes.max(initial=0)]
     if len(sizes) < 4 or not len(moves):
         return np.inf
-    return float(max(_MAD * np.median(sizes), moves.min() if len(moves) > 6 else 0.0))
+    return float(max(_MAD * np.median(sizes), moves.min()))
 
 
 def _gaps(time: Floats, values: Floats) -> Floats:
