@@ -20,6 +20,8 @@ from hac.scenarios import built_in
 from tests.support import ROOT
 
 FAMILIES = (Controller, Mission, Estimator, Supervisor, hac.Predictor, hac.Planner)
+# A keyword that gains a default still serves the programs that give it.
+ONCE_REQUIRED = {("hac.fit", "threshold=None"), ("hac.backtest", "threshold=None")}
 
 
 def signature(name, item):
@@ -30,6 +32,8 @@ def signature(name, item):
         by_keyword |= argument.startswith("*")
         if argument != "*":
             yield f"{name} {'keyword' if by_keyword else position} {argument}"
+        if (name, argument) in ONCE_REQUIRED:
+            yield f"{name} keyword {argument.partition('=')[0]}"
 
 
 def settings(name, item):

@@ -18,7 +18,6 @@ from hac.fitting.trials import Question
 _TRUSTS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05, 0.02)
 _DRIFTS = (0.0, 0.02, 0.04, 0.06, 0.08, 0.1, 0.13, 0.16, 0.2, 0.25, 0.3, 0.4, 0.5)
 _SAMPLES = 200
-_APART = 0.93  # the share of the error, at most, with which ways of failing are learnt apart
 
 
 class Tuning(NamedTuple):
@@ -67,7 +66,8 @@ def learn(
 def calibrate(asked: Sequence[tuple[FittedLaw, Question]]) -> tuple[Tuning, Floats]:
     """The tuning that serves held-out units best, and the error of each answer with it.
 
-    The trust is that with the least error. The drift then widens the intervals until nine in ten hold.
+    Ways of failing are learnt apart only where that is surely better. The drift then widens the
+    intervals until nine in ten hold.
     """
     rng = np.random.default_rng(0)
     levels, noise = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, rng.standard_normal(_SAMPLES // 2)
@@ -80,7 +80,13 @@ def calibrate(asked: Sequence[tuple[FittedLaw, Question]]) -> tuple[Tuning, Floa
         samples[:, i] = trials.in_time(law, question, np.exp(logs))
     questions = [question for _, question in asked]
     errors = np.array([trials.error(question, samples[:, i]) for i, question in enumerate(questions)])
-    best = int(np.argmin(errors.mean(axis=0) * np.repeat([_APART, 1], len(_TRUSTS))))
+    names = np.array([question.unit.name for question in questions])
+    pooled, apart = np.split(
+        np.array([errors[names == name].mean(axis=0) for name in np.unique(names)]), 2, axis=1
+    )
+    best, other = _cautious(pooled), _cautious(apart)
+    if _surely_above(pooled[:, best], apart[:, other], 2):
+        best = len(_TRUSTS) + other
     failed = np.array([question.unit.end is not None for question in questions])
     truth = np.array([question.truth for question in questions])
     for drift in _DRIFTS:
@@ -90,3 +96,15 @@ def calibrate(asked: Sequence[tuple[FittedLaw, Question]]) -> tuple[Tuning, Floa
             break
     errors = np.array([trials.error(*pair) for pair in zip(questions, widened, strict=True)])
     return Tuning(_TRUSTS[best % len(_TRUSTS)], drift, best >= len(_TRUSTS)), errors
+
+
+def _cautious(errors: Floats) -> int:
+    """The least trust that is within a standard error of the best, from errors by unit and trust."""
+    best = errors[:, np.argmin(errors.mean(axis=0))]
+    return max(k for k, column in enumerate(errors.T) if not _surely_above(column, best, 1))
+
+
+def _surely_above(errors: Floats, others: Floats, margin: float) -> bool:
+    """Whether the mean error is larger by so many standard errors, or by a tenth for each."""
+    gap = errors - others
+    return bool(gap.mean() > margin * min(gap.std(ddof=1) / np.sqrt(len(gap)), 0.1 * others.mean()))
