@@ -24,6 +24,7 @@ PLANTS = {
     "servo": "hac.plants.servo:Servo",
     "battery": "hac.plants.battery:Battery",
     "wind-turbine": "hac.plants.wind_turbine:WindTurbine",
+    "pump-station": "hac.plants.pump_station:PumpStation",
 }
 
 
