@@ -14,7 +14,7 @@ from hac.calibration.innovations import VARIANCE, Likelihood, Readings, Unknown
 from hac.calibration.result import Calibration
 from hac.errors import InputError, about
 from hac.estimators.base import Estimator, NoEstimator
-from hac.estimators.bookkeeping.followed import followed
+from hac.estimators.bookkeeping.followed import followed, tallies
 from hac.estimators.consistency import InnovationCheck
 from hac.estimators.ekf import EKF, ExtendedFilter
 from hac.estimators.observer import Observer
@@ -68,6 +68,11 @@ def calibrate(
     unknowns = _unknowns(setup, fit)
     # A process variance that was chosen to tune a filter is no fact of the plant, and would bias the values.
     plain = followed(setup.model, normal=True)
+    if acting := [name for name, tally in tallies(setup.model.equations).items() if tally.input]:
+        raise InputError(
+            f"calibration counts no stress cycles, but the Fatigue {acting[0]!r} acts on a sensor or on another "
+            "state. Calibrate a model without it, on a log that is short against the life."
+        )
     model = replace(plain, process_variance=dict.fromkeys(plain.process_variance, 0.0))
     observer = Observer(ExtendedFilter(plain), settings, Supervisor(), setup.signals, setup.duration)
     sources, readings, notes = (

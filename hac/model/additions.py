@@ -8,7 +8,7 @@ from hac.errors import InputError
 from hac.model.assembly import groups_of
 from hac.model.declare import Fatigue, Shocks, members
 from hac.model.distributions import Distribution, Uncertain, Uniform
-from hac.model.equations import Equations, hazard_states, shock_noises, symbol
+from hac.model.equations import REACH, Equations, hazard_states, shock_noises, symbol
 from hac.model.fatigue import UNSTARTED, with_fatigue
 from hac.model.hazards import THRESHOLD, with_hazards
 from hac.model.redundancy import with_couplings, with_redundancy
@@ -44,7 +44,7 @@ def hidden_values(eq: Equations) -> dict[str, Uncertain]:
     """The first values of the states that have been added."""
     values: dict[str, Uncertain] = {name: 0.0 for name in eq.states if name in eq.hidden}
     values |= {hazard_states(mode)[1]: THRESHOLD for mode in eq.hazards}
-    return values | {counter.memory[1]: UNSTARTED for counter in eq.fatigues.values()}
+    return values | {counter.memory[REACH]: UNSTARTED for counter in eq.fatigues.values()}
 
 
 def shock_laws(eq: Equations) -> dict[str, Distribution]:

@@ -15,11 +15,16 @@ Named = tuple[tuple[str, sympy.Expr], ...]
 """Formulas with their names, in a form that can be hashed."""
 
 
+STRESS, REACH, LAST, CENTRE, PLAYS = range(5)
+"""Places in a counter's memory: the stress, its range so far, the last step's count, the centre of that range, and
+the first play operator."""
+
+
 class Counter(NamedTuple):
     """How a state of fatigue is counted. See `fatigue`."""
 
     memory: tuple[str, ...]
-    """States, in the order in which they move: the stress, its range so far, the last step's damage, and more."""
+    """States, in the order in which they move."""
     slope: float
     straight: bool
     """Whether the curve has no knee and no endurance limit, so that a factor on the stress only scales the damage."""
@@ -41,6 +46,13 @@ def flag_of(part: str) -> str:
 
 def shock_noises(name: str) -> tuple[str, str]:
     return f"{name}.chance", f"{name}.span"
+
+
+def blows(rate: sympy.Expr) -> tuple[sympy.Expr, dict[Shock, sympy.Expr]]:
+    """A state's rate without its shocks, and the factor of each flow of them."""
+    marks = {shock: sympy.Dummy(real=True) for shock in sorted(rate.atoms(Shock), key=sympy.default_sort_key)}
+    marked = rate.xreplace(marks)
+    return rate.xreplace(dict.fromkeys(marks, sympy.S.Zero)), {x: marked.diff(m) for x, m in marks.items()}
 
 
 def symbol(name: str) -> Any:
@@ -169,10 +181,8 @@ class Equations:
             if drift := sum(slope * gains.get((j, k), 0) / 2 for (_, j), slope in slopes.items()):
                 rates[i] += Where(less(0, ito), -ito * drift, (gain.xreplace(at_start) - gain) * jump)
         for i, rate in enumerate(rates if self.shocks else ()):
-            marks = {shock: sympy.Dummy(real=True) for shock in rate.atoms(Shock)}
-            marked = rate.xreplace(marks)
-            blows = sympy.Add(*(marked.diff(mark) * shock for shock, mark in marks.items()))
-            rates[i] = rate.xreplace(dict.fromkeys(marks, sympy.S.Zero)) + blows.xreplace(at_start)
+            rest, factors = blows(rate)
+            rates[i] = rest + sympy.Add(*(gain * shock for shock, gain in factors.items())).xreplace(at_start)
         return tuple(rates)
 
     @functools.cached_property
@@ -211,6 +221,12 @@ class Equations:
     def after_step(self, state: str) -> sympy.Expr:
         """Where a flag or a state of memory goes once the others have taken a step."""
         return symbol(state) + self.rate(state) * symbol("dt")
+
+    def stress(self, fatigue: str) -> sympy.Expr:
+        return self.after_step(self.fatigues[fatigue].memory[STRESS])
+
+    def damage_per_count(self, fatigue: str) -> sympy.Expr:
+        return self.rate(fatigue) * symbol("dt") / symbol(self.fatigues[fatigue].memory[LAST])
 
     def is_constant(self, state: str) -> bool:
         """Whether only noise changes this state, as with a wear rate or a learnt parameter."""

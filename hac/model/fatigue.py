@@ -5,7 +5,7 @@ travels max(S - h, 0). So a weighted sum of the travels of several counts any br
 and the corners of that line are put on the S-N curve, d = 1 / N(S). No operator is wider than the range of all
 stress so far, which counts the cycles that never close as halves, as ASTM E1049 does.
 
-This memory moves once after each step. Its rates are lags of one step, for those who take long steps.
+This memory moves once after each step, however long. Its dynamics say where to: see `Equations.after_step`.
 """
 
 import functools
@@ -18,12 +18,12 @@ import sympy
 
 from hac.aliases import Floats
 from hac.errors import InputError
-from hac.model.equations import Counter, Equations, names_in, symbol
+from hac.model.equations import REACH, Counter, Equations, names_in, symbol
 from hac.native.functions import Where, clip, less, maximum, minimum
 from hac.native.special import power
 
 UNSTARTED = -1.0
-"""The range of the stress before its first value."""
+"""The range of the stress before its first value. With n times this, counting starts after n steps."""
 
 _LIVES = (1e12, 1.0)  # in cycles, at the two ends of the ranges that are counted by default
 _SPACING = 0.43  # between two corners, in the logarithm of the life
@@ -85,6 +85,11 @@ def curve_parameters(name: str) -> tuple[str, str]:
     return f"{name}_strength", f"{name}_cycles"
 
 
+def counting_after(eq: Equations, steps: int) -> dict[str, float]:
+    """The states with which each fatigue forgets its past, and starts again after so many steps."""
+    return {counter.memory[REACH]: UNSTARTED * max(steps, 1) for counter in eq.fatigues.values()}
+
+
 @functools.lru_cache(maxsize=64)
 def with_fatigue(eq: Equations, name: str, curve: Curve) -> Equations:
     """The equations in which this state is Miner's sum. So far they have the stress as its dynamics."""
@@ -107,7 +112,9 @@ def with_fatigue(eq: Equations, name: str, curve: Curve) -> Equations:
         travels.append(weight * Where(less(h, reach), travel, 0))
     targets = {
         s: stress,
-        reach: Where(less(reach, UNSTARTED / 2), 0, maximum(reach, abs(s - centre) + reach / 2)),
+        reach: Where(
+            less(reach, UNSTARTED / 2), reach - UNSTARTED, maximum(reach, abs(s - centre) + reach / 2)
+        ),
         last: sympy.Add(*travels),
         centre: clip(centre, s - half, s + half),
         **plays,

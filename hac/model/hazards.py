@@ -13,7 +13,7 @@ import sympy
 from hac.errors import InputError
 from hac.model.distributions import Weibull
 from hac.model.equations import Equations, Named, hazard_states, names_in, symbol
-from hac.native.functions import maximum
+from hac.native.functions import positive
 
 THRESHOLD = Weibull(1.0, 1.0)
 
@@ -31,7 +31,7 @@ def with_hazards(eq: Equations, hazards: Named) -> Equations:
         if rate.is_Number and rate < 0:
             raise InputError(f"the hazard {mode!r} is {float(rate):g}: a rate of failure cannot be negative")
         met, threshold = hazard_states(mode)
-        rate = rate if rate.is_Number else maximum(rate, 0)
+        rate = positive(rate)
         dynamics |= {met: eq.moving(met, rate), threshold: eq.moving(threshold, sympy.S.Zero)}
         failures[mode] = failures.get(mode, sympy.false) | (symbol(met) >= symbol(threshold))
         slow = slow | {met: rate} if slow and not names_in([rate]) & eq.left_out_of_slow else {}

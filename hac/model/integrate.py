@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 
 from hac.model.delay import transport
-from hac.model.equations import Equations, symbol
+from hac.model.equations import LAST, Equations, symbol
 from hac.native.code import Array, Code, Number, Values, vector
 from hac.native.lower import Scope
 
@@ -139,7 +139,7 @@ def moved_after_step(scope: Scope, equations: Equations, states: Iterable[str], 
 
     With the length h of the step, the damage that it was too short to pass on is kept for the next.
     """
-    handed_on = {counter.memory[2] for counter in equations.fatigues.values() if not equations.discrete}
+    handed_on = {counter.memory[LAST] for counter in equations.fatigues.values() if not equations.discrete}
     for name in states:
         value = scope.code.clip(scope(equations.after_step(name)), *equations.limit(name))
         if name in handed_on and h is not None:

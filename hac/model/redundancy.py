@@ -1,7 +1,7 @@
 """Assemblies that work while enough of their parts do.
 
 Each such part has a flag, NAME_working, which falls from 1 to 0 after the first step at which one of the part's
-failure modes holds. Its rate is -1 / dt from then on, for those who take long steps, and `step` makes the fall
+failure modes holds. Its rate is -1 / dt until it is down, for those who take long steps, and `step` makes the fall
 at once. The parts' modes give way to one mode of the assembly.
 """
 
@@ -58,7 +58,7 @@ def with_redundancy(eq: Equations, group: Group) -> Equations:
         flag = flag_of(part)
         ways = [failures.pop(mode) for mode in eq.failures if owner(mode, group.parts) == part]
         failed = sympy.Or(less(symbol(flag), 0.5), *ways)
-        dynamics[flag] = eq.moving(flag, Where(failed, -1, 0) / symbol("dt"))
+        dynamics[flag] = eq.moving(flag, Where(failed & less(0, symbol(flag)), -1, 0) / symbol("dt"))
         sensors[flag] = symbol(flag)
         for met in (hazard_states(mode)[0] for mode in eq.hazards if owner(mode, group.parts) == part):
             dynamics[met] = eq.moving(met, eq.rate(met) * symbol(flag))

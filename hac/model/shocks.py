@@ -12,7 +12,7 @@ import sympy
 
 from hac.errors import InputError
 from hac.model.equations import Equations, Named, names_in, shock_noises, symbol
-from hac.native.functions import Floor, Shock, maximum
+from hac.native.functions import Floor, Shock, positive
 
 
 @functools.lru_cache(maxsize=64)
@@ -46,7 +46,7 @@ def _written_out(eq: Equations, state: str, e: sympy.Expr, rates: Named, discret
             )
         growth = sympy.S.Zero if curved else gain.diff(symbol(state))
         law = (symbol(f"{part}.{name}") for part in ("mean", "scale", "kind", "first", "second"))
-        flow = Shock(maximum(rate, 0), *map(symbol, shock_noises(name)), *law, growth)
+        flow = Shock(positive(rate), *map(symbol, shock_noises(name)), *law, growth)
         flows[symbol(name)] = flow * symbol("dt") if discrete else flow
     return e.xreplace(flows)
 

@@ -143,6 +143,11 @@ def maximum(a: sympy.Expr | float, b: sympy.Expr | float) -> sympy.Expr:
     return Where(less(a, b), b, a)
 
 
+def positive(x: sympy.Expr) -> sympy.Expr:
+    """x, or 0 where it is negative. Unlike a `maximum` it has no switch, and splits into factors as x does."""
+    return (x + abs(x)) / 2
+
+
 def minimum(a: sympy.Expr | float, b: sympy.Expr | float) -> sympy.Expr:
     """The smaller; NaN in `a` stays NaN."""
     return Where(less(b, a), b, a)

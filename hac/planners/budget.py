@@ -31,13 +31,14 @@ from hac.planners.vetting import vetted
 def make_plan(outlook: Outlook, previous: Plan, spent: float) -> tuple[Plan, float]:
     """The next plan, and the risk that is spent once it is adopted."""
     planner = outlook.planner
-    states = outlook.estimate.system.equations.states
+    eq = outlook.estimate.system.equations
+    means = dict(zip(eq.states, outlook.estimate.moments()[0].tolist(), strict=True))
     whole = Situation(
         time=outlook.time,
         next_time=outlook.next_time,
         target=outlook.aim,
         risk=planner.risk,
-        estimate=dict(zip(states, outlook.estimate.moments()[0].tolist(), strict=True)),
+        estimate={name: means[name] for name in eq.shown},
         mission=outlook.expected,
         reach=outlook.reach,
         previous=previous,

@@ -15,6 +15,7 @@ from hac.prognosis.method import LAG
 
 _STAGES = {"euler": 1, "rk4": 4, "implicit": 6}
 _OPERATIONS, _LIBRARY_CALL, _CALLBACK = 80, 3.0, 400.0  # per plain step, and plain steps each
+_OPERATOR = 0.25  # plain steps for one play operator of a fatigue
 
 
 @functools.cache
@@ -122,9 +123,13 @@ def formula_cost(expressions: Iterable[Expr], stages: int = 1, moving: Collectio
 def step_cost(model: Equations, law: Law, method: str) -> float:
     """The same for one step of the loop. It is a count and not a time, so that a seed repeats."""
     given = formulas(model, law)
-    rest = [*(e for name, e in given.items() if name not in model.dynamics), *model.failures.values()]
+    staged = {name: e for name, e in model.dynamics.items() if name not in {*model.memory, *model.flags}}
+    rest = [
+        *(e for name, e in given.items() if name not in {*staged, *model.memory}),
+        *model.failures.values(),
+    ]
+    rest += map(model.stress, model.fatigues)
     stages, noises = 1 if model.discrete else _STAGES[method], names_in(given.values()) & set(model.noises)
     moving = {"time", *(name for name in model.states if not model.is_constant(name))}
-    return (
-        0.5 + 0.3 * len(noises) + formula_cost(model.dynamics.values(), stages, moving) + formula_cost(rest)
-    )
+    plain = 0.5 + 0.3 * len(noises) + formula_cost(staged.values(), stages, moving) + formula_cost(rest)
+    return plain + _OPERATOR * len(model.memory)

@@ -16,9 +16,9 @@ from sympy import Expr
 
 from hac.controllers.base import Law, constant_names, reading, state_names
 from hac.controllers.closed_loop import limited_commands
-from hac.model.equations import Equations, margin, names_in, substitute, symbol
-from hac.model.integrate import Flow, failure_mode, rosenbrock, step, within_limits
-from hac.native.code import Code, total
+from hac.model.equations import LAST, REACH, STRESS, Counter, Equations, margin, names_in, substitute, symbol
+from hac.model.integrate import Flow, failure_mode, moved_after_step, rosenbrock, step, within_limits
+from hac.native.code import Code, Number, total
 from hac.native.functions import External, Floor
 from hac.native.link import Native
 from hac.native.lower import Scope
@@ -32,6 +32,7 @@ UNSEEN = 1e300
 """The least of a watched quantity before any step."""
 
 _TOLERANCE = 1e-4
+_BEND = 1e-3  # of its range: how far the mean of a stress over a step may lie from that of its two ends
 _SLIGHT = 1e-7  # of each state: what so small a change does to a total is taken for rounding
 
 
@@ -142,6 +143,13 @@ def adaptive_stepper(loop: Equations) -> Stepper:
     # The numerical slope of a callback is nonsense where it jumps, so time enters one in steps, which have none.
     stairs = {symbol("time"): Floor(symbol("time") / symbol("dt") * 2**20) * symbol("dt") / 2**20}
     rates = [e.xreplace({f: f.xreplace(stairs) for f in e.atoms(External)}) for e in rates]
+    # Fatigue is counted after the step. Within it, the state of the last count adds up the stress.
+    counters = {
+        name: counter for name, counter in loop.fatigues.items() if counter.memory[LAST] in loop.states
+    }
+    stresses = _on_ramps({c.memory[LAST]: loop.stress(name) for name, c in counters.items()}, loop.inputs)
+    apart = {x: sympy.S.Zero for name, c in counters.items() for x in (name, *c.memory)} | stresses
+    rates = list(map(apart.get, loop.states, rates))
     failures = _on_ramps(loop.failures, loop.inputs)
     frame = _Frame(*layout)
     code, block, n, stop, shortest = frame.code, frame.block, frame.n, frame.time, frame.h
@@ -155,6 +163,8 @@ def adaptive_stepper(loop: Equations) -> Stepper:
     error = 1e-6
     nudged = before.bind(loop.states, [x * (1 + _SLIGHT * (i + 1)) for i, x in enumerate(frame.x)])
     for i, name in enumerate(loop.states):
+        if name in apart:
+            continue
         allowed = _TOLERANCE * code.clip(abs(stepped[i, 0]), low=scale[i]) + 1e-300
         if name in sums(loop):
             allowed = allowed + h * abs(nudged(rates[i]) - before(rates[i]))
@@ -164,6 +174,9 @@ def adaptive_stepper(loop: Equations) -> Stepper:
     far, near = abs(stepped[:, 0] - frame.x), abs(plain - frame.x)
     wild = forced & (error > 1.0) & (total((far - near) / (far + near + scale + 1e-300)) > 0.0)
     x = [code.select(sound & ~wild, new, other) for new, other in zip(stepped[:, 0], plain, strict=True)]
+    if counters:
+        x, bend = _counted(loop, counters, before, x, h)
+        error = code.clip(bend * bend, low=error)
     sizes = [code.clip(abs(new), low=old) for new, old in zip(x, scale, strict=True)]
     turned = before.bind([*loop.states, "time"], [*x, clock + h])
     for angle in _on_ramps({str(e): e for e in phases(loop, outcomes(loop))}, loop.inputs).values():
@@ -197,6 +210,32 @@ def adaptive_stepper(loop: Equations) -> Stepper:
         code.compile(),
         _judge(_Frame(*layout), failures),
     )
+
+
+def _counted(
+    loop: Equations, counters: dict[str, Counter], before: Scope, x: list[Number], h: Number
+) -> tuple[list[Number], Number]:
+    """The states after a step with its cycles counted, and how far a stress bent in it, as a share of what it may.
+
+    The start is counted too, since the reference may have jumped there.
+    """
+    code, bend = before.code, 0.0
+    loads = _on_ramps({name: symbol(name) for name in loop.inputs}, loop.inputs)
+    after = before.bind([*loop.states, "time"], [*x, before.values["time"] + h])
+    ends = [scope.bind(list(loads), scope.all(loads.values())) for scope in (before, after)]
+    values = dict(zip(loop.states, x, strict=True))
+    for name, counter in counters.items():
+        last, memory = counter.memory[LAST], [before.values[state] for state in counter.memory]
+        mean, count, chord = (values[last] - memory[LAST]) / h, memory[LAST], 0.0
+        for end in ends:
+            moved = moved_after_step(end.bind(counter.memory, memory), loop, counter.memory, None)
+            memory = [moved.values[state] for state in counter.memory]
+            count, chord = count + memory[LAST], chord + memory[STRESS] / 2
+        values |= dict(zip(counter.memory, memory, strict=True)) | {last: 0.0}
+        values[name] = values[name] + after(loop.damage_per_count(name)) * count
+        allowed = _BEND * code.clip(memory[REACH], low=counter.widths[0])
+        bend = code.clip(abs(mean - chord) / allowed, low=bend)
+    return list(values.values()), bend
 
 
 def _crossing(failures: dict[str, Any], before: Scope, reached: Scope, beyond: Scope) -> tuple[Any, Any, Any]:

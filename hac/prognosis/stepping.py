@@ -118,7 +118,9 @@ class LongSteps(Method):
 
     @functools.cached_property
     def _cost(self) -> float:
-        return _ATTEMPT * (0.5 + formula_cost(self.loop.dynamics.values()))
+        memory = self.loop.memory
+        rates = (e for name, e in self.loop.dynamics.items() if name not in memory)
+        return _ATTEMPT * (0.5 + formula_cost(rates)) + len(memory) / 2
 
 
 def own_knots(knots: Floats, cloud: Cloud, end: float) -> Floats:

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sympy import Expr
 
-from hac.aliases import Bools, Floats
+from hac.aliases import Bools, Floats, Ints
 from hac.controllers.base import state_names
 from hac.errors import InputError
 from hac.missions.schedule import Schedule
-from hac.model.equations import names_in, symbol
+from hac.model.equations import STRESS, names_in, symbol
 from hac.native.code import LANES
 from hac.native.lower import evaluator
 from hac.prognosis.couplings import formulas, margins, phases, sources
@@ -25,6 +25,7 @@ from hac.prognosis.totals import channels, outcomes, sums
 _FORGOTTEN = 0.05  # of the nudge
 _SHORTEST, _USUAL, _LONGEST = 32, 2**15, 2**21  # steps
 _WORK = 4e8  # plain steps, at most
+_FILLING = 2**11  # steps, at most, for a count of cycles to settle: a window is the least that a burst costs
 _PER_OCTAVE = 24
 
 
@@ -69,7 +70,9 @@ def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) 
     nudged = dict(zip(names, x[:, None] + np.eye(n, count) * nudges[:, None], strict=True))
     twins = twins.at(cloud.time, {**{name: start[name] for name in cloud.states}, **nudged})
     at, load = cloud.time + marks * cloud.dt, _heaviest(reference, cloud.time, cloud.time + life)
-    paths = replace(exact, mortal=False).run(twins, Trip(load, at[-1], life, at=at)).paths
+    counters = [counter for name, counter in model.fatigues.items() if name in names]
+    stresses = tuple(sign * symbol(counter.memory[STRESS]) for counter in counters for sign in (1, -1))
+    paths = replace(exact, watched=stresses, mortal=False).run(twins, Trip(load, at[-1], life, at=at)).paths
 
     levels = dict(zip(channels(model, law), load.values[0, 0].tolist(), strict=True))
     X = np.array([paths[name] for name in names]).reshape(n, count, len(marks))
@@ -84,12 +87,17 @@ def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) 
         for j in np.flatnonzero(~fast[-1]):
             ranges = [np.ptp(X[j, n, marks <= w]) for w in windows]
             fast[:, j] = _turns(exact, start | levels, names[j], ranges)
-    fast[:, np.isin(names, model.flags)] = (
-        False  # one that has fallen forgets its nudge, but never moves again
-    )
+    # A flag that has fallen forgets its nudge, but never moves again.
+    fast[:, np.isin(names, model.flags)] = False
     slow, angles = ~fast[-1], np.isin(names, list(names_in(phases(model, outcomes(model)))))
     # A state counts from the window after which it stays fast.
     window = windows[np.flatnonzero(~fast[:, ~slow].all(axis=1)).max(initial=-1) + 1]
+    for k, counter in enumerate(counters):
+        stress, troughs, peaks = (
+            paths[x][n:] for x in (counter.memory[STRESS], f"least.{2 * k}", f"least.{2 * k + 1}")
+        )
+        filled = _filled(stress, troughs, -peaks, marks, windows, counter.slope) if exact.noises(cloud) else 0
+        window = min(max(window * (2 if k == 0 else 1), min(filled, _FILLING * cloud.period)), windows[-1])
     quarter = int(np.searchsorted(marks, windows[-1] / 4))
     smooth = slow & ~np.isin(names, model.flags)
     block = np.nan_to_num(memory[smooth][:, smooth, quarter], nan=0.0, posinf=0.0, neginf=0.0)
@@ -110,6 +118,17 @@ def measure(cloud: Cloud, exact: EverySample, reference: Schedule, life: float) 
         {name: float(rate) for name, rate in zip(names, moved, strict=True) if name in slow_names},
         bool((abs(np.diagonal(memory).T[~slow & ~angles][:, marks > windows[-1] / 2]) > 0.5).any()),
     )
+
+
+def _filled(stress: Floats, low: Floats, high: Floats, marks: Floats, windows: Ints, slope: float) -> int:
+    """The first window in half of which a stress spans the ranges that do most harm. Counting takes that to settle.
+
+    For a normal stress they are 2 √(slope + 2) standard deviations. `low` and `high` are its extremes between marks.
+    """
+    halves = [(marks > window / 2) & (marks <= window) for window in windows]
+    ranges = np.array([(high[:, half].max(axis=1) - low[:, half].min(axis=1)).mean() for half in halves])
+    wanted = min(2 * math.sqrt(slope + 2) * stress[:, halves[-1]].std(axis=1).mean(), 0.9 * ranges[-1])
+    return int(windows[min(np.flatnonzero(ranges < wanted).max(initial=-1) + 1, len(windows) - 1)])
 
 
 def _stir(path: Floats) -> float:

@@ -326,12 +326,15 @@ class Rig:
 def update_period(setup: Setup) -> int:
     """Samples between updates of the filter, which in between knows only the mean of each input.
 
-    That will not do for a sensor that reads an input, nor for wear under a controller that keeps moving one.
+    That will not do for a sensor that reads an input, for stress cycles, nor for wear under a controller that keeps
+    moving an input.
     """
     eq = setup.plant.equations
     if names_in(eq.sensors.values()) & setup.control.law.commands.keys():
         return 1
     longest = min(setup.reading_period, math.ceil(setup.duration / setup.dt / _UPDATES))
+    if setup.model and setup.model.equations.fatigues:
+        return min(longest, max(round(setup.model.dt / setup.dt), 1))
     if setup.model and setup.model.model is setup.plant.model and not setup.control.law.open_loop:
         return min(longest, max(round(setup.model.dt / setup.dt), setup.control_period))
     return longest

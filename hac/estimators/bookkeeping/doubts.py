@@ -10,7 +10,7 @@ from hac.estimators.base import Filter
 from hac.estimators.bookkeeping.followed import tallies
 from hac.estimators.bookkeeping.shadows import causes_of_stress
 from hac.estimators.structure import downstream, failing_states, seen_states
-from hac.model.equations import names_in, shock_noises
+from hac.model.equations import REACH, names_in, shock_noises
 from hac.model.system import System
 from hac.native.functions import Shock
 from hac.native.lower import evaluator
@@ -51,7 +51,7 @@ def doubts(
                 f"The readings tell only part of the stress of {name}, so the damage so far is known to about "
                 f"{100 * rough:.0f} %, and is more likely too high than too low. A better sensor would mend that."
             )
-        largest, (low, high) = memory[counter.memory[1]], counter.ranges
+        largest, (low, high) = memory[counter.memory[REACH]], counter.ranges
         if largest > high or 0 < largest < low:
             found.append(
                 f"The stress of {name} has spanned {largest:.4g}, but only ranges from {low:.4g} to "

@@ -20,22 +20,19 @@ from hac.aliases import Floats, Ints
 from hac.estimators.base import Estimator, Filter
 from hac.estimators.bookkeeping.doubts import doubts, shock_leeway
 from hac.estimators.bookkeeping.followed import followed, needs_bookkeeping, tallies
-from hac.estimators.bookkeeping.kernels import OVERRULED, Books, kernels
+from hac.estimators.bookkeeping.kernels import Books, kernels
 from hac.estimators.bookkeeping.shadows import SHADOWS, counted, new_shadows, roughness
 from hac.estimators.gaussian import latin_normals, prior_moments
 from hac.estimators.shape import reshaped
 from hac.estimators.variance import controlled
 from hac.model.distributions import Distribution
-from hac.model.equations import flag_of, hazard_states
+from hac.model.equations import LAST, flag_of, hazard_states
 from hac.model.redundancy import owner
 from hac.model.system import System
 from hac.native.lower import evaluate_columns
 
-_ROUNDS, _BATCH, _WORTH = (
-    16,
-    4000,
-    3.0,
-)  # draws until a weighted pool is worth so many times the samples wanted
+_ROUNDS, _BATCH = 16, 4000
+_WORTH = 3.0  # a weighted pool grows until it is worth so many times the samples wanted
 
 
 def start_estimate(settings: Estimator, system: System, rng: np.random.Generator) -> Filter:
@@ -64,13 +61,14 @@ class Bookkeeper(Filter):
             shadows=new_shadows(system, rng),
             damages=self._places(tuple(eq.fatigues)),
             fed=np.array(fed, np.int64),
+            owed=np.zeros(len(fed)),
             leeway=shock_leeway(system, inner.sensors),
             gate=np.zeros(m),
             silence=np.full(m, math.nan),
             before=np.zeros(2 * len(own) + len(inner.extras)),
             after=np.zeros(2 * len(own) + len(inner.extras)),
             weights=np.zeros(2 * len(fed)),
-            notes=np.zeros(2),
+            overruled=np.zeros(1),
         )
 
     @property
@@ -114,11 +112,11 @@ class Bookkeeper(Filter):
             counts += math.sqrt(rough) * rng.normal(size=count)
             values = dict(zip((*eq.constants, *eq.states), (*f.shadows.constants, *states), strict=True))
             states[f.damages[k]] += counts * evaluate_columns((tally.weight,), values, count)[0]
-            states[eq.states.index(counter.memory[2])] = 0.0  # it is in the count already
+            states[eq.states.index(counter.memory[LAST])] = 0.0  # it is in the count already
         return states
 
     def widen(self, variance: Floats) -> None:
-        self.data.notes[OVERRULED] = 1.0
+        self.data.overruled[0] = 1.0
         self.inner.widen(variance[self.data.places])
 
     def reset(self, state: int, law: Distribution) -> None:
@@ -132,9 +130,10 @@ class Bookkeeper(Filter):
             place = f.places.tolist().index(state)
             self.inner.reset(place, law)
             block[place] = law.mean
-            f.notes[OVERRULED] = 1.0
+            f.overruled[0] = 1.0
         if name in eq.fatigues:
-            block[f.shadows.counts + list(eq.fatigues).index(name)] = 0.0
+            k = list(eq.fatigues).index(name)
+            block[f.shadows.counts + k] = f.owed[k] = 0.0
 
     def restore(self, state: int, share: float) -> None:
         f, eq = self.data, self.system.equations
@@ -145,7 +144,9 @@ class Bookkeeper(Filter):
         self.inner.restore(place, share)
         block[place] += share * (self.system.means([name])[0] - block[place])
         if name in eq.fatigues:
-            block[f.shadows.counts + list(eq.fatigues).index(name)] *= 1 - share
+            k = list(eq.fatigues).index(name)
+            block[f.shadows.counts + k] *= 1 - share
+            f.owed[k] *= 1 - share
 
     def set_parameter(self, name: str, value: float) -> None:
         self.inner.set_parameter(name, value)
@@ -180,7 +181,7 @@ class Bookkeeper(Filter):
 
     def _draw(self, count: int, rng: np.random.Generator) -> Floats:
         states = self.inner.sample(count, rng)
-        return states if self.data.notes[OVERRULED] else reshaped(self.inner, states, rng)
+        return states if self.data.overruled[0] else reshaped(self.inner, states, rng)
 
     def _survivors(self, count: int, rng: np.random.Generator) -> Floats:
         """Samples of the inner filter, given which hazards have struck."""

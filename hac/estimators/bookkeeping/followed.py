@@ -13,7 +13,7 @@ import sympy
 
 from hac.estimators.structure import seen_states
 from hac.model.distributions import Normal
-from hac.model.equations import Equations, hazard_states, names_in, shock_noises, substitute, symbol
+from hac.model.equations import LAST, Equations, hazard_states, names_in, shock_noises, substitute, symbol
 from hac.model.shocks import with_normal_shocks
 from hac.model.system import System
 from hac.native.special import Whole
@@ -39,8 +39,8 @@ def needs_bookkeeping(eq: Equations) -> bool:
 def tallies(eq: Equations) -> dict[str, Tally]:
     fixed, found = [symbol(name) for name in eq.states if eq.rate(name) == 0], {}
     for name, counter in eq.fatigues.items():
-        stress, last = eq.after_step(counter.memory[0]), symbol(counter.memory[2])
-        known, weight = (eq.rate(name) * symbol("dt") / last).as_independent(*fixed, as_Add=False)
+        stress, last = eq.stress(name), symbol(counter.memory[LAST])
+        known, weight = eq.damage_per_count(name).as_independent(*fixed, as_Add=False)
         factors = [x for x in sympy.Mul.make_args(stress) if x.free_symbols and x.free_symbols <= set(fixed)]
         gain = Whole(abs(sympy.Mul(*factors))) ** counter.slope if factors and counter.straight else 1
         others = (e for key, e in eq.dynamics.items() if key != name)

@@ -9,8 +9,6 @@ from hac.estimators.base import Data, Summarise, Update, step_start, substeps
 from hac.estimators.bookkeeping.shadows import Shadows, count_cycles, counted, follow, move, row_moments
 from hac.native.kernel import call, kernel
 
-COUNTING, OVERRULED = range(2)
-
 
 class Books(NamedTuple):
     inner: Any
@@ -30,6 +28,8 @@ class Books(NamedTuple):
     """The place of each fatigue among all states."""
     fed: Ints
     """For each fatigue: the input that takes the rate of its count, or -1 if it is added to the estimate."""
+    owed: Floats
+    """What has been counted for that input, and not yet handed on."""
     leeway: Floats
     """For each of the inner filter's sensors: by how much to widen its gate for shocks, or 0 if none reach it."""
     gate: Floats
@@ -37,8 +37,8 @@ class Books(NamedTuple):
     before: Floats
     after: Floats
     weights: Floats
-    notes: Floats
-    """For how long cycles have been counted, and whether the prior has been overruled."""
+    overruled: Floats
+    """Whether a restart or an event has overruled the prior."""
 
 
 @functools.cache
@@ -63,6 +63,7 @@ def kernels(inner_update: Update[Data], inner_summarise: Summarise[Data]) -> tup
             end = time if last else step_start(time, count - 1 - k, h, f.dt)
             # The shadows need the estimate from before the readings, and a part fails at the end of a step.
             apart = last and (s.noisy or changed)
+            _feed(f, u, h * stepping)
             if not apart or stepping:
                 heard = y[:m] if last and not apart else f.silence
                 flags |= once(f, u, heard, end, h * stepping, innovation[:m])
@@ -76,8 +77,7 @@ def kernels(inner_update: Update[Data], inner_summarise: Summarise[Data]) -> tup
             if s.fatigues:
                 look(f, f.after)
                 follow(s, f.before, f.after)
-                if stepping:
-                    _count(f, u, end, h)
+                _count(f, u, end)
         _report(f, innovation)
         return flags
 
@@ -124,13 +124,20 @@ def _note_failed_parts(f: Books, u: Floats, y: Floats) -> None:
 
 
 @kernel
-def _count(f: Books, u: Floats, time: float, h: float) -> None:
+def _count(f: Books, u: Floats, time: float) -> None:
     s = f.shadows
     count_cycles(s, u, time)
-    f.notes[COUNTING] += h
     for k in range(s.fatigues):
         if f.fed[k] >= 0:
-            u[f.fed[k]] = row_moments(s, s.counts + s.fatigues + k)[0] / h
+            f.owed[k] += row_moments(s, s.counts + s.fatigues + k)[0]
+
+
+@kernel
+def _feed(f: Books, u: Floats, h: float) -> None:
+    """Hand the inner filter, over a step of length h, the counts that it is owed."""
+    for k in range(len(f.fed)):
+        if f.fed[k] >= 0 and h > 0:
+            u[f.fed[k]], f.owed[k] = f.owed[k] / h, 0.0
 
 
 @kernel

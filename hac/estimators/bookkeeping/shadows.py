@@ -22,7 +22,7 @@ from hac.aliases import Floats, Ints, Keys
 from hac.estimators.bookkeeping.followed import followed, tallies
 from hac.estimators.gaussian import short_way, state_periods
 from hac.estimators.structure import active_noises, downstream, upstream
-from hac.model.equations import Equations, names_in
+from hac.model.equations import STRESS, Equations, names_in
 from hac.model.integrate import bind, moved_after_step, step
 from hac.model.system import System
 from hac.native.code import LANES, Code, aligned_zeros, total
@@ -67,7 +67,7 @@ def causes_of_stress(eq: Equations, name: str) -> set[str]:
     """All that a fatigue's stress depends on, but through what a filter is told."""
     told = {*eq.flags, *eq.fatigues}
     plain = replace(eq, dynamics={x: e for x, e in eq.dynamics.items() if x not in told})
-    return upstream(plain, names_in([eq.after_step(eq.fatigues[name].memory[0])]))
+    return upstream(plain, names_in([eq.stress(name)]))
 
 
 def new_shadows(system: System, rng: np.random.Generator) -> Shadows:
@@ -94,7 +94,7 @@ def new_shadows(system: System, rng: np.random.Generator) -> Shadows:
         noise,
         noise.reshape(-1),
         np.zeros(2),
-        np.array([len(states) + eq.memory.index(c.memory[0]) for c in eq.fatigues.values()], np.int64),
+        np.array([len(states) + eq.memory.index(c.memory[STRESS]) for c in eq.fatigues.values()], np.int64),
         np.array([counter.slope for counter in eq.fatigues.values()], float),
         np.zeros((len(eq.fatigues), 4)),
         *(function.address for function in functions),

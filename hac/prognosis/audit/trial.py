@@ -10,6 +10,7 @@ import numpy as np
 from hac.aliases import Floats
 from hac.missions.schedule import Schedule
 from hac.native.code import LANES
+from hac.native.functions import Shock
 from hac.native.lower import evaluator
 from hac.prognosis import timescales
 from hac.prognosis.audit.counts import slight_rates
@@ -18,10 +19,11 @@ from hac.prognosis.audit.lives import compare
 from hac.prognosis.audit.spots import Spots
 from hac.prognosis.averaging.averaged import Averaged
 from hac.prognosis.averaging.reduction import direct_noises
+from hac.prognosis.couplings import sources
 from hac.prognosis.method import NO_TIMES, Cloud, Lives, Method, Trip
 from hac.prognosis.signals import Signal, knots_of
 from hac.prognosis.stepping import EverySample, LongSteps, typical_life
-from hac.prognosis.totals import TRACKING, channels, smooth_equations
+from hac.prognosis.totals import TRACKING, channels, outcomes, smooth_equations
 
 _CHEAP, _DEAR, _LAST = (
     4e7,
@@ -32,6 +34,8 @@ _HELD = 0.05  # the longest that noise may be held, in time constants of a state
 _MOST_HOLDS = 20_000
 _SEEN_RISK = 0.05  # the tail that an audit always sees
 _E_FOLDS = 10  # by which a vibration must grow in a life, to count
+_RARE = 0.1  # shocks in a window
+_BLURRED = 0.025  # times the S-N slope: the error of the damage from slow cycles of a noisy stress
 _NO_LIVES = Lives(NO_TIMES, np.zeros(0, np.int64), {})
 
 
@@ -141,6 +145,8 @@ class Trial:
         """The finding, and whether it is clear."""
         cloud, averaged = self.cloud, method if isinstance(method, Averaged) else None
         scales = averaged.scales if averaged else self.scales_for(life)
+        if rare := self._rare_shocks(scales):
+            return Finding(False, reason=f"the shocks {rare} are too rare to see in bursts"), False
         knots = averaged.knots if averaged else knots_of(self.signals)
         spots = Spots(method, self.exact, cloud, trip, ends, scales, knots, self._slight)
         found, clear = spots.audit(averaged.window if averaged else scales.window)
@@ -148,7 +154,7 @@ class Trial:
             return found, clear
         direct = self.exact.noises(cloud) & set(direct_noises(self.exact.model, self.exact.law, scales.slow))
         if averaged:
-            found = self._with_tails(averaged, trip, found)
+            found = self._with_slow_cycles(averaged, trip, self._with_tails(averaged, trip, found))
         elif method.name == "implicit" and scales.cycles:
             found = replace(found, agrees=False, reason="the loop has a cycle that long steps may pass over")
         elif self._starts_to_vibrate(method, *spots.paths, life):
@@ -156,6 +162,20 @@ class Trial:
         elif direct and (method.name == "slow" or scales.pace * trip.scale > _HELD * trip.steps):
             found = self._with_fine_noise(method, trip, found, scales)
         return found, found.agrees
+
+    def _rare_shocks(self, scales: timescales.Timescales) -> str | None:
+        """The name of any that strike fast states, and of which a round of bursts may meet too few."""
+        model, law, cloud = self.exact.model, self.exact.law, self.cloud
+        if not model.shocks:
+            return None
+        drawn = self.exact.noises(cloud) - set(direct_noises(model, law, scales.slow))
+        drawn &= sources(model, law, outcomes(model))
+        values = cloud.typical() | scales.settled | {"time": cloud.time}
+        for shock in sorted({x for e in model.dynamics.values() for x in e.atoms(Shock)}, key=str):
+            rate, chance = shock.args[:2]
+            if chance.name in drawn and not evaluator((rate,))(values)[0] * scales.window * cloud.dt > _RARE:
+                return str(chance.name.rpartition(".")[0])
+        return None
 
     @functools.cached_property
     def _smooth(self) -> LongSteps:
@@ -185,13 +205,25 @@ class Trial:
         """Bursts cannot check a hazard that is too small to see, so what may be wrong with it has to do."""
         if not (method.reduction.swings and method.noises(self.cloud)):
             return found
-        levels, ways = [min(self._risk, 0.05), 0.5], (method.doubted(self.cloud, trip), method)
+        why = "bursts cannot tell closely enough how often a limit is crossed"
+        return _worse(found, self._doubt(method.doubted(self.cloud, trip), method, trip, why, 2.0))
+
+    def _with_slow_cycles(self, method: Averaged, trip: Trip, found: Finding) -> Finding:
+        """Nor can they check the cycles of a stress's mean, which are exact only if no noise blurs them."""
+        if not (method.reduction.cycling and method.noises(self.cloud)):
+            return found
+        why = "much of the fatigue comes from slow cycles of a noisy stress, which bursts cannot check"
+        error = _BLURRED * max(self.exact.model.fatigues[name].slope for name in method.reduction.cycling)
+        return _worse(found, self._doubt(method.with_slow_cycles(1 + error), method, trip, why, 1.0))
+
+    def _doubt(self, doubted: Method, method: Method, trip: Trip, why: str, margin: float) -> Finding:
+        """How much sooner lives end by the `doubted` method. A planner allows for `margin` times that."""
+        levels, ways = [min(self._risk, 0.05), 0.5], (doubted, method)
         ends = [np.quantile(np.minimum(way.run(self.cloud, trip).end, trip.end), levels) for way in ways]
         error = ends[1] - ends[0]
         agrees, share = bool((error <= tolerance(self.cloud, ends[1])).all()), float(np.max(error / ends[1]))
-        doubt = 2 * error[0] / max(ends[1][0] - self.cloud.time, self.cloud.dt)
-        reason = "" if agrees else "bursts cannot tell closely enough how often a limit is crossed"
-        return _worse(found, Finding(agrees, share, 0.0, float(doubt), reason))
+        doubt = margin * error[0] / max(ends[1][0] - self.cloud.time, self.cloud.dt)
+        return Finding(agrees, share, 0.0, float(doubt), "" if agrees else why)
 
     def _starts_to_vibrate(self, method: Method, cloud: Cloud, trip: Trip, life: float) -> bool:
         """Whether an oscillation grows along any of these paths, too slowly for a burst to show."""

@@ -10,6 +10,7 @@ from sympy import Expr
 from hac.aliases import Bools, Floats, Ints
 from hac.missions.schedule import Schedule
 from hac.model.equations import names_in
+from hac.model.fatigue import counting_after
 from hac.model.vocabulary import wrap
 from hac.prognosis.audit.points import Points, seen_from
 from hac.prognosis.averaging.reduction import direct_noises
@@ -122,4 +123,7 @@ class Windows:
             start[name] = np.where(np.isnan(values), cloud.rows([name])[0], values)
         for name, size in self._scales.nudges.items():
             start[name] = start[name] + later * size * rng.normal(size=len(cloud))
+        # The way from there to this point's load is no stress cycle.
+        for name, fresh in counting_after(self._exact.model, self._scales.window // 2).items():
+            start[name] = np.where(later, fresh, start[name])
         return start

@@ -16,6 +16,7 @@ from hac.native.random import GAMMA, stream
 from hac.prognosis.averaging.bursts import Bursts
 from hac.prognosis.averaging.jumps import Fates, Route, compiled, jump, room_for
 from hac.prognosis.averaging.reduction import Reduction, reduce
+from hac.prognosis.averaging.slow_cycles import cycles_for, memory_of
 from hac.prognosis.averaging.table import MOST_AXES, PARTS, Table, divided
 from hac.prognosis.cells import Cells, coming_from, cut, holds, on_grid
 from hac.prognosis.couplings import sources
@@ -32,6 +33,7 @@ _TOLERANCE = 3e-3  # of the distance that a state has moved
 _RESOLVED = 0.25  # the longest step, in time constants of the slow states
 _JUMP_COST, _MOST_WORK = 25, 1e8  # plain steps: for one jump, and for one sample
 _CYCLE = 32  # knots of a signal that a window must hold, for it to count as fast
+_KNOTS_A_TURN = 2  # of a slow signal, in the time that it stays near a peak
 _LEFT = "reference.left."  # states: where the last stage left each channel
 
 
@@ -51,6 +53,8 @@ class Grid:
     refined: bool = False
     """Whether it spans a box of decisions. Its few knots are then refined as needed, and all its nodes meet the same
     noise, lest a planner prefer the lucky ones."""
+    dwell: float = 0.0
+    """For how long the reference stays at one level; 0 if it never moves."""
 
 
 def reduced(
@@ -97,6 +101,7 @@ class Averaged(Method):
     ) -> None:
         self.grid, self._exact, self.scales, self._signals = grid, exact, scales, signals
         self._doubts: tuple[float, Floats] | None = None
+        self._slow_weight = 1.0
         self.knots = knots_of(tuple(s for s in signals if not _is_cycle(s, scales, cloud.dt)))
         self._tabulate(cloud)
 
@@ -108,14 +113,19 @@ class Averaged(Method):
         axes, loads = list(self.reduction.axes), channels(self._exact.model, self._exact.law)
         start = replace(cloud, states={}, keys=np.zeros(1, np.uint64), counted=())
         start = start.at(grid.start, dict.fromkeys(scales.slow, 0.0) | scales.settled)
+        span = grid.end - grid.start
+        turns = span / max(len(self.knots[self.knots <= grid.end]) / _KNOTS_A_TURN, 1.0)
+        dwell = min(grid.dwell or span, turns, _RESOLVED / scales.pace if scales.pace else span)
+        self._names = (*self.reduction.slow.states, *memory_of(self._exact.model, (*self.reduction.cycling,)))
         self.bursts = Bursts(
             self.reduction,
             start,
             scales.nudges,
             self.window,
-            grid.end - grid.start,
+            span,
             grid.precision,
             grid.effort,
+            max(dwell, cloud.dt),
             grid.refined,
         )
         jumping = [
@@ -143,7 +153,7 @@ class Averaged(Method):
             knots = [divided(row, 4 if len(jumping) == 1 else 2) for row in knots]
         else:
             self.steady = Table(own, self.bursts.width, steady)
-        self._switches = Table(knots, terms, switched)
+        self._switches = Table(knots, terms + 3 * len(self.reduction.cycling), switched)
 
     def _constants(self, cloud: Cloud) -> list[float]:
         model, law = self._exact.model, self._exact.law
@@ -179,6 +189,12 @@ class Averaged(Method):
         other._doubts = -math.log1p(-min(unsettled / (trip.end - cloud.time), 0.9)), lowered  # noqa: SLF001
         return other
 
+    def with_slow_cycles(self, weight: float) -> "Averaged":
+        """The same with the cycles of the mean stress counted so many times."""
+        other = copy.copy(self)
+        other._slow_weight = weight  # noqa: SLF001
+        return other
+
     @property
     def summed(self) -> Collection[str]:
         return self._exact.summed
@@ -212,7 +228,7 @@ class Averaged(Method):
         first = self._exact.run(
             cloud, replace(trip, end=time, at=np.append(trip.at[early], time), kicks=Kicks())
         )
-        names, alive = self.reduction.slow.states, first.end == math.inf
+        names, alive = self._names, first.end == math.inf
         if time == trip.end:
             return replace(first, paths={name: first.paths[name][:, :-1] for name in names})
         keys = cloud.keys ^ np.uint64(0x5851F42D4C957F2D)  # or the jumps would repeat the noise of the start
@@ -226,7 +242,7 @@ class Averaged(Method):
 
     def _jump(self, cloud: Cloud, trip: Trip, waiting: Ints) -> Lives:
         """Run these samples. One that needs a missing node starts again once that is measured."""
-        names, count = self.reduction.slow.states, len(cloud)
+        names, count = self._names, len(cloud)
         route, cells = self._route(cloud, trip)
         if left := {c: cloud.states[f"{_LEFT}{c}"] for c in self._switching if f"{_LEFT}{c}" in cloud.states}:
             cells = coming_from(cells, left)
@@ -287,6 +303,7 @@ class Averaged(Method):
             times = np.union1d(times, np.arange(cloud.time + scale, trip.end, longest)[1:])
         cells = cut(cloud, trip, slow.states, times, own_knots(self.knots, cloud, trip.end))
         raised, lowered = self._doubts or (0.0, np.zeros(len(self.reduction.swings)))
+        reduction, k = self.reduction, len(self.reduction.terms)
         route = Route(
             survey=survey,
             rates=rates,
@@ -306,6 +323,7 @@ class Averaged(Method):
             pessimism=float(self._doubts is not None),
             raised=raised,
             lowered=lowered,
+            cycles=cycles_for(slow, reduction.cycling, cloud, k + k * k, reduction.rough, self._slow_weight),
             stop=np.zeros(1, np.int64),
         )
         return route, cells

@@ -8,9 +8,11 @@ import numpy as np
 from hac.aliases import Floats
 from hac.estimators.gaussian import square_root
 from hac.missions.schedule import Schedule
+from hac.model.fatigue import counting_after
 from hac.native.code import LANES
 from hac.prognosis.averaging.dips import RUNGS, ladder
 from hac.prognosis.averaging.reduction import Reduction
+from hac.prognosis.averaging.slow_cycles import edges, jump_count
 from hac.prognosis.method import LAG, Cloud, Trip, Unaffordable
 from hac.prognosis.stepping import EverySample
 from hac.prognosis.totals import channels
@@ -35,15 +37,19 @@ class Bursts:
         span: float,
         precision: float,
         effort: float,
+        dwell: float,
         even: bool = False,
     ) -> None:
         """`cloud` is one sample with its fast states settled. Fast cycles in time are sampled over `span`.
 
+        The bands of `slow_cycles` are those that a stress sweeps in the time `dwell`.
         If `even`, every node of a noisy loop takes all of the effort, so that the same noise gives the same error.
         """
         self._even = even
         self._reduction, self._cloud, self._span = reduction, cloud.take(np.zeros(LANES, int)), span
-        self._loop = EverySample(reduction.frozen, reduction.law, reduction.swings, mortal=False)
+        watched = (*reduction.swings, *edges(reduction.frozen, tuple(reduction.cycling)))
+        self._loop = EverySample(reduction.frozen, reduction.law, watched, mortal=False)
+        self._dwell, self._fresh = dwell, counting_after(reduction.frozen, window // 2)
         self._sums, self._cost = (*reduction.terms, *reduction.swing_sums), LANES * self._loop.cost(cloud)
         self.noisy = bool(self._loop.noises(cloud))
         self._precision = precision if self.noisy else precision / _NOISELESS
@@ -58,15 +64,15 @@ class Bursts:
     @property
     def width(self) -> int:
         terms, swings = len(self._reduction.terms), len(self._reduction.swings)
-        return terms + terms**2 + swings * (len(RUNGS) + 1)
+        return terms + terms**2 + 2 * len(self._reduction.cycling) + swings * (len(RUNGS) + 1)
 
     def steady(self, point: Mapping[str, float], rng: np.random.Generator) -> Floats:
-        """The terms' means, a root of their covariance per unit of time, and then each swing's ladder and
-        the number of stretches behind it. All are NaN where the loop blows up."""
+        """The terms' means, a root of their covariance per unit of time, the edges of the bands, and then
+        each swing's ladder and the number of stretches behind it. All are NaN where the loop blows up."""
         if not self._sums:
             return np.zeros(0)
-        k, cloud = len(self._reduction.terms), self._settled(point, rng)
-        sums, least = np.zeros((len(self._sums), LANES, 0)), np.zeros((len(self._sums) - k, LANES, 0))
+        k, swings, cloud = len(self._reduction.terms), len(self._reduction.swings), self._settled(point, rng)
+        sums, least = np.zeros((len(self._sums), LANES, 0)), np.zeros((len(self._loop.watched), LANES, 0))
         wanted = _CHUNKS + 1
         while wanted > sums.shape[2]:
             spread = self._spread(cloud)
@@ -80,7 +86,9 @@ class Bursts:
                 if not np.isfinite(mean + error).all() or _explodes(rates):
                     return np.full(self.width, math.nan)
             growing = (self._spread(cloud) > _GROWING * spread + 1e-6).any()
-            enough = max(self._enough(mean[:k], error[:k], least, wanted), wanted * (4 if growing else 1))
+            enough = max(
+                self._enough(mean[:k], error[:k], least[:swings], wanted), wanted * (4 if growing else 1)
+            )
             wanted = min(enough, self._most)
         # A mean that cannot be told from zero would add up over a life to more than the true spread.
         signed = (rates.min(axis=(1, 2)) < 0) & (rates.max(axis=(1, 2)) > 0)
@@ -91,14 +99,23 @@ class Bursts:
                 *(ladder(lows, centre) if self.noisy else np.full(len(RUNGS), lows[:, kept // 2 :].min())),
                 lows.size,
             ]
-            for lows, centre in zip(least[:, :, -kept:], mean[k:], strict=True)
+            for lows, centre in zip(least[:swings, :, -kept:], mean[k:], strict=True)
         ]
-        return np.concatenate([means, root.ravel(), *tails])
+        return np.concatenate([means, root.ravel(), self._bands(least[swings:, :, -kept:]), *tails])
+
+    def _bands(self, least: Floats) -> list[float]:
+        """The mean of each edge's least value over the dwell."""
+        if not self.noisy:
+            return [lows[:, lows.shape[1] // 2 :].min() for lows in least]
+        middles = (least[::2].mean(axis=(1, 2)) - least[1::2].mean(axis=(1, 2))) / 2
+        rung = math.log(self._dwell / self.stretch) + np.euler_gamma
+        centres = np.outer(middles, [1, -1]).ravel()
+        return [float(np.interp(rung, RUNGS, ladder(*edge))) for edge in zip(least, centres, strict=True)]
 
     def switched(
         self, before: Mapping[str, float], after: Mapping[str, float], rng: np.random.Generator
     ) -> Floats:
-        """What each term adds up to, beyond its steady value, when the reference jumps."""
+        """What each term adds up to, beyond its steady value, when the reference jumps, and `_swings`."""
         k, rounds = len(self._reduction.terms), 1
         extra: list[Floats] = []
         while len(extra) < rounds:
@@ -108,17 +125,36 @@ class Bursts:
             size = np.maximum(abs(found.mean(axis=1)), abs(steady.mean(axis=1)))
             if (_error(found) > 2 * self._precision * size).any():
                 rounds = min(2 * len(extra), _MOST_JUMPS)
-        return np.asarray(np.nan_to_num(found.mean(axis=1)))
+        return np.nan_to_num(np.append(found.mean(axis=1), self._swings(before, after, rng)))
+
+    def _swings(
+        self, before: Mapping[str, float], after: Mapping[str, float], rng: np.random.Generator
+    ) -> list[float]:
+        """For each stress: a jump's dip and peak beyond both bands, and what `slow_cycles` would count again."""
+        reduction, found = self._reduction, list[float]()
+        if reduction.cycling:
+            parts = (x[len(reduction.swings) :].reshape(-1, 2) for x in self._lows(before, after, rng))
+            for name, beyond, new, old in zip(reduction.cycling, *parts, strict=True):
+                counter = reduction.frozen.fatigues[name]
+                found += [*beyond, jump_count(counter, old * [1, -1], new * [1, -1], *beyond)]
+        return found
 
     def overshoot(
         self, before: Mapping[str, float], after: Mapping[str, float], rng: np.random.Generator
     ) -> Floats:
         """How much lower each swing falls when the reference jumps than it does at either level."""
+        return self._lows(before, after, rng)[0][: len(self._reduction.swings)]
+
+    def _lows(
+        self, before: Mapping[str, float], after: Mapping[str, float], rng: np.random.Generator
+    ) -> tuple[Floats, Floats, Floats]:
+        """The same for all that is watched, and then its mean least values after the jump and before."""
         (_, jumped), (_, new) = self._pair(before, after, rng)
         old = self._pair(before, before, rng)[0][1]
         lows = np.array([jumped, new, old])[..., 0]
-        lower = lows[1:].mean(axis=2).min(axis=0) - lows[0].mean(axis=1)
-        return np.asarray(np.nan_to_num(np.where(lower > 4 * _error(lows[0]), lower, 0.0)))
+        means = lows.mean(axis=2)
+        lower = means[1:].min(axis=0) - means[0]
+        return np.nan_to_num(np.where(lower > 4 * _error(lows[0]), lower, 0.0)), means[1], means[2]
 
     def _pair(
         self, before: Mapping[str, float], after: Mapping[str, float], rng: np.random.Generator
@@ -143,7 +179,7 @@ class Bursts:
         stirred = {
             name: cloud.states[name] + size * rng.normal(size=LANES) for name, size in self._nudges.items()
         }
-        cloud = cloud.at(0.0, {**dict.fromkeys(unset, 0.0), **stirred, **point, LAG: lags})
+        cloud = cloud.at(0.0, {**dict.fromkeys(unset, 0.0), **stirred, **self._fresh, **point, LAG: lags})
         at, columns = np.unique(np.ceil((1 + shares[1]) * self._settling / tick) * tick, return_inverse=True)
         ends = {name: path[np.arange(LANES), columns] for name, path in self._paths(cloud, at, rng).items()}
         return cloud.at(0.0, ends | {LAG: lags + at[columns]})
@@ -155,7 +191,7 @@ class Bursts:
         paths = self._paths(cloud, length * np.arange(1.0, count + 1), rng)
         with np.errstate(all="ignore"):
             sums = np.diff([paths[name] for name in self._sums], axis=2, prepend=0.0)
-        least = np.array([paths[f"least.{i}"] for i in range(len(self._reduction.swings))])
+        least = np.array([paths[f"least.{i}"] for i in range(len(self._loop.watched))])
         ends = {name: path[:, -1] for name, path in paths.items()} | {LAG: cloud.states[LAG] + count * length}
         return cloud.at(0.0, ends), sums, least.reshape(-1, LANES, count)
 

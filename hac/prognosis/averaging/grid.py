@@ -50,9 +50,9 @@ class Survey:
 
         knots = {name: _spanning(name, values, _FEWEST) for name, values in self._given.items()}
         knots |= {name: self._around(name, trip.end - cloud.time) for name in self._states}
-        grid = Grid(
-            knots, _ROUGH, _WORK / 200, False, int(cloud.keys[0] >> np.uint64(12)), cloud.time, trip.end
-        )
+        seed, stays = int(cloud.keys[0] >> np.uint64(12)), np.diff(trip.changes)
+        dwell = float(np.median(stays)) if len(stays) else 0.0
+        grid = Grid(knots, _ROUGH, _WORK / 200, False, seed, cloud.time, trip.end, dwell=dwell)
         self.rough = Averaged(cloud, exact, scales, signals, grid)
         self.rough.bursts.allowed = 4 * _WORK
         ends = (

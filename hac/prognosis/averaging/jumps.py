@@ -20,12 +20,12 @@ from hac.native.lower import Scope
 from hac.native.random import CHANCE, GAMMA, for_shocks, gamma, normal, uniform
 from hac.prognosis.averaging.dips import RUNGS, doubt_of, rung_of
 from hac.prognosis.averaging.reduction import Reduction
+from hac.prognosis.averaging.slow_cycles import SIEGMUND, Count, Cycles, count_for, follow
 from hac.prognosis.averaging.table import BROKEN, FOUND, MISSING, Nodes, look_up, scratch
 from hac.prognosis.cells import Cells
 from hac.prognosis.couplings import phases
 from hac.prognosis.totals import channels, sums
 
-_SIEGMUND = 0.5826  # a walk that is seen every h crosses a limit as if that were this many σ √h further off
 _TURN = 0.3  # radians a step, at most
 _ROW = len(RUNGS) + 1
 
@@ -55,6 +55,7 @@ class Route(NamedTuple):
     """By how many e-folds to raise them besides."""
     lowered: Floats
     """How much nearer to take each swing's limit to be."""
+    cycles: Cycles
     stop: Ints
 
 
@@ -88,6 +89,9 @@ class Room(NamedTuple):
     hazards: Floats
     """Rows: what is left of each draw, and the gap and the rung at the start of the step."""
     key: Keys
+    switched: Floats
+    """A row of `switches`."""
+    tally: Count
 
 
 def room_for(reduction: Reduction, route: Route) -> Room:
@@ -105,6 +109,8 @@ def room_for(reduction: Reduction, route: Route) -> Room:
         np.zeros(len(route.laws)),
         np.zeros((3, gaps)),
         np.zeros(1, np.uint64),
+        np.zeros(route.switches.values.shape[1]),
+        count_for(route.cycles),
     )
 
 
@@ -158,12 +164,15 @@ def compiled(reduction: Reduction) -> tuple[int, int, tuple[str, ...]]:
 def jump(
     route: Route, cells: Cells, room: Room, samples: Ints, x: Floats, lags: Floats, keys: Keys, fates: Fates
 ) -> None:
-    """Take each of the samples to its end, or to a node that is missing."""
+    """Take each of the samples to its end, or to a node that is missing. `x` has the slow states, then any memory."""
+    n, memory = room.x.shape[1], room.tally.memory
     for sample in samples:
         room.key[0] = keys[sample]
-        for i in range(len(x)):
+        for i in range(n):
             room.x[0, i] = room.x[2, i] = x[i, sample]
             room.x[3, i] = 0.0
+        for i in range(len(memory)):
+            memory[i] = x[n + i, sample]
         for g in range(len(route.modes)):
             room.hazards[0, g] = -math.log(uniform(room.key, 0)) if route.noisy else math.inf
         for w in range(len(room.noise)):
@@ -173,18 +182,18 @@ def jump(
         for cell in range(len(cells.edges)):
             if cells.record[cell] >= 0:
                 for i in range(len(x)):
-                    fates.paths[i, sample, cells.record[cell]] = room.x[0, i]
+                    fates.paths[i, sample, cells.record[cell]] = room.x[0, i] if i < n else memory[i - n]
             if cell == len(cells.edges) - 1 or route.stop[0]:
                 break
             if cells.kick[cell] >= 0:
-                for i in range(len(x)):
+                for i in range(n):
                     room.x[0, i] += cells.kicks[cells.kick[cell], sample, i]
             if route.noisy and cells.renew[cell] > 0:
                 _draw(route, room, cells.renew[cell])
             if not _cross(route, cells, room, cell, sample, lags[sample], fates):
                 break
         for i in range(len(x)):
-            fates.last[i, sample] = room.x[0, i]
+            fates.last[i, sample] = room.x[0, i] if i < n else memory[i - n]
 
 
 @kernel
@@ -207,9 +216,14 @@ def _cross(route: Route, cells: Cells, room: Room, cell: int, sample: int, lag: 
     x, trial, first, furthest, f0, f1 = room.x[0], room.x[1], room.x[2], room.x[3], room.x[4], room.x[5]
     since, until, missing = cells.edges[cell], cells.edges[cell + 1], fates.missing[sample, 0]
     future, time, h = sample % len(cells.values), since, route.longest
-    status, fresh = FOUND, True
+    status, fresh, cycling = FOUND, True, len(room.tally.added) > 0
     if cell and len(route.switching):
         status = _switch(route, cells, room, cell, future, since + lag, fates.missing[sample, 1])
+    if cycling and status == FOUND:
+        _aim(cells, room, cell, future, time)
+        status = _survey(route, room, x, time + lag, missing)
+        if status == FOUND:
+            follow(route.cycles, room.tally, room.row, x, False, cell == 0)
     while status == FOUND and time < until:
         _aim(cells, room, cell, future, time)
         if fresh:
@@ -241,6 +255,8 @@ def _cross(route: Route, cells: Cells, room: Room, cell: int, sample: int, lag: 
         if error == math.inf:
             fates.end[sample] = math.nan
             return False
+        if cycling and status == FOUND and follow(route.cycles, room.tally, room.row, trial, True, False):
+            status = _survey(route, room, trial, time + h + lag, missing)
         if status == FOUND:
             share, way = _first_failure(route, room, h)
             if way >= 0:
@@ -265,7 +281,7 @@ def _aim(cells: Cells, room: Room, cell: int, future: int, time: float) -> None:
         )
 
 
-@kernel
+@kernel(inline=False)
 def _survey(route: Route, room: Room, x: Floats, time: float, missing: Ints) -> int:
     """Fill `seen` and `row` for a state."""
     call(route.survey, x, route.constants, room.load, time, room.seen)
@@ -310,8 +326,12 @@ def _switch(
     call(route.survey, x, route.constants, room.load, time, room.seen)
     for i in range(axes):
         room.point[i] = room.seen[i]
-    status: int = look_up(route.switches, room.point, terms, room.work, missing)
+    status: int = look_up(route.switches, room.point, room.switched, room.work, missing)
     if status == FOUND:
+        for k in range(len(terms)):
+            terms[k] = room.switched[k]
+        for k in range(len(terms), len(room.switched)):
+            room.tally.swings[(k - len(terms)) // 3, (k - len(terms)) % 3] = room.switched[k]
         call(route.rates, x, route.constants, room.load, time, x, terms, room.noise, room.x[4])
         for k in range(len(terms)):
             terms[k] = 0.0
@@ -346,7 +366,7 @@ def _note_gaps(route: Route, room: Room) -> None:
 def _first_failure(route: Route, room: Room, h: float) -> tuple[float, int]:
     """The share of the step just taken at which the sample failed and in which way, or -1."""
     first, found, ways = 2.0, -1, len(route.modes)
-    unseen = _SIEGMUND * max(math.sqrt(h) - math.sqrt(route.dt), 0.0) * route.noisy
+    unseen = SIEGMUND * max(math.sqrt(h) - math.sqrt(route.dt), 0.0) * route.noisy
     for way in range(ways):
         left, before, high = room.hazards[0, way], room.hazards[1, way], room.hazards[2, way]
         after, low = _distance(route, room, way, unseen * room.seen[len(room.seen) - ways + way])

@@ -6,7 +6,7 @@ crack's length that merely multiplies them stays exact, and takes no axis in the
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import sympy
@@ -14,8 +14,8 @@ from sympy import Expr
 
 from hac.controllers.base import Law, own
 from hac.controllers.closed_loop import limited_commands
-from hac.model.equations import Equations, names_in, symbol
-from hac.native.functions import Floor, Where, less, maximum
+from hac.model.equations import Equations, blows, names_in, symbol
+from hac.native.functions import Floor, Shock, Where, less, maximum
 from hac.prognosis.couplings import formulas, margins, rewritten, sources, with_constant_states
 from hac.prognosis.signals import as_number
 from hac.prognosis.totals import TOTAL, channels
@@ -40,6 +40,10 @@ class Reduction:
     swings: tuple[Expr, ...]
     """The fast parts of the distances."""
     swing_sums: tuple[str, ...]
+    cycling: dict[str, Expr]
+    """For each fatigue whose stress moves with an axis, its damage for one count. See `slow_cycles`."""
+    rough: bool
+    """Whether noise drives a slow state that such a stress moves with."""
 
 
 def direct_noises(model: Equations, law: Law, slow: tuple[str, ...]) -> tuple[str, ...]:
@@ -83,6 +87,12 @@ def reduce(
     split = functools.partial(_split, slow=held | direct, fast=fast - direct)
 
     sums: dict[str, Expr] = {}
+    rates = {
+        name: _with_mean_shocks(
+            rate, lambda e: _averaged(split(e), fast - direct, sums, "term"), direct, fast
+        )
+        for name, rate in rates.items()
+    }
     # A total's terms are totals of the frozen loop, so that bursts add them up as the simulator would.
     dynamics = {
         name: _averaged(split(rate), fast - direct, sums, TOTAL * name.startswith(TOTAL) + "term")
@@ -93,6 +103,10 @@ def reduce(
     swings = tuple(swing for _, _, swing in parts if swing != 0)
     swing_sums = {f"swing.{i}": e for i, e in enumerate(swings)}
     axes = sorted(held & sources(model, law, [*sums.values(), *swings], held))
+
+    causes = {k: held & sources(model, law, [model.stress(k)], held) for k in model.fatigues if k in slow}
+    cycling = {name: model.damage_per_count(name) for name, found in causes.items() if found}
+    driven = names_in(rates[k] for found in causes.values() for k in found if k in rates)
 
     back = {symbol(name): as_number(e) for name, e in named.items()}
     frozen, frozen_law = _frozen(model, law, sorted(held), sums | swing_sums)
@@ -107,6 +121,8 @@ def reduce(
         terms=tuple(sums),
         swings=swings,
         swing_sums=tuple(swing_sums),
+        cycling=cycling,
+        rough=bool(driven & direct),
     )
 
 
@@ -124,6 +140,20 @@ def _direct(
     elsewhere |= names_in(part for e in rates.values() for part in e.atoms(sympy.Rel, Floor))
     candidates = (names_in(rates.values()) & set(model.process_noises)) - elsewhere
     return {w for w in candidates if not names_in(e.diff(symbol(w)) for e in rates.values()) & fast}
+
+
+def _with_mean_shocks(rate: Expr, mean: Callable[[Expr], Expr], direct: set[str], fast: set[str]) -> Expr:
+    """The rate with shocks that depend on nothing fast, and have the same mean and variance. Bursts would see few."""
+    rest, factors = blows(rate)
+    for shock, gain in factors.items():
+        pace, chance, *law, growth = shock.args
+        if chance.name in direct and names_in([pace, gain]) & fast:
+            size, squares = (mean(pace * x) for x in (abs(gain), gain**2))
+            often = size**2 / maximum(squares, 1e-300) + 1e-300
+            rest += mean(pace * gain) / often * Shock(often, chance, *law, mean(pace * growth) / often)
+        else:
+            rest += gain * shock
+    return rest if factors else rate
 
 
 def _averaged(terms: Terms, fast: set[str], sums: dict[str, Expr], prefix: str) -> Expr:
@@ -165,6 +195,8 @@ def _split(e: Expr, slow: set[str], fast: set[str]) -> Terms:
     elif e.is_Pow and not names_in([e.exp]) & (slow | fast) and len(base := split(e.base)) == 1:
         a, b = base[0] if e.exp.is_Integer else (maximum(x, -x) for x in base[0])
         found = [(a**e.exp, b**e.exp)]
+    elif isinstance(e, sympy.Abs) and len(inside := split(e.args[0])) == 1:
+        found = [(abs(a), abs(b)) for a, b in inside]
     elif isinstance(e, sympy.exp):
         apart, rest = sympy.sift(
             sympy.Add.make_args(e.args[0]), lambda x: not names_in([x]) & fast, binary=True
