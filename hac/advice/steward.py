@@ -17,10 +17,12 @@ from hac.advice.advisor import Advisor, Present
 from hac.advice.foresight import Foresight
 from hac.advice.steering import Rehearse
 from hac.aliases import Floats
-from hac.maintenance.jobs import CORRECTIVE, Job
+from hac.maintenance.jobs import PREVENTIVE, Job
 from hac.maintenance.overhauls import Overhauls
 from hac.maintenance.programme import Unit
 from hac.missions.later import later
+from hac.model.distributions import as_law
+from hac.model.equations import flag_of, hazard_states
 from hac.model.system import System
 from hac.native.random import stream
 from hac.prognosis.forecaster import Forecaster
@@ -28,7 +30,7 @@ from hac.prognosis.replacement import cheapest_replacement
 from hac.scenarios.setup import Setup
 
 _LOOKS, _FINEST, _GLANCES = 8, 100, 200  # in a life: predictions at least and at most, and looks at a limit
-_STORED = ("life", "stops", "began", "foreseen", "next_look", "lasted", "since")
+_STORED = ("life", "stops", "began", "foreseen", "next_look", "lasted", "since", "away")
 
 
 class Steward(Advisor):
@@ -56,6 +58,8 @@ class Steward(Advisor):
         """When the last prediction put the work that is done on condition."""
         self.serviced = dict.fromkeys(self.programme.units, 0.0)
         self.next_look, self.lasted = 0.0 if self.programme.on_condition else math.inf, 0.0
+        self.away: dict[str, float] = {}
+        """The jobs that spare parts are out for, by name, with when they should end."""
         self.looking = Forecaster()
         self._stated, self._asked_for, self._options = setup, setup.mission, (predict, rehearse)
         self.setup = copy.copy(setup)
@@ -106,7 +110,7 @@ class Steward(Advisor):
 
     def successor(self, time: float, lag: float, failed: bool, plant: System | None = None) -> "Steward":
         """The steward of the plant that a renewal at `time` has left, and that starts at `lag` by the run's clock."""
-        began = lag if self._ends_target(lag, failed or self.programme.on_condition) else self.began
+        began = lag if self._ends_target(lag, failed or not self.aims.outlasts_overhauls) else self.began
         heir = self.of_life(self.life + 1, lag, began, plant)
         heir.lasted = time - self.serviced[None]
         # Predictions keep to the run's timetable, or short lives would have many more than were asked for.
@@ -144,17 +148,31 @@ class Steward(Advisor):
         self.stops.append((time, self.lag + length))
         self._follow_mission(time)
 
+    def taken_out(self, job: Job, time: float) -> None:
+        """Take in that work has begun on a spare. If that is preventive, its flag says nothing of its hazards."""
+        self.away[job.name] = time + job.downtime
+        self.replan(time)
+        if self.observer and job.part and job.kind == PREVENTIVE:
+            estimate = self.observer.filter
+            eq = estimate.system.equations
+            self._tell_filter(
+                {name: 1.0 for mode in eq.hazards for name in hazard_states(mode) if name in job.shares}
+            )
+            if flag_of(job.part) in eq.flags:
+                estimate.reset(eq.states.index(flag_of(job.part)), as_law(0.0))
+
     def restored(self, job: Job, time: float, failed: bool) -> None:
-        """Take in work that has just ended, and that left the plant short of new. `failed` if the plant had."""
+        """Take in work that has just ended, and that left the plant short of new. `failed` if it ends a failure."""
         unit = self.programme.units[job.part]
+        self.away.pop(job.name, None)
         self._tell_filter(job.shares)
-        if unit.starts_anew_after(job):
+        if rejuvenated := unit.starts_anew_after(job):
             self.lasted, self.serviced[job.part] = time - self.serviced[job.part], time
             self.due[job.part], self.foreseen = self.setup.on_grid(time + unit.age), math.inf
         if self.programme.on_condition and self.programme.every is None:
             self.next_look = time
-        unforeseen = job.part is None and job.kind != CORRECTIVE and self.programme.on_condition
-        if anew := self._ends_target(time + self.lag, failed or unforeseen):
+        ends_life = failed or (job.part is None and not self.aims.outlasts_overhauls)
+        if anew := self._ends_target(time + self.lag, rejuvenated and ends_life):
             self.began = time + self.lag
         self.since = time
         self._outdate(changed_loop=False)
@@ -193,18 +211,13 @@ class Steward(Advisor):
                 estimate.set_parameter(name, float(model.means([name])[0]))
 
     def _foresight(self, forecaster: Forecaster, now: Present) -> Foresight:
-        view, units = super()._foresight(forecaster, now), self.programme.units.items()
-        series = [
-            (u.preventive, self.due[part], u.age)
-            for part, u in units
-            if u.preventive and u.preventive.stops and u.age < math.inf
-        ]
-        overhauls = Overhauls(tuple(series)) if series and not self.aims.by_spell else None
-        origin = replace(
-            view.origin,
-            serviced=float(np.mean([self.serviced[p] for p in self.programme.settings.parts or [None]])),
-        )
-        return replace(view, origin=origin, overhauls=overhauls)
+        view, units = super()._foresight(forecaster, now), self.programme.units
+        due = {part: self.due[part] if unit.age < math.inf else math.inf for part, unit in units.items()}
+        away = {job: self.away[job.name] for job in self.programme.jobs if job.name in self.away}
+        known = (away or min(due.values()) < math.inf) and not self.aims.by_spell
+        overhauls = Overhauls(units, now.time, due, away) if known else None
+        serviced = float(np.mean([self.serviced[part] for part in self.programme.settings.parts or [None]]))
+        return replace(view, origin=replace(view.origin, serviced=serviced), overhauls=overhauls)
 
     def _forecasters(self) -> list[Forecaster]:
         return [*super()._forecasters(), self.looking]

@@ -13,6 +13,7 @@ from hac.prognosis.audit.finding import tolerance
 from hac.prognosis.method import Cloud
 from hac.prognosis.prediction import Prediction
 from hac.simulation.life import Life
+from hac.simulation.service import Service
 
 OUTSIDE = 0.05
 """The share of the filter's spread that lies outside its interval."""
@@ -49,6 +50,11 @@ def probe(life: Life, times: Sequence[float]) -> Notes:
         used = 1.0 if life.failure else np.fmax.reduce(1 - margins(rig.values()) / new, initial=1e-6)
     ranks = [_ranks(*p, rig.time, bool(life.failure), life.setup.dt) if p else [] for p in predictions]
     return Notes(estimates=estimates, ranks=ranks, life=rig.time / min(float(used), 1.0))
+
+
+def to_target(service: Service, _: Sequence[float]) -> None:
+    """Live a maintained run only as far as it takes to judge its first target."""
+    service.advance(service.target or math.inf)
 
 
 def _predict(life: Life) -> tuple[Prediction, Cloud | None]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hac.checking import variants
 from hac.checking.findings import Finding
-from hac.checking.probe import Notes, probe
+from hac.checking.probe import Notes, probe, to_target
 from hac.checking.quantiles import judge_quantiles, ranks_of
 from hac.checking.result import Check, Evidence
 from hac.checking.risk import Outcomes, judge_risk
@@ -36,7 +36,7 @@ _WHEN = (0.02, 0.3, 0.6, 0.85)  # shares of a typical life
 _PILOTS = 5
 _MOST_WARNINGS = 10
 _HOPELESS = "could meet the target"
-_PROBE = f"{probe.__module__}:{probe.__name__}"
+_PROBE, _TO_TARGET = (f"{function.__module__}:{function.__name__}" for function in (probe, to_target))
 
 
 def check(
@@ -111,9 +111,15 @@ def _live(
     """For each scenario, the records of the lives that did not crash, by run."""
     design = ledger.design
     tasks = (
-        (setting, run, design.seed_of(run), _PROBE, [] if setting else times)
+        (
+            setting,
+            run,
+            design.seed_of(run),
+            _TO_TARGET if scenario.maintained else _PROBE,
+            [] if setting else times,
+        )
         for run in range(design.runs)
-        for setting in range(len(design.scenarios))
+        for setting, scenario in enumerate(design.scenarios)
     )
     kept: list[dict[int, Record]] = [{} for _ in design.scenarios]
     with contextlib.closing(on_cores(pack(design.scenarios), tasks, workers)) as records:

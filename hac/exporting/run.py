@@ -74,11 +74,6 @@ def _differences(setup: Setup) -> Iterator[str]:
         for k in keys
         if k.startswith(("controller.", "estimator.", "planner.")) and k != "controller.reference"
     ]
-    if setup.aims:
-        warnings.warn(
-            "The maintenance is not exported. The code serves one life from new, so start it afresh after a renewal.",
-            stacklevel=3,
-        )
     if told:
         yield (
             f"The events that set {', '.join(told)} are not exported. The code keeps its first settings, so from "

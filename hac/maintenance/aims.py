@@ -32,6 +32,11 @@ class Aims:
         return age if age < math.inf and not isinstance(self.planner, NoPlanner) else None
 
     @property
+    def outlasts_overhauls(self) -> bool:
+        """Whether the target life goes on through the scheduled overhauls of the whole plant."""
+        return (self.span or 0.0) > self.programme.units[None].age
+
+    @property
     def by_spell(self) -> bool:
         """Whether the planner aims at each overhaul in turn. If not, its predictions have to run through them."""
         overhaul = self.programme.units[None].preventive
@@ -46,7 +51,13 @@ class Aims:
             "or are by part. It may give up more than it needs to. The other planners predict through them."
         )
         tabulated = isinstance(self.planner, PolicyPlanner)
-        return [*self.programme.warnings, *[blind] * (scheduled and tabulated and not self.by_spell)]
+        unseen = (
+            "The lost output counts only stops and changes of the reference, and not what the planner's other "
+            "decisions cost. Name the plant's output in maintenance.output."
+        )
+        found = [blind] * (scheduled and tabulated and not self.by_spell)
+        found += [unseen] * bool(self.planner.decisions and self.programme.settings.output is None)
+        return [*self.programme.warnings, *found]
 
     def planner_for(self, now: float, overhaul: float, lag: float, began: float) -> Planner:
         """The planner from `now` on, when the next overhaul is due at `overhaul`.
@@ -57,10 +68,12 @@ class Aims:
         if span is None or isinstance(planner, NoPlanner):
             return planner
         goal, risk = span - (lag - began), planner.risk
-        if self.by_spell and whole.preventive and span > whole.age:
+        if whole.preventive and self.outlasts_overhauls:
+            if began or self.duration > span:  # the run goes on, so the last spell is seen through
+                goal = overhaul + max(math.ceil((goal - overhaul) / whole.age - _ROUNDING), 0) * whole.age
             stop = whole.preventive.downtime
             spells = math.ceil((span + stop) / (whole.age + stop) - _ROUNDING)
-            risk = -math.expm1(math.log1p(-risk) / spells)
-            goal = min(goal, overhaul) if not began and self.duration <= span else overhaul
+            risk = -math.expm1(math.log1p(-risk) / spells) if self.by_spell else risk
+        goal = min(goal, overhaul) if self.by_spell else goal
         every = planner.every or ((goal - now) / _PLANS if now else None)
         return planner.with_changes(target_life=goal, risk=risk, every=every)

@@ -1,12 +1,12 @@
 """A piece of work, resolved against the models: which quantities it brings how far back to new."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from hac.errors import InputError, about, unknown
 from hac.maintenance.settings import Work
+from hac.model.assembly import groups_of
 from hac.model.equations import hazard_states
-from hac.model.redundancy import owner
 from hac.model.system import System
 from hac.model.units import to_time
 from hac.model.vectors import entry_names
@@ -39,7 +39,7 @@ class Job:
 
 def resolve(kind: str, part: str | None, work: Work, plant: System, model: System | None) -> Job:
     """`model` is the estimator's, whose quantities may have other names than the plant's."""
-    systems, given = [plant, *filter(None, [model])], work.restores
+    systems, given = [plant, *filter(None, [model])], 1.0 if work.restores is None else work.restores
     shares: dict[str, float] = {}
     with about(f"{kind}.restores"):
         if isinstance(given, Mapping):
@@ -58,12 +58,13 @@ def resolve(kind: str, part: str | None, work: Work, plant: System, model: Syste
         # A threshold has no memory, so a new one changes nothing for a hazard that has not struck.
         anew = [name for mode in eq.hazards for name in hazard_states(mode)]
         anew += eq.flags if kind == CORRECTIVE else ()
-        shares |= dict.fromkeys(_within(part, anew, plant.parts), 1.0)
+        shares |= dict.fromkeys(within(part, anew, system), 1.0)
     with about(f"{kind}.downtime"):
-        downtime = to_time(work.downtime, plant.time_unit)
+        downtime = to_time(work.downtime or 0.0, plant.time_unit)
     shares = {name: share for name, share in shares.items() if share}
-    renews, stops = part is None and given == 1, part not in plant.equations.spared
-    return Job(kind, part, work.cost, downtime, shares, renews, stops)
+    spare = any(part in group.parts and group.needed < len(group.parts) for group in groups_of(plant.model))
+    renews, stops = part is None and given == 1, not spare
+    return Job(kind, part, work.cost or 0.0, downtime, shares, renews, stops)
 
 
 def full_name(name: str, part: str | None, known: Sequence[str]) -> str:
@@ -71,19 +72,26 @@ def full_name(name: str, part: str | None, known: Sequence[str]) -> str:
     return f"{part}_{name}" if part is not None and f"{part}_{name}" in known else name
 
 
-def _within(part: str | None, names: Sequence[str], parts: Sequence[str]) -> list[str]:
-    return [name for name in names if part in (None, owner(name, parts))]
+def within(part: str | None, names: Iterable[str], system: System) -> list[str]:
+    """Those that belong to a part. In an estimator's model that is no assembly, its name in front says so."""
+    if part is None:
+        return list(names)
+    if part not in system.parts:
+        return [name for name in names if name.startswith(f"{part}_")]
+    own = set().union(*system.share_of(part))
+    return [name for name in names if name in own]
 
 
 def _all_of(part: str | None, share: float, systems: Sequence[System]) -> dict[str, float]:
     """Short of a renewal, only the states that move are brought back. A wear rate or a strength stays."""
-    shares, parts = dict[str, float](), systems[0].parts
-    for eq in (system.equations for system in systems):
+    shares: dict[str, float] = {}
+    for system in systems:
+        eq = system.equations
         moving = [x for x in eq.shown if eq.rate(x) != 0 and x not in eq.wraps]
         shares |= dict.fromkeys(
-            _within(part, [*eq.states, *eq.parameters] if share == 1 else moving, parts), share
+            within(part, [*eq.states, *eq.parameters] if share == 1 else moving, system), share
         )
-        shares |= dict.fromkeys(_within(part, eq.flags, parts), float(share > 0))
+        shares |= dict.fromkeys(within(part, eq.flags, system), float(share > 0))
     return shares
 
 
@@ -94,10 +102,10 @@ def _named(given: str, share: float, part: str | None, systems: Sequence[System]
     entries: dict[str, Sequence[str]] = {}
     for system in systems:
         eq = system.equations
-        entries |= {name: [name, *eq.delays.get(name, ())] for name in (*eq.shown, *eq.parameters)}
+        entries |= {x: [x, *eq.delays.get(x, ())] for x in within(part, (*eq.shown, *eq.parameters), system)}
         arrays = {name: entry_names(name, shape) for name, shape in system.shapes.items()}
         entries |= {name: each for name, each in arrays.items() if each and each[0] in entries}
-    known = _within(part, list(entries), plant.parts)
+    known = list(entries)
     if (name := full_name(given, part, known)) not in known:
         raise unknown("state, parameter or part", given, [*known, *(plant.parts if part is None else ())])
     for eq in (system.equations for system in systems):

@@ -3,25 +3,44 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hac.aliases import Floats, Ints
 from hac.maintenance.jobs import Job
+from hac.maintenance.programme import Unit
 from hac.model.distributions import as_law
+from hac.model.equations import flag_of
 from hac.prognosis.method import Cloud, Lives, Method, Trip
 from hac.prognosis.totals import TOTAL
 
 
+class _Date(NamedTuple):
+    time: float
+    job: Job
+    ends: bool
+    """Whether the job ends then, or takes its part out."""
+
+
 @dataclass(frozen=True)
 class Overhauls:
-    """A cloud's `detour`."""
+    """A cloud's `detour`, for the work that is known of at the time `now`."""
 
-    series: tuple[tuple[Job, float, float], ...]
-    """Each job, when it is next due, and the time between two."""
+    units: Mapping[str | None, Unit]
+    now: float
+    due: Mapping[str | None, float]
+    """By unit, when its next overhaul by age is."""
+    away: Mapping[Job, float]
+    """The jobs that spare parts are out for, with their ends."""
 
     def __call__(self, method: Method, cloud: Cloud, trip: Trip) -> Lives:
-        count, dates = len(cloud), sorted(self._dates(cloud.time, trip.end), key=lambda date: date[0])
+        count, dates = (
+            len(cloud),
+            sorted(
+                (d for d in self._dates(trip.end) if cloud.time <= d.time < trip.end), key=lambda d: d.time
+            ),
+        )
         if not dates or not count:
             return method.run(cloud, trip)
         rng, alive = np.random.default_rng(cloud.keys[0]), np.arange(count)
@@ -29,7 +48,7 @@ class Overhauls:
         paths: dict[str, Floats] = {}
         last: dict[str, Floats] = {}
         totals = {name: np.zeros(count) for name in cloud.counted}
-        for stop, job in (*dates, (trip.end, None)):
+        for stop, job, ends in (*dates, (trip.end, None, False)):
             if stop > cloud.time and len(alive):
                 due = (trip.at >= cloud.time) & ((trip.at < stop) | (job is None))
                 lives, cloud = method.onward(cloud, _stage(trip, cloud.time, stop, alive, trip.at[due]))
@@ -44,12 +63,34 @@ class Overhauls:
                     totals[name][alive] += row
                 alive = alive[lives.end == math.inf]
             if job:
-                cloud = cloud.at(cloud.time, _restored(cloud, job.shares, count, alive, rng))
+                cloud = cloud.at(
+                    cloud.time,
+                    _restored(cloud, job.shares, count, alive, rng) if ends else self._taken_out(cloud, job),
+                )
         return Lives(end, mode, paths, last | {TOTAL + name: x for name, x in totals.items()}, totals)
 
-    def _dates(self, start: float, end: float) -> Iterator[tuple[float, Job]]:
-        for job, first, every in self.series:
-            yield from ((date, job) for date in np.arange(first, end, every).tolist() if start <= date < end)
+    def _dates(self, end: float) -> Iterator[_Date]:
+        """Spares go out one at a time, as in the simulator. The plant's own stops take no time by its clock."""
+        due, free = dict(self.due), max([self.now, *self.away.values()])
+        for job, back in self.away.items():
+            yield _Date(max(back, self.now), job, True)
+            if (unit := self.units[job.part]).starts_anew_after(job):
+                due[job.part] = max(back, self.now) + unit.age
+        while due[part := min(due, key=due.__getitem__)] < end:
+            overhaul, time = self.units[part].preventive, max(due[part], self.now)
+            assert overhaul
+            if not overhaul.stops:
+                yield _Date(max(time, free), overhaul, False)
+                time = free = max(time, free) + overhaul.downtime
+            yield _Date(time, overhaul, True)
+            due[part] = time + self.units[part].age
+
+    def _taken_out(self, cloud: Cloud, job: Job) -> dict[str, Floats]:
+        """Where another spare is being repaired, the work would wait, so the part stays in."""
+        flags = [flag_of(part) for part in self.units if part and flag_of(part) in cloud.states]
+        if job.part is None or (own := flag_of(job.part)) not in flags:
+            return {}
+        return {own: cloud.states[own] * (cloud.rows(flags).min(axis=0) < 0.5)}
 
 
 def _stage(trip: Trip, start: float, end: float, alive: Ints, at: Floats) -> Trip:

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 from hac.errors import InputError, about, unknown
 from hac.estimators.structure import upstream
-from hac.maintenance.jobs import CORRECTIVE, PREVENTIVE, Job, full_name, resolve
-from hac.maintenance.settings import Care, Maintenance
+from hac.maintenance.jobs import CORRECTIVE, PREVENTIVE, Job, full_name, resolve, within
+from hac.maintenance.settings import Care, Maintenance, Work
 from hac.model.equations import names_in
-from hac.model.redundancy import owner
 from hac.model.system import System
 from hac.model.units import format_time, to_time
 
@@ -51,12 +50,12 @@ class Programme:
             if part not in plant.parts:
                 raise unknown(f"part of {plant.name} in parts:", part, plant.parts)
             with about(f"parts.{part}"):
-                care = settings.model_copy(update={key: value for key, value in own if value})
-                self.units[part] = self._unit(part, care)
+                given = {k: x.over(getattr(settings, k)) if isinstance(x, Work) else x for k, x in own if x}
+                self.units[part] = self._unit(part, settings.model_copy(update=given))
         self.units[None] = self._rest() if settings.parts else self._unit(None, settings)
         self.jobs = [job for unit in self.units.values() for job in (unit.preventive, unit.corrective) if job]
         self.spares = [part for part in self.units if part in eq.spared]
-        """The parts that the plant can run without, and that are repaired when they fail."""
+        """The parts whose failure shows only in a flag, and that are then repaired."""
         if taken := {job.name for job in self.jobs} & {*eq.inputs, *eq.sensors}:
             raise InputError(
                 f"{plant.name} declares {min(taken)!r}, the name of a column of its log. Rename it."
@@ -65,7 +64,7 @@ class Programme:
 
     def unit_of(self, mode: str) -> Unit:
         """What is repaired when the plant fails in this mode."""
-        return self.units.get(owner(mode, self._plant.parts), self.units[None])
+        return next(unit for part, unit in self.units.items() if within(part, [mode], self._plant))
 
     @property
     def overhaul_helps_all(self) -> bool:
@@ -110,8 +109,10 @@ class Programme:
         stated = [
             care.corrective for care in (self.settings, *self.settings.parts.values()) if care.corrective
         ]
-        work = self.settings.corrective or max(stated, key=lambda work: work.cost)
-        return Unit(resolve(CORRECTIVE, None, work.with_changes(restores=1.0), self._plant, self._model))
+        work = self.settings.corrective or max(stated, key=lambda work: work.cost or 0.0)
+        return Unit(
+            resolve(CORRECTIVE, None, work.model_copy(update={"restores": 1.0}), self._plant, self._model)
+        )
 
     def _age(self, care: Care) -> float:
         if care.age is None:
@@ -128,8 +129,7 @@ class Programme:
 
     def _limit(self, part: str | None, given: str, limit: float) -> tuple[str, float, float]:
         assert self._model
-        eq = self._model.equations
-        known = [x for x in eq.shown if part in (None, owner(x, self._plant.parts))]
+        known = within(part, self._model.equations.shown, self._model)
         if (name := full_name(given, part, known)) not in known:
             raise unknown("estimated state", given, known)
         if limit == (new := float(self._model.means([name])[0])):

@@ -41,15 +41,19 @@ class Work(Settings):
     Attributes
     ----------
     cost, downtime
-        What it costs each time, and how long it takes.
+        What it costs each time, and how long it takes; 0 by default.
     restores
-        The share of all wear that it takes away: 1 for as good as new, and 0 for as bad as old. Or the names of
-        the states, parameters or parts that it renews, or a table of their shares.
+        The share of all wear that it takes away: 1, the default, for as good as new, and 0 for as bad as old. Or the
+        names of the states, parameters or parts that it renews, or a table of their shares.
     """
 
-    cost: NonNegative = 0.0
-    downtime: Instant = 0.0
-    restores: Annotated[Any, PlainValidator(_restored)] = 1.0
+    cost: NonNegative | None = None
+    downtime: Instant | None = None
+    restores: Annotated[Any, PlainValidator(_restored)] = None
+
+    def over(self, general: "Work | None") -> "Work":
+        """With what it leaves open taken from the `general` work."""
+        return general.model_copy(update={key: x for key, x in self if x is not None}) if general else self
 
 
 class Care(Settings):

@@ -218,6 +218,8 @@ class Logbook(Tracker):
         entries.changed = entries.latest = time
         for job in jobs:
             entries.under_way[job.name], entries.begun[job.name] = time, entries.begun.get(job.name, 0) + 1
+            if not job.stops:
+                self.keeper.steward.taken_out(job, self.intake.time)
         if entries.stopped is None and self._cannot_run():
             entries.stopped = time
             entries.failed |= any(job.kind == CORRECTIVE for job in jobs)
@@ -243,18 +245,19 @@ class Logbook(Tracker):
             blank[0, 0] = time
             Tracker.take(self, self._own(blank), lambda _: where, on_advice)
         self.whole = False
+        held = any(self._jobs[name].stops for name in entries.under_way if self._jobs[name] not in jobs)
         if any(job.renews for job in jobs):
             self._renew(back)
         else:
             if entries.stopped is not None:
                 steward.stood_still(self.intake.time, back - self.intake.time - steward.lag)
             for job in jobs:
-                steward.restored(job, self.intake.time, entries.failed)
+                steward.restored(job, self.intake.time, entries.failed and not held)
             self.keeper.outdate()
             self.intake.memory.counts[AT_ONCE] = 0.0  # the next readings share their time with the last
         for job in jobs:
             del entries.under_way[job.name]
-        entries.stopped, entries.failed, self.whole = None, False, True
+        entries.stopped, entries.failed, self.whole = None, entries.failed and held, True
 
     def _renew(self, time: float) -> None:
         old, intake, entries = self.keeper, self.intake, self._entries

@@ -18,6 +18,10 @@ from hac.simulation.result import Result
 from hac.simulation.spell import Spell
 
 _ROWS, _MOST_WARNINGS = 4095, 20
+_RAISED = (
+    "The planner raised the reference above the mission's, which counts as output gained. If that is how it spares "
+    "the plant, the lost output and its cost are wrong: name the plant's output in maintenance.output."
+)
 
 
 class Chronicle:
@@ -28,6 +32,7 @@ class Chronicle:
         self._so_far: Result | None = None
         self.delivered = 0.0
         """The integral of the reference that was followed."""
+        self._by_reference, self._raised = setup.aims.programme.settings.output is None, False
         self._tallies: dict[str, Floats] = {}
         self._lives, self._counts = 0, Counter[str]()
         self._warnings: dict[str, str] = {}
@@ -42,7 +47,9 @@ class Chronicle:
         kinds = {kind_of_warning(text): text for text in new.warnings if text not in self._general}
         self._lives, self._counts = self._lives + 1, self._counts + Counter(kinds.keys())
         self._warnings = dict(list((self._warnings | kinds | self._warnings).items())[:_MOST_WARNINGS])
-        self.delivered += _delivered(spell)
+        delivered, asked = _amounts(spell).tolist()
+        self.delivered += delivered
+        self._raised |= self._by_reference and delivered > asked * (1 + 1e-3)
         if observer:
             rows = zip(observer.filter.sensors, observer.watch.tally, strict=True)
             self._tallies = {name: self._tallies.get(name, 0.0) + row for name, row in rows}
@@ -84,29 +91,30 @@ class Chronicle:
     def result(self) -> Result:
         assert self._so_far
         found = [
-            f"In {self._counts[kind]} of {self._lives} lives, with times by the machine's clock: {text}"
+            f"In {self._counts[kind]} of {self._lives} lives, " * (self._lives > 1)
+            + f"{'by' if self._lives > 1 else 'By'} the machine's own clock: {text}"
             for kind, text in self._warnings.items()
         ]
         checks = {
             name: consistency.check(row) for name, row in self._tallies.items() if row[consistency.COUNT]
         }
-        return replace(self._so_far, innovations=checks, warnings=(*self._general, *found))
+        return replace(
+            self._so_far, innovations=checks, warnings=(*self._general, *[_RAISED] * self._raised, *found)
+        )
 
     def _by_the_run(self, spell: Spell) -> Result:
         result, when = spell.result(), spell.steward.by_the_run
-
-        def lag(time: float) -> float:
-            return float(when(time)) - time
-
-        moved = {id(p): p.later(lag(p.time)) for p in (*result.predictions, *result.unplanned)}
         plans = result.plans if self._detail else ()
+        times = np.array([*(p.time for p in result.predictions), *(time for time, _ in plans)])
+        lag = dict(zip(times.tolist(), (when(times) - times).tolist(), strict=True))
+        moved = {id(p): p.later(lag[p.time]) for p in (*result.predictions, *result.unplanned)}
         return replace(
             result,
             detected_at=None if result.detected_at is None else float(when(result.detected_at)),
             restarts=tuple(when(np.array(result.restarts)).tolist()),
             predictions=tuple(moved[id(p)] for p in result.predictions),
             unplanned=tuple(moved[id(p)] for p in result.unplanned),
-            plans=tuple((time + lag(time), plan.later(lag(time))) for time, plan in plans),
+            plans=tuple((time + lag[time], plan.later(lag[time])) for time, plan in plans),
             trajectory=result.trajectory | {"time": when(result.trajectory["time"])},
         )
 
@@ -118,8 +126,10 @@ class Chronicle:
         return {name: column[kept] for name, column in trajectory.items()}
 
 
-def _delivered(spell: Spell) -> float:
+def _amounts(spell: Spell) -> Floats:
+    """The integrals of the reference and of the mission."""
     rig, follows = spell.rig, len(spell.rig.control.law.follows)
     edges = np.array([*(turn.time for turn in rig.turns), rig.time])
-    middles = rig.channels_at((edges[1:] + edges[:-1]) / 2)[:, :follows]
-    return float(np.diff(edges) @ abs(middles).sum(axis=1))
+    middles = (edges[1:] + edges[:-1]) / 2
+    both = np.array([rig.channels_at(middles)[:, :follows], spell.demand(middles)])
+    return np.asarray(abs(both).sum(axis=2) @ np.diff(edges))

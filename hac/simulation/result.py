@@ -249,7 +249,8 @@ def _upkeep(result: Result, account: Account, when: Callable[[float], str]) -> I
         yield f"It failed {account.failures:,} time(s), first at {when(result.end_of_life)} ({result.failure})."
     met, missed = account.targets_met, account.targets_missed
     if result.target_life and met + missed:
-        yield f"It reached its target life of {when(result.target_life)} in {met:,} of {met + missed:,} tries."
+        target = f"its target life of {when(result.target_life)}"
+        yield f"It reached {target} {met:,} time(s), and failed short of it {missed:,}."
 
 
 def _planning(result: Result, when: Callable[[float], str]) -> str:

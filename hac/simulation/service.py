@@ -53,7 +53,7 @@ class Service:
         """Each job with its end."""
         self._failed = False
         """Whether the work under way follows a failure of the plant."""
-        self._owed = self._downtime = 0.0
+        self._owed, self._downtime = dict.fromkeys(self._programme.jobs, 0.0), 0.0
         self._failures: list[tuple[float, str]] = []
         self._verdicts: list[bool] = []
         """For each target life that has been decided, whether it was met."""
@@ -64,7 +64,7 @@ class Service:
         self._begin(
             Steward(setup, detail, rehearsals_for), draw_plant(setup.plant, self._draws), self._changes
         )
-        self._target = self.spell.steward.aims.span
+        self.target = self.spell.steward.aims.span
 
     def advance(self, until: float = math.inf, progress: Callable[[float], None] | None = None) -> None:
         """Run until that time or the end. `progress` is told the share of the duration done."""
@@ -99,7 +99,7 @@ class Service:
             time=self.time,
             end_of_life=when,
             failure=mode,
-            target_life=self._target,
+            target_life=self.target,
             totals_at_target=self._totals_at_target or totals,
             drawn=dict(self._draws.values),
             events=tuple((change.time, f"{change.section}.{change.name}") for change in done),
@@ -113,7 +113,7 @@ class Service:
     @property
     def _first_target(self) -> float | None:
         """When to note the totals, if that is still to be done."""
-        return self.setup.on_grid(self._target) if self._target and self._totals_at_target is None else None
+        return self.setup.on_grid(self.target) if self.target and self._totals_at_target is None else None
 
     def _account(self, totals: dict[str, float], delivered: float) -> Account:
         settings, time = self._programme.settings, self.time
@@ -158,9 +158,8 @@ class Service:
             self._judge_target()
             spell, last = self.spell, self.time >= self._end
             over = [job for job, end in self._under_way.items() if end <= self.time]
-            if not spell.paused and (
-                spell.failure or spell.part_lost or (not last and (over or self._due()))
-            ):
+            called_for = spell.failure or spell.part_lost or (not last and (over or self._due()))
+            if called_for and not spell.paused:
                 spell.pause()
                 if spell.failure:
                     self._failures.append((self.time, spell.failure))
@@ -178,12 +177,13 @@ class Service:
                 self._go_on_if_able()
 
     def _judge_target(self) -> None:
+        """A target past the end of the run could only be missed, so it is not counted."""
         steward = self.spell.steward
-        if steward.aims.span is None or self._judged == steward.began:
+        goal = steward.began + (steward.aims.span or math.inf) - self._slack
+        if goal > self._end or self._judged == steward.began:
             return
-        reached = self.time + self._slack >= steward.began + steward.aims.span
-        if reached or self.spell.failure:
-            self._verdicts.append(reached)
+        if self.time >= goal or (self.spell.failure and not self.stopped):
+            self._verdicts.append(self.time >= goal)
             self._judged = steward.began
 
     def _due(self) -> list[Job]:
@@ -215,14 +215,15 @@ class Service:
             self._start(job, mode)
 
     def _start(self, job: Job, mode: str | None) -> None:
-        """A job takes whole steps. What that rounds off is added to the next, so that none is lost in the long run."""
+        """A job takes whole steps. What that rounds off is added to the next of its kind, so that none is lost."""
         self._refuse_endless(job)
-        dt, wanted = self.setup.dt, job.downtime + self._owed
-        steps = max(round(wanted / dt), 0) if job.downtime else 0
-        self._owed, self._under_way[job] = wanted - steps * dt, (round(self.time / dt) + steps) * dt
+        dt, wanted = self.setup.dt, job.downtime + self._owed[job]
+        steps = max(round(wanted / dt), 0)
+        self._owed[job], self._under_way[job] = wanted - steps * dt, (round(self.time / dt) + steps) * dt
         self._visits.append(Visit(self.time, self._under_way[job], job.kind, job.part, job.cost, mode))
         if job.part and not job.stops:
             self.spell.rig.set_plant(flag_of(job.part), 0.0)
+            self.spell.steward.taken_out(job, self.spell.rig.time)
 
     def _refuse_endless(self, job: Job) -> None:
         running, (count, last) = self.time - self._downtime, self._in_a_row[job.part]
@@ -247,9 +248,10 @@ class Service:
         if (length := self.time - self.setup.on_grid(spell.rig.time + spell.steward.lag)) > self._slack:
             spell.stand_still(length)
         self._repairs[job.part] += 1
-        spell.restore(job, self._seed("repair", job.part, self._repairs[job.part]), self._failed)
+        held = any(other.stops for other in self._under_way if other is not job)
+        spell.restore(job, self._seed("repair", job.part, self._repairs[job.part]), self._failed and not held)
         del self._under_way[job]
-        mode, self._failed = spell.fault(), False
+        mode, self._failed = spell.fault(), self._failed and held
         if mode and mode == self._cause(job) and job.stops and not self._under_way:
             raise InputError(
                 f"at {format_time(self.time, self.setup.unit)} the plant was still failed ({mode}) after its repair. "
@@ -298,7 +300,7 @@ def _course(setup: Setup, changes: list[Change], end: float) -> Schedule:
     ]
     pieces, ends = [], [*(start for start, _ in missions[1:]), math.inf]
     for k, ((start, mission), stop) in enumerate(zip(missions, ends, strict=True)):
-        rng = stream(setup.scenario.seed, "mission", *[k][:k])
+        rng = stream(setup.scenario.seed, "mission", *([k] if k else []))
         pieces += [mission.realise(end, setup.unit, rng).between(start, stop)] * (start < stop)
     return Schedule(
         np.concatenate([piece.times for piece in pieces]),

@@ -42,6 +42,7 @@ class Spell(Life):
         mission = onward(course, lag, lag + end + setup.dt)
         start = Start(setup, steward.seed, Draws(steward.seed), changes, steward, plant, mission, end)
         super().__init__(setup.scenario, None, detail, log, start=start)
+        self.part_lost = any(plant.means([flag_of(part)])[0] < 0.5 for part in steward.programme.spares)
         self._watch_spares()
 
     @property
@@ -79,6 +80,8 @@ class Spell(Life):
         self._changes = [replace(change, time=change.time - length) for change in self._changes]
         self._end = setup.on_grid(min(setup.on_grid(setup.duration) - lag, self._longest))
         mission = onward(self._course, lag + time, lag + self._end + setup.dt)
+        start, before = self._missions.pop()
+        self._missions.append((start, before.between(start, time)))
         self._missions.append((time, replace(mission, times=mission.times + time)))
 
     def restore(self, job: Job, seed: int, failed: bool) -> None:

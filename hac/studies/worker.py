@@ -35,7 +35,7 @@ With the latter, `files` has the digest of each file that the process had read, 
 Task = tuple[int, int, int] | tuple[int, int, int, str, list[float]]
 """The setting, the run and the seed, and perhaps a probe, "module:function", with its argument.
 
-A probe is called with the new `Life`, and may advance it. What it returns is kept as `probe`.
+A probe is called with the new run, and advances it as far as it is wanted. What it returns is kept as `probe`.
 """
 
 _TRIES = 2  # a process can be killed from outside, but twice in one life points at that life
@@ -182,7 +182,8 @@ def _live(scenario: Any, seed: int, probe: str = "", argument: Sequence[float] =
         warnings.simplefilter("default", UserWarning)
         life = begin(scenario, seed, detail=False)
         probed = {"probe": pkgutil.resolve_name(probe)(life, argument)} if probe else {}
-        life.advance()
+        if not probe:
+            life.advance()
         result = life.result()
     kept = "time end_of_life failure target_life target_met detected_at drawn totals totals_at_target"
     return {key: getattr(result, key) for key in kept.split()} | {

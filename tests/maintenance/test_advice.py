@@ -5,7 +5,7 @@ import pytest
 
 import hac
 from hac.simulation.run import begin
-from tests.machines import Fans, open_loop
+from tests.machines import Fans, Pump, open_loop
 from tests.maintenance.forms import maintained
 from tests.support import changed, wiener
 
@@ -113,3 +113,54 @@ def test_a_monitor_says_when_work_is_due_and_counts_a_life_from_its_end():
     found = monitor.result()
     assert (found.maintenance["age"], found.maintenance["due"], found.time) == (17, 113, 80)
     assert found.prediction.quantile(0.5) == pytest.approx(163, abs=3)
+
+
+def test_a_minimal_repair_leaves_the_planner_aiming_at_the_overhaul():
+    scenario = maintained(open_loop(Pump, 1, 0.25), 400, kind="age", age=200, corrective={"restores": 0})
+    planner = {"kind": "offset", "risk": 0.99, "low": 1, "every": 200}
+    run = begin(changed(scenario, planner=planner, predictor__samples=256), 0, detail=False)
+    run.advance(199)
+    assert (run.result().maintenance.failures > 0, run.spell.steward.target) == (True, 200)
+
+
+def test_a_check_judges_the_risk_with_the_overhauls():
+    planner = PLANNER | {"low": 1, "every": 200}
+    scenario = maintained(wiener(dt=1, predictor__samples=256, planner=planner), 300, kind="age", age=50)
+    found = hac.check(scenario, 20, workers=1)
+    assert found.verdict == "holds"
+    assert found.checks[-1].message.startswith("0 of 20 lives missed")
+
+
+def test_predictions_for_a_planner_have_each_spare_out_in_its_turn():
+    """Only c can fail, which ends the plant while a is out, from 20 to 23, or b, from then to 26."""
+    risks = []
+
+    class Curious(hac.Planner):
+        def plan(self, situation):
+            risks.append(situation.predict(hac.Plan(), samples=20_000).probability_before(40))
+            return hac.Plan()
+
+    rates = {"a_rate": 0, "b_rate": 0, "c_rate": 0.02}
+    fans = open_loop(Fans, 1, 0.25, 3.0, plant__parameters=rates, planner=Curious(target_life=40))
+    hac.Simulation(maintained(fans, 40, kind="age", age=20, parts=["a", "b", "c"]))
+    # Where c has failed by 20, the others stay in. Else it must get through 6 at the load 1.5.
+    assert risks[0] == pytest.approx(np.exp(-0.02 * 20) * -np.expm1(-0.02 * 1.5**2 * 6), abs=0.012)
+
+
+def test_a_spare_that_is_out_for_an_overhaul_says_nothing_of_its_hazard():
+    rates = {"a_rate": {"lognormal": [-9, 1]}, "b_rate": 0, "c_rate": 0}
+    fans = open_loop(Fans, 1, 0.25, 3.0, plant__parameters=rates, predictor__start=50)
+    run = begin(maintained(fans, 40, kind="age", age=20, parts=["a"]), 0)
+    run.advance(22)
+    estimate = run.spell.steward.observer.filter
+    drawn = estimate.sample(4000, np.random.default_rng(0))[estimate.system.equations.states.index("a_rate")]
+    assert drawn.mean() == pytest.approx(np.exp(-8.5), rel=0.2)
+
+
+def test_a_planner_that_raises_the_reference_is_not_silently_paid_for_it():
+    class Eager(hac.Planner):
+        def plan(self, situation):
+            return hac.Plan(0.2)
+
+    scenario = maintained(wiener(dt=1, planner=Eager(target_life=50, high=2, every=50)), 60, kind="failure")
+    assert "counts as output gained" in hac.run(scenario).warnings[0]

@@ -104,12 +104,12 @@ def test_two_of_three_parts_that_are_repaired_one_by_one():
 
 
 def test_spare_parts_are_overhauled_in_turn_and_the_plant_runs_on():
-    parts = {"a": {}, "b": {}, "c": {"age": 70, "preventive": {"cost": 2, "downtime": 5}}}
+    parts = {"a": {}, "b": {}, "c": {"age": 70, "preventive": {"downtime": 5}}}
     fans = open_loop(Fans, 1, 0.25, 3.0, plant__parameters={f"{part}_rate": 0 for part in "abc"})
     result = hac.run(maintained(fans, 100, "none", kind="age", age=50, parts=parts))
     work = [(visit.part, visit.start, visit.end) for visit in result.maintenance.work]
     assert work == [("a", 50, 53), ("b", 53, 56), ("c", 70, 75)]
-    assert (result.maintenance.availability, result.maintenance.work_cost) == (1, 4)
+    assert (result.maintenance.availability, result.maintenance.work_cost) == (1, 3)
     assert result.trajectory["a_hours"][-1] == pytest.approx(47 + 0.5 * (3 + 5))
 
 

@@ -1,0 +1,92 @@
+"""Maintenance against renewal theory, and the figures in docs/maintenance.md."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import hac
+from tests.machines import Fans, Pump, open_loop
+from tests.maintenance.forms import maintained, replacement_by_age
+from tests.support import ROOT, changed, wiener
+from tests.test_docs import snippets
+
+
+def compare(name, scenario, runs, **exact):
+    """Each figure must lie within its 99.9 % interval, but for the job that a run's end cuts off."""
+    found = hac.study(scenario, runs, workers=1).settings[0]["maintenance"]
+    unpaid = 1 / (found["preventive"] + found["corrective"])
+    for key, value in exact.items():
+        half = np.ptp(found["intervals"][key]) / 2
+        print(f"\n{name}, {key}: {found[key]:.5g} ± {half:.2g}, exactly {value:.5g}", end="")
+        assert found[key] == pytest.approx(value, abs=1.8 * half + unpaid * value)
+
+
+@pytest.mark.parametrize(
+    ("name", "plant", "life", "age"),
+    [
+        ("Weibull hazard", open_loop(Pump, 1, 0.1), stats.weibull_min(2, scale=100), 50),
+        ("Wiener wear", wiener(dt=0.02), stats.invgauss(0.01, scale=1e4), 90),
+    ],
+)
+def test_replacement_by_age(name, plant, life, age):
+    cost, availability = replacement_by_age(life, age)
+    scenario = maintained(plant, 40_000, "none", kind="age", age=age)
+    compare(name, scenario, 30, cost_rate=cost, availability=availability)
+
+
+def test_minimal_repairs_between_overhauls():
+    work = {"preventive": {"cost": 5}, "corrective": {"cost": 1, "restores": 0}}
+    scenario = maintained(open_loop(Pump, 1, 0.1), 40_000, "none", kind="age", age=200, **work)
+    compare("Minimal repair", scenario, 30, cost_rate=(5 + (200 / 100) ** 2) / 200)
+
+
+def test_two_of_three_with_repairs():
+    scenario = maintained(
+        open_loop(Fans, 1, 0.05, 3.0), 20_000, "none", kind="failure", parts=["a", "b", "c"]
+    )
+    shares = np.cumprod([1, 0.03 * 30, 0.045 * 30 / 2])
+    shares /= shares.sum()
+    compare(
+        "Two of three", scenario, 30, availability=1 - shares[2], cost_rate=6 * shares[:2] @ [0.03, 0.045]
+    )
+
+
+@pytest.mark.parametrize(("kind", "restores"), [("offset", 1), ("offset", 0.8), ("policy", 1)])
+def test_planners_keep_their_risk_through_overhauls(kind, restores):
+    planner = {"kind": kind, "target_life": 270, "risk": 0.1, "low": 0.2, "every": 30}
+    plant = wiener(dt=1, planner=planner, predictor__method="full")
+    scenario = maintained(plant, 270, kind="age", age=90, preventive={"restores": restores})
+    told, alone = (
+        hac.study(changed(scenario, maintenance__kind=work), runs, workers=1).settings[0]
+        for work, runs in (("age", 300), ("failure", 20))
+    )
+    lost = [setting["maintenance"]["lost_output"] for setting in (told, alone)]
+    print(
+        f"\n{kind}, {restores}: {told['risk']['early']} of 300 early; {lost[0]:.1%} lost, or {lost[1]:.1%}",
+        end="",
+    )
+    assert told["risk"]["verdict"] in ("kept", "consistent")
+    assert lost[0] < lost[1] / 2
+
+
+def test_derating_replacing_on_condition_and_both(tmp_path):
+    for _, text in snippets(ROOT / "docs/maintenance.md")[:2]:
+        name, _, body = text.removeprefix("# file: ").partition("\n")
+        (tmp_path / name).write_text(body, encoding="utf-8")
+    derated = {"planner.kind": ["offset"]}
+    sweeps = {
+        "Neither": {"maintenance.kind": ["failure"]},
+        "By age": {"maintenance.age": [320, 360, 400]},
+        "Derating": {"maintenance.kind": ["failure"], **derated, "planner.target_life": [2000, 3000, 4000]},
+        "On condition": {"maintenance.kind": ["condition"]},
+        "Both": {"maintenance.kind": ["condition"], **derated, "planner.target_life": [700, 1000, 1400]},
+    }
+    best = {}
+    for name, sweep in sweeps.items():
+        trial = hac.study(tmp_path / "mill.toml", 2, sweep=sweep, seed=1, workers=1).settings
+        values = min(trial, key=lambda setting: setting["maintenance"]["cost_rate"])["values"]
+        study = hac.study(hac.load(tmp_path / "mill.toml", values), 10, workers=1)
+        print(f"\n{name}, {values}: {study}", end="")
+        best[name] = study.settings[0]["maintenance"]["intervals"]["cost_rate"]
+    assert best["Both"][1] < min(best["Derating"][0], best["On condition"][0])
+    assert max(best["Derating"][1], best["On condition"][1], best["By age"][1]) < best["Neither"][0]
