@@ -5,13 +5,14 @@ Any other FMU is sealed: its one further state is a digest of all that it has be
 instance waits for the next step. So a life repeats exactly, but nothing can go back or try another input.
 """
 
+import contextlib
 import functools
 import hashlib
 import math
 import os
 import struct
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,8 @@ from hac.adapters.foreign import Foreign, Point, build, identifier, updated
 from hac.errors import InputError, unknown
 
 HISTORY = "fmu_history"
-_TRIAL_STEPS = 40
+_TRIAL_STEPS, _EARLY, _LATE = 1000, 40, 10
+"""A free run, and how many of its first and last steps are taken again."""
 _SEALED = (
     "{} does not expose its states, so it can only be the true plant. Give estimator.model a simpler model with "
     "the same sensors. Or export the FMU for model exchange, or name its states in hac.adapt(..., states=)."
@@ -62,8 +64,8 @@ def from_fmu(
             for group in (runner.states, runner.inputs, unit.names("parameter"))
         ]
         first.close()
-        runner = replace(runner, defaults=values[2], first=values[0])
-        runner = _tried(runner, values[1]) if isinstance(runner, _Stepped) else runner
+        runner = replace(runner, defaults=values[2], first=values[0], resting=values[1])
+        runner = _tried(runner) if isinstance(runner, _Stepped) else runner
     sealed, outputs = isinstance(runner, _Sealed), unit.names("output")
     return Foreign(
         name=identifier(unit.description.modelName or Path(unit.name).stem),
@@ -123,6 +125,8 @@ class _Runner:
     first: dict[str, float]
     """The states at the start, under those."""
     named: tuple[str, ...] = ()
+    resting: dict[str, float] = field(default_factory=dict)
+    """The inputs at the start."""
     exchange = False
 
     def evaluator(self, what: str) -> Callable[[Point], Sequence[Any]]:
@@ -133,8 +137,9 @@ class _Runner:
     def dynamics(self, p: Point) -> list[float]:
         raise NotImplementedError
 
-    def changed(self, parameters: Mapping[str, float]) -> dict[str, float]:
-        return {name: x for name, x in parameters.items() if x != self.defaults[name]}
+    def changed(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Of these parameters and inputs, those that the FMU does not start with."""
+        return {name: x for name, x in values.items() if x != self.defaults.get(name, self.resting.get(name))}
 
     def started(self, values: Mapping[str, float]) -> dict[str, float]:
         """The first states that the FMU works out from these other start values."""
@@ -146,14 +151,15 @@ class _Runner:
             instance.close()
         return found
 
-    def first_states(self, states: Mapping[str, float], parameters: Mapping[str, float]) -> dict[str, float]:
-        """A filter starts from the states that it is told, so a parameter may not move them unseen."""
-        found = self.started(self.changed(parameters))
+    def first_states(self, states: Mapping[str, float], given: Mapping[str, float]) -> dict[str, float]:
+        """A filter starts from the states that it is told, so a parameter or an input may not move them unseen."""
+        found = self.started(self.changed(given))
         for name in self.named or self.states:
             if found[name] != states[name] == self.first[name]:
                 raise InputError(
-                    f"with these parameters {self.unit.name} starts {name} at {found[name]:g}, not {states[name]:g}. "
-                    f"Set plant.initial.{identifier(name)} too, or give the parameter in hac.adapt(..., initial=)."
+                    f"with these parameters and inputs {self.unit.name} starts {name} at {found[name]:g}, not "
+                    f"{states[name]:g}. Set plant.initial.{identifier(name)} too, or give them in "
+                    "hac.adapt(..., initial=, inputs=)."
                 )
         return {name: x for name, x in found.items() if self.named and name not in self.named}
 
@@ -169,9 +175,10 @@ class _Runner:
         with self.unit.lock:
             try:
                 instance = self.unit.take(key) or Instance(self.unit, self.exchange, self.start | fixed)
-                instance.tune(tuned)
-                instance.set({k: x for k, x in given.items() if variables[k].variability == "continuous"})
-                results = work(instance)
+                with instance.closed_on_error():
+                    instance.tune(tuned)
+                    instance.set({k: x for k, x in given.items() if variables[k].variability == "continuous"})
+                    results = work(instance)
             except FmuError as error:
                 raise ArithmeticError(str(error)) from None
             self.unit.leave(key, instance)
@@ -208,28 +215,50 @@ class _Stepped(_Runner):
         return self.using(p, work)
 
 
-def _tried(runner: _Stepped, resting: dict[str, float]) -> _Stepped:
-    """The way of setting the named states that repeats a free run's steps, when they are taken out of order."""
-    unit, rng, steps = runner.unit, np.random.default_rng(0), []
+def _free_run(runner: _Stepped) -> list[tuple[Point, list[float]]]:
+    """Steps under random inputs, each with its outcome. After the early ones, the FMU may give up."""
+    unit, rng = runner.unit, np.random.default_rng(0)
+    steps: list[tuple[Point, list[float]]] = []
     dt = float(getattr(unit.description.defaultExperiment, "stepSize", None) or 0.01)
-    free, x = Instance(unit, False, runner.start), list(runner.first.values())
-    for k in range(_TRIAL_STEPS):
-        u = [
-            float(np.clip(value + (abs(value) or 1.0) * rng.uniform(-0.2, 0.5), *unit.variables[name].limits))
-            for name, value in resting.items()
-        ]
-        free.set(dict(zip(resting, u, strict=True)))
-        free.step(k * dt, dt)
-        steps.append((Point(x, u, runner.defaults, k * dt, dt), x := free.get(runner.states)))
-    free.close()
-    wanted = np.array([after for _, after in steps[::-1]])
-    slack = 1e-4 * abs(wanted - [p.x for p, _ in steps[::-1]]).max(axis=0) + 1e-12 * abs(wanted)
+    resting, limits = np.array([*runner.resting.values()]), [unit.variables[k].limits for k in runner.inputs]
+    moves = np.where(resting, abs(resting), 1.0) * rng.uniform(-0.2, 0.5, (_TRIAL_STEPS, len(resting)))
+    x = list(runner.first.values())
+    with contextlib.closing(Instance(unit, False, runner.start)) as free:
+        for k, u in enumerate(np.clip(resting + moves, *np.reshape(limits, (-1, 2)).T).tolist()):
+            try:
+                free.set(dict(zip(runner.inputs, u, strict=True)))
+                free.step(k * dt, dt)
+            except FmuError:
+                if k < _EARLY:
+                    raise
+                break
+            before, x = x, free.get(runner.states)
+            if k >= _EARLY and not math.isfinite(sum(x)):
+                break
+            steps.append((Point(before, u, runner.defaults, k * dt, dt), x))
+    return steps
+
+
+def _tried(runner: _Stepped) -> _Stepped:
+    """The way of setting the named states that repeats a free run's steps, when they are taken out of order.
+
+    A solver may repeat a step only roughly, but as well late in the run as early. A slow state that was left out,
+    such as wear, shows as a small error that has grown.
+    """
+    unit, whole = runner.unit, _free_run(runner)
+    steps = (whole[:_EARLY] + whole[-_LATE:])[::-1]
+    wanted = np.array([after for _, after in steps])
+    slack = 1e-4 * abs(wanted - [p.x for p, _ in steps]).max(axis=0) + 1e-12 * abs(wanted)
+    late, early = (abs(part).max(axis=0) + 1e-300 for part in np.split(wanted, [_LATE]))
     for way in (runner, replace(runner, anew=True)):
         try:
-            wrong = ~(abs(np.array([way.dynamics(p) for p, _ in steps[::-1]]) - wanted) <= slack).all(axis=0)
+            errors = abs(np.array([way.dynamics(p) for p, _ in steps]) - wanted)
         except ArithmeticError as error:
             cause = str(error)
             continue
+        usual = errors[_LATE:].max(axis=0) * np.maximum(late / np.maximum(early, 1e-3 * late), 1.0)
+        grown = np.median(errors[:_LATE], axis=0) > 5 * usual + 1e-13 * late
+        wrong = grown | ~(errors <= slack).all(axis=0)
         if not wrong.any():
             return way
         cause = f"{runner.states[int(wrong.argmax())]} then differs from a free run"
@@ -239,21 +268,28 @@ def _tried(runner: _Stepped, resting: dict[str, float]) -> _Stepped:
     )
 
 
+@dataclass(frozen=True, eq=False)
 class _Sealed(_Runner):
-    def first_states(self, states: Mapping[str, float], parameters: Mapping[str, float]) -> dict[str, float]:
+    beginnings: dict[float, dict[str, float]] = field(default_factory=lambda: {0.0: {}})
+    """By first history, which is not positive: the other inputs that a life is initialised with."""
+
+    def first_states(self, states: Mapping[str, float], given: Mapping[str, float]) -> dict[str, float]:
         chosen = {name: states[name] for name in self.states if states[name] != self.first[name]}
         if fixed := [name for name in chosen if not self.unit.variables[name].settable]:
             raise InputError(
                 f"{self.unit.name} works out the first value of {fixed[0]} itself, so it cannot be set"
             )
-        return self.started(self.changed(parameters) | chosen)
+        inputs = {name: given[name] for name in self.inputs}
+        history = -_digest(list(inputs.values())) if self.changed(inputs) else 0.0
+        self.beginnings[history] = self.changed(inputs)
+        return self.started(self.changed(given) | chosen) | {HISTORY: history}
 
     def dynamics(self, p: Point) -> list[float]:
         unit, (*outputs, history) = self.unit, p.x
         if not math.isfinite(sum(p.u) + sum(p.parameters.values())):
             raise ArithmeticError
         with unit.lock:
-            instance = unit.take((self.digest, history)) if history else self._new(p)
+            instance = unit.take((self.digest, history)) if history > 0 else self._new(p)
             if instance is None:
                 raise InputError(
                     _SEALED.format(unit.name) + " Or more than 64 of its lives are under way at once."
@@ -268,12 +304,10 @@ class _Sealed(_Runner):
                 raise InputError(
                     f"{fixed[0]} cannot change during a life, since {unit.name} does not declare it tunable"
                 )
-            instance.set(changed | dict(zip(self.inputs, p.u, strict=True)))
-            instance.step(p.time, p.dt)
-            given = [*p.x, *p.u, *p.parameters.values(), p.time, p.dt]
-            history = (
-                1 + int.from_bytes(hashlib.sha256(struct.pack(f"<{len(given)}d", *given)).digest()[:6])
-            ) / 2**48
+            with instance.closed_on_error():
+                instance.set(changed | dict(zip(self.inputs, p.u, strict=True)))
+                instance.step(p.time, p.dt)
+            history = _digest([*p.x, *p.u, *p.parameters.values(), p.time, p.dt])
             results = [*instance.get(self.states), history]
             unit.leave((self.digest, history), instance)
         return results
@@ -287,4 +321,10 @@ class _Sealed(_Runner):
         chosen = {
             name: x for name, x in outputs if x != self.first[name] and self.unit.variables[name].settable
         }
-        return Instance(self.unit, False, self.start | self.changed(p.parameters) | chosen, p.time)
+        given = self.changed(p.parameters) | self.beginnings.get(p.x[-1], {})
+        return Instance(self.unit, False, self.start | given | chosen, p.time)
+
+
+def _digest(values: Sequence[float]) -> float:
+    """A number above 0 and up to 1."""
+    return (1 + int.from_bytes(hashlib.sha256(struct.pack(f"<{len(values)}d", *values)).digest()[:6])) / 2**48

@@ -115,14 +115,49 @@ class Unit:
             self._waiting.popitem(last=False)[0].close()
 
 
+class _Listener(threading.local):
+    messages: list[str] | None = None
+    """The last complaint, while this thread is in a call of ours to an FMU."""
+
+
+_listener = _Listener()
+
+
+def _log(*details: bytes | int | None) -> None:
+    """An FMU's status is the third of these from the end, and its text the last."""
+    if _listener.messages is not None and isinstance(details[-1], bytes) and details[-3]:
+        _listener.messages[:] = [details[-1].decode(errors="replace").strip()]
+
+
+@functools.cache
+def _callbacks() -> object:
+    """FMPy sends the messages of all FMUs of FMI 2 to the logger that it was given last.
+
+    So there is one, which is never freed, and which prints as FMPy does for FMUs that others run.
+    """
+    from fmpy import fmi2
+    from fmpy.logging import addLoggerProxy
+
+    def log(*details: bytes | int | None) -> None:
+        (fmi2.printLogMessage if _listener.messages is None else _log)(*details)
+
+    callbacks = fmi2.fmi2CallbackFunctions(
+        fmi2.fmi2CallbackLoggerTYPE(log),
+        fmi2.defaultCallbacks.allocateMemory,
+        fmi2.defaultCallbacks.freeMemory,
+    )
+    addLoggerProxy(ctypes.byref(callbacks))
+    return callbacks
+
+
 class Instance:
     """An FMU that has been initialised at `time`, with these first values, for co-simulation or model exchange."""
 
     def __init__(self, unit: Unit, exchange: bool, values: Mapping[str, float], time: float = 0.0) -> None:
         import fmpy
+        from fmpy import fmi2
 
         self._unit, self._exchange, self._three = unit, exchange, unit.version == "3"
-        self._messages: list[str] = []
         self.has_events = False
         self.given: dict[str, float] = {}
         """The last value that each variable was set to."""
@@ -136,12 +171,22 @@ class Instance:
                     "its sources, build it with `fmpy compile`."
                 )
             try:
-                self._fmu = fmpy.instantiate_fmu(
-                    folder, unit.description, kind, logger=self._log, require_functions=False
-                )
+                if self._three:
+                    self._fmu = fmpy.instantiate_fmu(
+                        folder, unit.description, kind, logger=_log, require_functions=False
+                    )
+                else:
+                    self._fmu = (fmi2.FMU2Model if exchange else fmi2.FMU2Slave)(
+                        guid=unit.description.guid,
+                        modelIdentifier=interface.modelIdentifier,
+                        unzipDirectory=folder,
+                        requireFunctions=False,
+                    )
+                    self._fmu.instantiate(callbacks=_callbacks())
             finally:
                 os.chdir(here)  # FMPy stays in the FMU's folder if its library cannot be loaded
-        self._initialise(values, time)
+        with self.closed_on_error():
+            self._initialise(values, time)
 
     def restart(self, values: Mapping[str, float], time: float) -> None:
         with self._errors("reset"):
@@ -153,6 +198,15 @@ class Instance:
         """The library stays loaded: some do not survive being unloaded."""
         with contextlib.suppress(Exception):
             getattr(self._fmu, f"fmi{self._unit.version}FreeInstance")(self._fmu.component)
+
+    @contextlib.contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        """After a call has failed, an instance is of no more use."""
+        try:
+            yield
+        except FmuError:
+            self.close()
+            raise
 
     def get(self, names: Sequence[str]) -> list[float]:
         found: dict[str, float] = {}
@@ -238,18 +292,18 @@ class Instance:
             groups.setdefault(kind, {})[id(variable)] = variable
         return {kind: list(group.values()) for kind, group in groups.items()}
 
-    def _log(self, *details: bytes | int | None) -> None:
-        """Keep the FMU's last complaint. Its status is the third of these from the end, and its text the last."""
-        if isinstance(details[-1], bytes) and details[-3]:
-            self._messages[:] = [details[-1].decode(errors="replace").strip()]
-
     @contextlib.contextmanager
     def _errors(self, action: str) -> Iterator[None]:
+        outer, _listener.messages = _listener.messages, []
         try:
             yield
         except InputError:
             raise
         except Exception as error:
             gave_up = getattr(error, "status", None) == _DISCARD
-            cause = "".join(self._messages) or ("it gave up, or ended its simulation" if gave_up else error)
+            cause = "".join(_listener.messages) or (
+                "it gave up, or ended its simulation" if gave_up else error
+            )
             raise FmuError(f"{self._unit.name} could not {action}: {cause}") from None
+        finally:
+            _listener.messages = outer

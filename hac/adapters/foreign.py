@@ -61,7 +61,7 @@ class Foreign:
     sealed: str = ""
     """If it keeps a state of its own, why it cannot be estimated. Its dynamics are then called once a step."""
     first_states: Callable[[Mapping[str, float], Mapping[str, float]], dict[str, float]] | None = None
-    """From the states and the parameters of one life, those first states that it works out itself."""
+    """From the states of one life, and its parameters and inputs, those first states that it works out itself."""
 
     def starting(self, initial: Mapping[str, float], inputs: Mapping[str, float]) -> "Foreign":
         return replace(
@@ -174,7 +174,7 @@ def build(foreign: Foreign, time_unit: str, module: str) -> Any:
 
     def first_states(values: Mapping[str, float]) -> dict[str, float]:
         assert foreign.first_states
-        given = ({originals[name]: values[name] for name in group} for group in (states, parameters))
+        given = ({originals[name]: values[name] for name in group} for group in (states, parameters + inputs))
         found = foreign.first_states(*given)
         return {name: found[originals[name]] for name in states if originals[name] in found}
 

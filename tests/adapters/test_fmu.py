@@ -65,6 +65,25 @@ def test_it_agrees_with_fmpy(units, kind):
     assert (ours["hot_measured"] == (wanted > 30)).all() and 0 < ours["hot_measured"].mean() < 1
 
 
+@pytest.mark.parametrize("kind", ["two", "three"])
+def test_it_is_initialised_with_the_scenarios_inputs(units, kind):
+    for power in (4.0, 1.0, 7.0):
+        theirs = fmpy.simulate_fmu(
+            str(units[kind]), stop_time=1, output_interval=0.125, start_values={"power": power}
+        )
+        plant = hac.Plant(model=units[kind], inputs={"power": power})
+        ours = hac.run(hac.Scenario(duration=1, dt=0.125, plant=plant)).trajectory
+        for name in ("current", "probe"):
+            np.testing.assert_allclose(ours[f"{name}_measured"], theirs[name], rtol=1e-14)
+
+
+def test_a_slow_state_that_is_left_out_is_told_from_a_rough_solver(units):
+    for ageing in (1e-9, 1e-5, 1e-3):
+        with pytest.raises(hac.InputError, match="do not hold the whole state"):
+            hac.adapt(units["two"], states=["core", "probe"], initial={"ageing": ageing})
+    hac.adapt(units["two"], states=["core", "probe"], initial={"roughness": 1e-6})
+
+
 def test_a_sealed_one_is_the_truth_for_a_simpler_model_and_wears_in_a_subclass(units):
     class Fouling(hac.adapt(units["two"], initial={"core": 25.0})):
         loss = hac.State(0.5)

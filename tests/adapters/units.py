@@ -23,6 +23,11 @@ BLOCK = """
         if EXCHANGE:
             add(Real("d_core", causality=Causality.local, variability=Variability.continuous, derivative=1))
             add(Real("d_probe", causality=Causality.local, variability=Variability.continuous, derivative=2))
+        self.ageing, self.roughness, self.age, self.luck = 0.0, 0.0, 0.0, random.Random(0)
+        add(Real("ageing", causality=Causality.parameter, variability=Variability.fixed))
+        add(Real("roughness", causality=Causality.parameter, variability=Variability.fixed))
+        drawn = dict(variability=Variability.continuous, getter=lambda: 2 * self.power)
+        add(Real("current", causality=Causality.output, **drawn))
 
     def exit_initialization_mode(self):
         self.probe = self.ambient
@@ -36,6 +41,8 @@ BLOCK = """
         for _ in range(4):
             core, probe = self.get_continuous_state_derivatives()
             self.core, self.probe = self.core + core * step / 4, self.probe + probe * step / 4
+        self.age += self.ageing * step
+        self.core += step * (self.age + self.roughness * self.luck.gauss(0, 1))
         return True
 """
 HEADS = {
@@ -56,7 +63,7 @@ class Exchange(Fmi3SlaveBase, ModelExchange):""",
 
 def make(kind, folder):
     script = folder / f"block_{kind}.py"
-    script.write_text(HEADS[kind] + BLOCK)
+    script.write_text("import random\n" + HEADS[kind] + BLOCK)
     tool = "pythonfmu" if kind == "two" else "pythonfmu3"
     subprocess.run([sys.executable, "-m", tool, "build", "-f", script, "-d", folder], check=True)
     return folder / f"{kind.title()}.fmu"
