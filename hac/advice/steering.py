@@ -31,8 +31,9 @@ FRESH, DOUBTED, CHANGED, RETARGETED = range(4)
 _SHARED: dict[Hashable, tuple[Policy, Forecaster]] = {}
 _LOCK, _MOST_SHARED, _MOST_PROMISES = threading.RLock(), 32, 300
 _PATIENCE = 0.1  # of a policy's span: how long it stands before mere doubts can replace it
-_OTHER_INPUT, _SHARPER = 0.06, 0.4
+OTHER_INPUT, _SHARPER = 0.06, 0.4
 _BEYOND = "The machine or its demand was beyond what the policy was worked out for, so the safest decisions were taken"
+_UNFORESEEN = "An input is not what the fixed policy was worked out for, so its risk may not hold"
 _UNHEEDED = "A change was announced that a fixed policy cannot take into account, so its risk may not hold"
 
 
@@ -86,10 +87,11 @@ class Steering:
         task = self._task(now, views)
         _, price, level, covered = settle(tables, time, states, covariance, task, np.zeros(len(states)))
         setting = tables.settings[tables.choices[price, level, cell_of(tables.conditions, states, task)]]
+        note = _UNFORESEEN if planner.fixed and self._other_inputs(now) else promise.note
         return Rule(
             planner.offsets_for(now.demand, setting[:follows]) if follows else 0.0,
             feasible=promise.feasible,
-            note=_BEYOND if not covered else _UNHEEDED if self.stale > DOUBTED else promise.note,
+            note=_BEYOND if not covered else _UNHEEDED if self.stale > DOUBTED else note,
             decisions={d.name: value for d, value in zip(planner.decisions, setting[follows:], strict=True)},
             tables=tables,
             states=states,
@@ -129,14 +131,15 @@ class Steering:
         names = self._setup.plant.equations.inputs
         self._adopt(policy, view, dict(zip(names, self._setup.plant.means(names), strict=True)))
 
+    def _other_inputs(self, now: Moment) -> bool:
+        return any(abs(now.inputs.get(k, x) - x) > OTHER_INPUT * abs(x) for k, x in self._inputs.items())
+
     def _doubts(self, now: Moment) -> int:
         """Whether the machine has left, unannounced, what the policy was worked out for."""
         assert self.policy
         policy, time, (states, covariance) = self.policy, now.time, self._estimates(now)
         start, end = policy.promised.time, policy.prices.edges[-1]
-        if any(
-            abs(now.inputs.get(k, x) - x) > _OTHER_INPUT * abs(x) for k, x in self._inputs.items()
-        ) or not covers(policy.tables, states, np.array(now.demand, float)):
+        if self._other_inputs(now) or not covers(policy.tables, states, np.array(now.demand, float)):
             patient = len(self.promises) > 1 and time - start < _PATIENCE * (end - start)
             return FRESH if patient and not self.stale else CHANGED
         if policy.promised.simulated_lives or not policy.promised.risk:

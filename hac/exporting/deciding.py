@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hac.advice.advisor import Advisor
+from hac.advice.steering import OTHER_INPUT
 from hac.aliases import Floats, Ints
 from hac.errors import InputError
 from hac.estimators.base import Filter
@@ -25,7 +26,7 @@ from hac.policies.tables import Tables, cell_of, covers, index_of, life_at, sett
 from hac.scenarios.setup import Setup
 from hac.simulation.rehearsal import rehearsals_for
 
-_DUE, _HURRIED, _PLANNED, _PRICE, _LEVEL, _BEYOND, _CURRENT, _SINCE = range(8)
+_DUE, _HURRIED, _PLANNED, _PRICE, _LEVEL, _BEYOND, _STRAYED, _CURRENT, _SINCE = range(9)
 _HOPELESS = "No allowed decisions could meet the target life at the stated risk"
 
 
@@ -51,6 +52,8 @@ class Deciding(NamedTuple):
     origin: Floats
     """Where each channel stood when `wanted` last changed."""
     rates: Floats
+    assumed: Floats
+    """Each input as the policy took it, or NaN for one that is driven."""
     start: float
     every: float
     until: float
@@ -72,6 +75,8 @@ def new_deciding(setup: Setup, estimate: Filter, task: Floats) -> Deciding:
     unplanned = np.array([*np.zeros(follows), *(decision.initial for decision in planner.decisions)])
     aim, wanted = _aiming(planner, follows), 0 * unplanned
     aim(task, unplanned, wanted)
+    inputs, law = setup.signals[0], setup.control.law
+    driven = np.isin(inputs, [*law.commands, *law.follows])
     return Deciding(
         _in_one_piece(tables._replace(prices=prices, choices=_narrowed(tables.choices))),
         rows=np.array([states.index(name) for name in policy.names], np.int64),
@@ -88,6 +93,7 @@ def new_deciding(setup: Setup, estimate: Filter, task: Floats) -> Deciding:
         wanted=wanted,
         origin=0 * unplanned,
         rates=np.resize(planner.rates(), len(unplanned)),
+        assumed=np.where(driven, math.nan, setup.plant.means(inputs)),
         start=start,
         every=setup.interval("planner.every", planner.every, until),
         until=until,
@@ -165,6 +171,15 @@ def is_beyond(d: Deciding) -> bool:
     return bool(d.plan[_BEYOND] > 0)
 
 
+@kernel(inline=False)
+def is_unforeseen(d: Deciding, inputs: Floats) -> bool:
+    """Whether the demand has left the range since the last plan, or an input is not as the policy took it."""
+    for i in range(len(d.assumed) if d.plan[_PLANNED] else 0):
+        if abs(inputs[i] - d.assumed[i]) > OTHER_INPUT * abs(d.assumed[i]):
+            return True
+    return bool(d.plan[_STRAYED] > 0)
+
+
 @kernel
 def _standing(d: Deciding, time: float, k: int) -> float:
     if d.plan[_SINCE] < 0.0 or math.isinf(d.rates[k]):
@@ -180,6 +195,7 @@ def decide(d: Deciding, time: float, task: Floats, channels: Floats) -> None:
         for k in range(len(d.origin)):
             d.origin[k] = _standing(d, time, k)
         if d.plan[_PLANNED]:
+            d.plan[_STRAYED] = not d.plan[_BEYOND] and not covers(d.tables, d.seen, task)
             cell = cell_of(d.tables.conditions, d.seen, task)
             row = d.tables.choices[int(d.plan[_PRICE]), int(d.plan[_LEVEL]), cell]
             call(d.aim, task, d.tables.settings[row], d.wanted)
@@ -191,11 +207,11 @@ def decide(d: Deciding, time: float, task: Floats, channels: Floats) -> None:
 
 
 @kernel
-def life_left(d: Deciding, summary: Floats, task: Floats) -> float:
+def life_left(d: Deciding, summary: Floats, task: Floats, inputs: Floats) -> float:
     """At the pace of the plan in force. It is not known before the first plan, nor beyond the policy's range."""
     for i in range(len(d.x)):
         d.x[i] = summary[d.rows[i]]
-    if not d.plan[_PLANNED] or d.plan[_BEYOND] or not covers(d.tables, d.x, task):
+    if not d.plan[_PLANNED] or d.plan[_BEYOND] or is_unforeseen(d, inputs) or not covers(d.tables, d.x, task):
         return math.nan
     index = index_of(d.tables.health, d.x)
     return float(life_at(d.tables, index, int(d.plan[_PRICE]), int(d.plan[_LEVEL])))

@@ -28,7 +28,9 @@ def revising(estimate: Filter) -> Revise[Any]:
             if not math.isnan(means[f.flags[i]]):
                 f.working[i] = means[f.flags[i]] >= 0.5
         for k in range(s.fatigues):
-            for lane in range(0 if math.isnan(means[f.damages[k]]) else SHADOWS):
-                s.block[s.counts + k, lane] = 0.0
+            if not math.isnan(means[f.damages[k]]):
+                f.owed[k] = 0.0
+                for lane in range(SHADOWS):
+                    s.block[s.counts + k, lane] = 0.0
 
     return revise_books

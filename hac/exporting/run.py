@@ -12,7 +12,7 @@ from hac.exporting.fmu import archive
 from hac.exporting.sources import Design
 from hac.files import write_folder
 from hac.policies.planner import PolicyPlanner
-from hac.scenarios.scenario import Scenario
+from hac.scenarios.scenario import Scenario, check_is_scenario
 from hac.scenarios.setup import Setup
 
 _LOOSE = (
@@ -41,6 +41,12 @@ def export(
         raise unknown("form to export to:", to, ["c", "fmu"])
     if plant and to == "c":
         raise InputError("the plant is exported only as an FMU, which holds its sources in C: add --to fmu")
+    check_is_scenario(scenario)
+    if scenario.maintained and plant:
+        warnings.warn(
+            "The exported plant is one life, so the scenario's maintenance is left out.", stacklevel=2
+        )
+        scenario = scenario.with_changes(maintenance=None)
     if scenario.maintained:
         raise InputError(
             'maintenance is not exported, since the code serves one life. Set maintenance.kind = "none". After a '

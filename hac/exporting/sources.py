@@ -184,7 +184,7 @@ class Design:
                 about,
                 prefix,
                 [
-                    Entry(word, _note(known.get(name, "")))
+                    Entry(word, _note(f'"{name}"' * (name != word), known.get(name, "")))
                     for word, name in zip(c.words(names), names, strict=True)
                 ],
             )
@@ -242,8 +242,9 @@ class Design:
         return {*self.setup.control.law.sensors, *(self.observer.filter.sensors if self.observer else ())}
 
 
-def _note(unit: str) -> str:
-    return f" /* {c.remark(unit)[:60]} */" if c.remark(unit) else ""
+def _note(*parts: str) -> str:
+    text = c.remark(", ".join(filter(None, parts)))
+    return f" /* {text} */" if text else ""
 
 
 def _as_logged(name: str) -> str:

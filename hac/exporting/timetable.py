@@ -26,8 +26,11 @@ FLAGS = {
     "BROKEN": "The estimate is no longer a number. This lasts until the state is started or restored.",
     "BAD_TIME": "The time or the interval was not a usable number. Nothing was done.",
     "BEYOND": "At the last plan the machine was outside the policy's range, so the decisions are the safest.",
+    "UNFORESEEN": "The policy goes on under a demand or an input that it was not made for. Its risk may not hold.",
 }
-MISSING, FROZEN, WILD, RESTARTED, HOLDING, BROKEN, BAD_TIME, BEYOND = (1 << k for k in range(len(FLAGS)))
+MISSING, FROZEN, WILD, RESTARTED, HOLDING, BROKEN, BAD_TIME, BEYOND, UNFORESEEN = (
+    1 << k for k in range(len(FLAGS))
+)
 _SAMPLE, _STARTED, _LASTING = range(3)
 _REFERENCE = 2  # where it starts in the setpoint
 
@@ -90,6 +93,7 @@ def _lasting(m: Machine) -> int:
     flags = int(m.status[_LASTING])
     if m.plans:
         flags |= BEYOND if deciding.is_beyond(m.policy) else 0
+        flags |= UNFORESEEN if deciding.is_unforeseen(m.policy, m.heard) else 0
     return flags
 
 
@@ -243,7 +247,7 @@ def kernels(watching: Observer | None) -> dict[str, Callable[..., object]]:
             call(m.inner.bounds, m.inner.summary, m.inner.factor, mean, low, high)
         for k in range(m.channels):
             decisions[k] = m.setpoint[_REFERENCE + k]
-        return float(deciding.life_left(m.policy, m.inner.summary, m.task) if m.plans else math.nan)
+        return float(deciding.life_left(m.policy, m.inner.summary, m.task, m.heard) if m.plans else math.nan)
 
     entries = (
         step,

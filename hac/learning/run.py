@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from hac.errors import InputError
-from hac.scenarios.scenario import Scenario
+from hac.scenarios.scenario import Scenario, check_is_scenario
 
 
 def environment(
@@ -26,6 +26,7 @@ def environment(
     """
     if not importlib.util.find_spec("gymnasium"):
         raise InputError('an environment needs Gymnasium: pip install "health-aware-control[gym]"')
+    check_is_scenario(scenario)
     if scenario.maintained:
         warnings.warn("An episode is one life, so the scenario's maintenance is left out.", stacklevel=2)
         scenario = scenario.with_changes(maintenance=None)

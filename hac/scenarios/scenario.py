@@ -147,3 +147,8 @@ class Scenario(Settings):
     def maintained(self) -> bool:
         """Whether a run goes on after a failure."""
         return self.maintenance is not None and self.maintenance.kind != "none"
+
+
+def check_is_scenario(given: object) -> None:
+    if not isinstance(given, Scenario):
+        raise InputError(f"this takes a Scenario, such as hac.load(...) gives, not {given!r}")

@@ -24,7 +24,7 @@ from hac.planners.decisions import Decision
 from hac.policies.planner import PolicyPlanner
 from hac.prognosis.totals import TOTAL, TRACKING
 from hac.scenarios.deciding import check_seen, resolve
-from hac.scenarios.scenario import Scenario
+from hac.scenarios.scenario import Scenario, check_is_scenario
 from hac.settings import Settings
 
 MOST_STEPS = 10**11
@@ -36,6 +36,7 @@ class Setup:
     """What a scenario states, ready for use."""
 
     def __init__(self, scenario: Scenario) -> None:
+        check_is_scenario(scenario)
         declared = system_of(scenario.plant.model)
         self.scenario = scenario = _by_entry(scenario, declared)
         self.unit = declared.time_unit

@@ -12,7 +12,7 @@ from hac.logs.writer import sensor_log
 from hac.prognosis.prediction import Prediction
 from hac.prognosis.totals import named
 from hac.progress import Progress
-from hac.scenarios.scenario import Scenario
+from hac.scenarios.scenario import Scenario, check_is_scenario
 from hac.settings import instant
 from hac.simulation.life import Life
 from hac.simulation.result import Result
@@ -26,6 +26,7 @@ def begin(
     scenario: Scenario, seed: int | None, detail: bool = True, log: Log | None = None
 ) -> Life | Service:
     """A run at its start: of one life or, with maintenance, of many."""
+    check_is_scenario(scenario)
     return (Service if scenario.maintained else Life)(scenario, seed, detail, log)
 
 

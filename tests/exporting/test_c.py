@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hac
+from hac.exporting.c.text import remark
 from hac.exporting.timetable import BROKEN, FROZEN, HOLDING, MISSING, RESTARTED, WILD
 from tests.exporting.building import SANITIZED, build, discrepancy, needs_cc, replayed, table
 from tests.exporting.cortex_m import needs_arm, on_board
@@ -188,6 +189,13 @@ def test_users_names_stay_text(tmp_path):
     assert errors.max() < 1e-9 and "φ_hat" in errors and not found["flags"].any()
     header = (tmp_path / "c/hac.h").read_text(encoding="ascii")
     assert "HAC_STATE_phi," in header and "HAC_SENSOR_theta_2," in header
+    assert 'HAC_STATE_phi, /* "phi", degC </x> */' in header
+
+
+def test_a_unit_keeps_its_meaning_in_a_comment():
+    units = {"µm": "um", "mΩ": "mohm", "N·m": "N*m", "10³ h⁻¹": "10^3 h^-1", "m^2": "m^2", "Å": "angstrom"}
+    units |= {"°": "deg", "‰": "permille", "м": "U+043C", "*/*\\\n???/": "* / * ? ? ?/"}
+    assert {unit: remark(unit) for unit in units} == units
 
 
 @needs_cc
@@ -233,6 +241,7 @@ class Opaque(Wiener):
             {},
             "equations",
         ),
+        (lambda: "drive.toml", {}, "hac.load"),
         (wiener, {"name": "x; y"}, "lower-case"),
         (wiener, {"name": "observer"}, "Choose another"),
         (wiener, {"to": "rust"}, "Choose from: c, fmu"),

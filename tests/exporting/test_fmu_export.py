@@ -1,5 +1,6 @@
 """The exported FMUs under FMPy, against hac's own runs."""
 
+import gc
 import subprocess
 import zipfile
 from pathlib import Path
@@ -8,6 +9,8 @@ import numpy as np
 import pytest
 
 import hac
+from hac.adapters.fmu import read_unit
+from hac.adapters.fmu_instance import Instance
 from tests.exporting.building import STRICT, cosimulated, discrepancy, instance, needs_cc
 from tests.exporting.test_c import QUIET, TROUBLES, named
 from tests.support import changed, wiener
@@ -71,6 +74,26 @@ def test_the_plant_can_be_set_rolled_back_and_taken_in_again(tmp_path, capfd):
         with pytest.raises(Exception, match="status 3"):
             wrong()
         assert cause in capfd.readouterr().out
+
+
+def test_each_fmus_complaint_reaches_the_one_who_runs_it(tmp_path, capfd):
+    (file,) = hac.export(wiener(), tmp_path / "worn.fmu", to="fmu", plant=True)
+    first, last = (Instance(read_unit(file), False, {}) for _ in range(2))
+    del last
+    gc.collect()
+    with pytest.raises(hac.InputError, match="load must be a number"):
+        first.set({"load": np.nan})
+    with pytest.raises(Exception, match="status 3"):
+        instance(file, tmp_path)[0].getReal([9999])
+    assert "no variable" in capfd.readouterr().out
+
+
+def test_a_maintained_plant_is_exported_as_one_life(tmp_path):
+    with pytest.warns(UserWarning, match="maintenance is left out"):
+        (file,) = hac.export(
+            wiener(maintenance={"kind": "failure", "corrective": {"cost": 1}}), tmp_path, to="fmu", plant=True
+        )
+    assert fmpy.simulate_fmu(file, output=["failure"], stop_time=300)["failure"][[0, -1]].tolist() == [0, 1]
 
 
 def test_users_names_stay_text(tmp_path):

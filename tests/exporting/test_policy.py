@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import hac
-from hac.exporting.timetable import BEYOND
+from hac.exporting.timetable import BEYOND, UNFORESEEN
 from hac.policies.tables import Conditions, Index, Prices, Tables
-from tests.exporting.building import SANITIZED, needs_cc, replayed
-from tests.support import wiener
+from tests.exporting.building import SANITIZED, build, needs_cc, replayed, table
+from tests.support import Wiener, wiener
 
 SHIFTS = {"kind": "periodic", "period": 14, "values": [1.5, 0.6], "weights": [1, 3]}
 PLANNER = {"kind": "policy", "fixed": True, "target_life": 120, "every": 10, "low": 0.2, "rate": 0.4}
@@ -64,3 +64,50 @@ def test_c_follows_the_policy_through_shifts_a_restart_and_a_demand_beyond_its_r
     with pytest.warns(UserWarning, match="planner.fixed = true"):
         hac.export(hac.load(scenario, {"planner.fixed": False}), tmp_path / "loose")
     assert (tmp_path / "loose/hac.c").read_text() == (tmp_path / "c/hac.c").read_text()
+
+
+class Dusty(Wiener):
+    dust = hac.Input(1.0)
+
+    def rates(self):
+        return {"wear": super().rates()["wear"] + 0.001 * self.dust}
+
+
+@needs_cc
+def test_a_demand_or_an_input_that_the_policy_was_not_made_for_is_flagged_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr("hac.advice.steering.Steering.take_shared", take_drawn)
+    hac.export(
+        wiener(
+            plant__model=Dusty,
+            dt=0.5,
+            planner=PLANNER,
+            controller__input="load",
+            controller__reference=SHIFTS,
+        ),
+        tmp_path,
+    )
+    (tmp_path / "main.c").write_text(
+        r"""#include <stdio.h>
+        #include "hac.h"
+        int main(void) {
+            hac_state machine;
+            hac_outputs found;
+            double wear = 0.0, commands[HAC_INPUTS];
+            hac_init(&machine);
+            puts("flags,life");
+            for (int k = 0; k < 24; k++) {
+                hac_set_input(&machine, HAC_INPUT_dust, k == 3 || k == 4 ? 3.0 : 1.03);
+                hac_set_demand(&machine, 0, k == 8 || k >= 18 ? 9.0 : 1.0);
+                const unsigned flags = hac_step(&machine, &wear, commands);
+                hac_report(&machine, &found);
+                printf("%u,%g\n", flags, found.life);
+                wear += 0.005;
+            }
+        }
+"""
+    )
+    found = table([build(tmp_path, main="main.c")])
+    flags = found["flags"].astype(int)
+    assert found.index[flags == UNFORESEEN].tolist() == [3, 4, 8, 18, 19]
+    assert found.index[flags == BEYOND].tolist() == [20, 21, 22, 23]
+    assert (found["life"].isna() == (flags > 0)).all()

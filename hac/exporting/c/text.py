@@ -16,6 +16,18 @@ bool true false self lane errno linux unix stdin stdout stderr isnan isinf isfin
 tanh copysign pow fma fmod larger smaller square modulo multiply scatter bits_of from_bits
 NAN INFINITY NULL EOF HUGE DOMAIN SING OVERFLOW UNDERFLOW
 """
+_SPELT = {
+    "μ": "u",
+    "Ω": "ohm",
+    "°": "deg",
+    "‰": "permille",
+    "±": "+-",
+    "√": "sqrt",
+    "′": "'",
+    "’": "'",
+    "⁄": "/",
+}
+_SPELT |= dict.fromkeys("·⋅∙×", "*") | dict.fromkeys("−‐–—", "-") | {"\\": " "}
 
 
 class Rank(IntEnum):
@@ -81,12 +93,16 @@ def number(value: float) -> Text:
 
 def word(name: str) -> str:
     """The ASCII letters, digits and underscores for a name, with Greek letters spelt out."""
-    spelt = (
-        unicodedata.name(c).split()[-1].lower() if unicodedata.name(c, "").startswith("GREEK") else c
-        for c in unicodedata.normalize("NFKD", name)
-        if not unicodedata.combining(c)
-    )
-    return re.sub(r"[^A-Za-z0-9]+", "_", "".join(spelt)).strip("_")[:40] or "unnamed"
+    return re.sub(r"[^A-Za-z0-9]+", "_", "".join(map(_greek, _bare(name)))).strip("_")[:40] or "unnamed"
+
+
+def _bare(text: str) -> str:
+    """Without accents, and with one form of each character."""
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+
+
+def _greek(c: str) -> str:
+    return unicodedata.name(c).split()[-1].lower() if unicodedata.name(c, "").startswith("GREEK") else c
 
 
 class Names:
@@ -111,9 +127,14 @@ def words(names: Iterable[str]) -> list[str]:
 
 
 def remark(text: str) -> str:
-    """Text that cannot end a comment, start one, or join the next line to it."""
-    plain = re.sub(r"[^\w .,:;()\[\]<>=+%'`|/-]", " ", unicodedata.normalize("NFKD", text), flags=re.ASCII)
-    return " ".join(plain.split())
+    """ASCII that cannot end a comment, start one, or join the next line to it.
+
+    Other characters are spelt out, since a unit that loses one is another unit: µm is not m.
+    """
+    raised = re.sub("[⁺⁻⁰¹²³⁴-⁹]+", r"^\g<0>", re.sub(r"\b[\u00c5\u212b]\b", "angstrom", text))
+    spelt = "".join(_SPELT.get(c, _greek(c)) if c.isprintable() else " " for c in _bare(raised))
+    plain = re.sub("[^ -~]", lambda found: f" U+{ord(found[0]):04X} ", spelt)
+    return " ".join(re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", plain).split())
 
 
 def comment(text: str) -> str:
