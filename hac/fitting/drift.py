@@ -16,7 +16,7 @@ import numpy as np
 from hac.fitting import kernels
 from hac.fitting.futures import sample_states, under
 from hac.fitting.histories import History
-from hac.fitting.laws import PROCESS, SENSOR, Form
+from hac.fitting.laws import PROCESS, Form
 
 FRACTIONS = (0.3, 0.5, 0.7)
 _DRIFTS = np.append(0, np.geomspace(0.005, 1, 60))
@@ -43,7 +43,7 @@ def _errors(
     observed, whole = kernels.damage(switches, p, last), kernels.damage(switches, p, form.threshold)
     if len(read) < 4 or not np.isfinite(observed):
         return []
-    noise = p[SENSOR] * (last if switches.relative else 1) / kernels.slope(switches, p, last, observed)
+    noise = kernels.sensor_noise(switches, p, last) / kernels.slope(switches, p, last, observed)
     rows, data = [], form.pack([unit])
     for fraction in FRACTIONS:
         past = unit.select(slice(read[int(fraction * len(read)) - 1] + 1))

@@ -81,6 +81,8 @@ def read_fleet(
     signal = np.concatenate([unit.signal[unit.read] for unit in units])
     if signal.min() > 0 and signal.max() > 2 * signal.min():
         details["sensor"] = ("absolute", "relative")
+    elif not is_destructive(units):
+        details["sensor"] = ("absolute", "growing")
     base = replace(base, **{name: values[0] for name, values in details.items()})
     return Fleet(Options(columns, base, _laws(units, base, law), details), units, raw, shifts)
 

@@ -15,7 +15,6 @@ from hac.fitting.laws import (
     NOISE_EFFECT,
     PROCESS,
     RATE,
-    SENSOR,
     SPREAD,
     Form,
     Packed,
@@ -195,7 +194,7 @@ def _advance(
     elif step > 0:
         z += rate * step + noise * math.sqrt(step) * np.random.randn()
     x = min(max(kernels.level(form, p, z), -1e150), 1e150)
-    return z, x + p[SENSOR] * (x if form.relative else 1.0) * np.random.randn()
+    return z, x + kernels.sensor_noise(form, p, x) * np.random.randn()
 
 
 @kernel(allocates=True)

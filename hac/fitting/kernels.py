@@ -16,6 +16,7 @@ import numpy as np
 from hac.fitting.laws import (
     ENERGY,
     EXPONENTIAL,
+    GROWTH,
     INITIAL,
     INITIAL_STD,
     LOAD_EFFECT,
@@ -118,9 +119,17 @@ def slope(form: Switches, p: np.ndarray, x: float, z: float) -> float:
 
 
 @kernel
+def sensor_noise(form: Switches, p: np.ndarray, x: float) -> float:
+    """The deviation of a reading of the level x."""
+    if p[GROWTH]:
+        return math.sqrt(p[SENSOR] ** 2 + (p[GROWTH] * (x - p[INITIAL])) ** 2)
+    return p[SENSOR] * x if form.relative else p[SENSOR]
+
+
+@kernel
 def _inside(form: Switches, p: np.ndarray, y: float) -> float:
     """A first guess of the level behind a reading, kept clear of the law's asymptote."""
-    noise = p[SENSOR] * abs(y) if form.relative else p[SENSOR]
+    noise = abs(sensor_noise(form, p, y))
     if form.law == PARIS:
         return max(y, min(noise, p[INITIAL]))
     if form.law == EXPONENTIAL:
@@ -191,13 +200,13 @@ def _weigh(form: Switches, p: np.ndarray, data: Packed, unit: int, work: np.ndar
                 growth,
             )
             n, step, growth = n + 1, 0.0, 0.0
-    passes = _PASSES if form.relative or form.law == EXPONENTIAL or form.law == PARIS else 1
+    passes = _PASSES if form.relative or p[GROWTH] or form.law == EXPONENTIAL or form.law == PARIS else 1
     for sweep in range(passes):
         a, b, P = 0.0, 0.0, p[INITIAL_STD] ** 2
         best, precision, misfit, surprise, surprise_at = p[RATE], 1e-12 / p[RATE] ** 2, 0.0, 0.0, 0.0
         for k in range(n):
             b, P, x, z = b + work[k, 1], P + work[k, 7], work[k, 2], work[k, 3]
-            H, R = slope(form, p, x, z), (p[SENSOR] * x if form.relative else p[SENSOR]) ** 2
+            H, R = slope(form, p, x, z), sensor_noise(form, p, x) ** 2
             S = H * H * P + R
             e = data.signal[int(work[k, 0])] - x + H * (z - a)  # the innovation is e - H b r
             # Least squares in r, updated so that no large sums cancel.

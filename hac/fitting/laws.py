@@ -52,10 +52,10 @@ PARAMETERS = (
     "load_effect",
     "activation_energy",
     "noise_effect",
+    "sensor_growth",
 )
-RATE, SPREAD, INITIAL, INITIAL_STD, PROCESS, SENSOR, SHAPE, LOAD_EFFECT, ENERGY, NOISE_EFFECT = range(
-    len(PARAMETERS)
-)
+RATE, SPREAD, INITIAL, INITIAL_STD, PROCESS, SENSOR, SHAPE = range(7)
+LOAD_EFFECT, ENERGY, NOISE_EFFECT, GROWTH = range(7, len(PARAMETERS))
 EFFECTS = [LOAD_EFFECT, ENERGY]
 SHAPED = ("exponential", "power", "logarithmic", "paris")
 
@@ -102,7 +102,7 @@ class Form:
     direction: Literal["rising", "falling"]
     origin: float | Literal["first"] = 0.0
     """The time at which units are new, or "first" for each unit's first row."""
-    sensor: Literal["absolute", "relative"] = "absolute"
+    sensor: Literal["absolute", "relative", "growing"] = "absolute"
     load_law: Literal["power", "exponential", "arrhenius"] | None = None
     load_acts: Literal["before", "after"] = "before"
     """Whether a row's load acted since the row before, or acts until the next."""
@@ -142,7 +142,7 @@ class Form:
         """The indices of the parameters that this form uses."""
         if self.law in LEARNT:
             return [RATE, SPREAD, *self.effects]
-        noise = [NOISE_EFFECT] * (self.noise == "free")
+        noise = [NOISE_EFFECT] * (self.noise == "free") + [GROWTH] * (self.sensor == "growing")
         return [*range(SHAPE), *[SHAPE] * (self.law in SHAPED), *self.effects, *noise]
 
     @property

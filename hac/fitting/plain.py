@@ -10,11 +10,12 @@ from hac.fitting import futures, kernels
 from hac.fitting.drift import FRACTIONS, estimate_drift
 from hac.fitting.fitted import FittedLaw, from_draws
 from hac.fitting.fleet import Options
-from hac.fitting.histories import History
+from hac.fitting.histories import History, is_destructive
 from hac.fitting.laws import LAWS, SHAPED, Form, pace
 from hac.fitting.levels import with_level
 from hac.fitting.posterior import Mode, Posterior
 from hac.fitting.reading import Columns
+from hac.fitting.stresses import own_lives
 from hac.prognosis import metrics
 
 _MARGIN = 2.0  # the log-likelihood by which a less usual form must win
@@ -32,6 +33,16 @@ def best_form(options: Options, law: str, units: Sequence[History]) -> Mode:
         proof = 10 if law == "gamma" else 3
         return mode.log_likelihood - sum(_MARGIN * (proof if name == "sensor" else 1) for name in unusual)
 
+    def steadier(mode: Mode, other: Mode) -> bool:
+        """Under steady loads only the units' own rates can tell the law of the load. Their noise must not."""
+        if "load_acts" in options.details or is_destructive(units):
+            return True
+        lives = np.array([own_lives(one.form, one.values, units) for one in (mode, other)])
+        lives = lives[:, np.isfinite(lives).all(axis=0)]
+        return lives.shape[1] < 4 or bool(
+            lives[0].var() < lives[1].var() * np.exp(-2 * _MARGIN / lives.shape[1])
+        )
+
     best = Posterior(replace(options.base, law=law), units).mode()
     tried = {best.form}
     for _ in range(2):  # a detail may have won only by making up for another that was still wrong
@@ -39,9 +50,9 @@ def best_form(options: Options, law: str, units: Sequence[History]) -> Mode:
             for value in values:
                 if (form := replace(best.form, **{name: value})) not in tried:
                     tried.add(form)
-                    best = max(
-                        best, Posterior(form, units).mode(None if name == "origin" else best), key=merit
-                    )
+                    other = Posterior(form, units).mode(None if name == "origin" else best)
+                    if merit(other) > merit(best) and (name != "load_law" or steadier(other, best)):
+                        best = other
         if not options.base.effects:
             break
     return best

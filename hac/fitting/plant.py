@@ -21,6 +21,7 @@ import sympy
 from hac.errors import InputError
 from hac.fitting import kernels
 from hac.fitting.laws import (
+    GROWTH,
     INITIAL,
     INITIAL_STD,
     NOISE_EFFECT,
@@ -62,7 +63,7 @@ def model_of(form: Form, p: np.ndarray, draws: np.ndarray, drift: float, time_un
         "shock": Noise(std=1.0),
         "change": Noise(std=1.0),
         "error": Noise(std=1.0),
-        "sensors": functools.partialmethod(_sensors, form),
+        "sensors": functools.partialmethod(_sensors, form, float(p[INITIAL]), float(noises[GROWTH])),
         "failures": functools.partialmethod(_failures, form),
         **stress_members(form, draws),
     }
@@ -163,10 +164,11 @@ def _failures(self: Any, form: Form) -> dict[str, Any]:
     return {name: form.sign * self.wear >= form.sign * level for name, level in levels.items()}
 
 
-def _sensors(self: Any, form: Form) -> dict[str, Any]:
-    return {
-        "wear": self.wear + self.sensor_noise * (self.wear if form.sensor == "relative" else 1) * self.error
-    }
+def _sensors(self: Any, form: Form, initial: float, growth: float) -> dict[str, Any]:
+    noise = self.sensor_noise * (self.wear if form.sensor == "relative" else 1)
+    if growth:
+        noise = np.sqrt(noise**2 + (growth * (self.wear - initial)) ** 2)
+    return {"wear": self.wear + noise * self.error}
 
 
 def _domain(form: Form, p: np.ndarray) -> dict[str, Any]:

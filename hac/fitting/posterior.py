@@ -9,7 +9,18 @@ import numpy as np
 from hac.aliases import Floats
 from hac.fitting import kernels
 from hac.fitting.histories import History, is_destructive, levels
-from hac.fitting.laws import EFFECTS, INITIAL, NOISE_EFFECT, PARAMETERS, PROCESS, RATE, SENSOR, SHAPE, Form
+from hac.fitting.laws import (
+    EFFECTS,
+    GROWTH,
+    INITIAL,
+    NOISE_EFFECT,
+    PARAMETERS,
+    PROCESS,
+    RATE,
+    SENSOR,
+    SHAPE,
+    Form,
+)
 
 _FLOOR = 1e-5  # the least noise, as a share of the signal's travel, so that exact data can be fitted
 _SCALES = [1, 3, 4, 5]  # the coordinates that are logs of standard deviations
@@ -66,9 +77,9 @@ class Posterior:
         if law == "exponential":
             shape, damage = np.expm1(bend) / travel, damage * bend / np.expm1(bend)
         elif law == "paris":
-            growth = math.log(self.far / self.start)
-            initial = self.start * np.exp(growth * u[:, INITIAL])
-            shape, damage = bend / growth, initial * abs(growth * np.expm1(growth - bend) / (growth - bend))
+            span = math.log(self.far / self.start)
+            initial = self.start * np.exp(span * u[:, INITIAL])
+            shape, damage = bend / span, initial * abs(span * np.expm1(span - bend) / (span - bend))
         elif law == "power":
             shape = np.exp(bend / 3)
             clock = self.age**shape
@@ -79,7 +90,8 @@ class Posterior:
         noise = abs(travel) / (abs(self.start + self.far) / 2 if self.form.sensor == "relative" else 1)
         rate, effects = np.exp(u[:, RATE]) * damage / clock, u[:, EFFECTS] / self.stress_scales
         columns = [rate, spread, initial, initial_std * damage, process * damage / np.sqrt(clock)]
-        return np.column_stack([*columns, sensor * noise, shape, effects, u[:, NOISE_EFFECT] / 5])
+        growth = 0.03 * np.exp(u[:, GROWTH] / 3) * (self.form.sensor == "growing")
+        return np.column_stack([*columns, sensor * noise, shape, effects, u[:, NOISE_EFFECT] / 5, growth])
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -94,13 +106,20 @@ class Posterior:
 
     def mode(self, near: Mode | None = None) -> Mode:
         """Climb to the peak, from that of a like posterior or from the best of a few guesses."""
-        if near is not None and np.isfinite(self.log_density(near.point[None])[0]):
-            return self._climb(near.point, near.covariance)
+        free = self.form.free
+        if near is not None:
+            points, covariances = np.zeros(len(PARAMETERS)), np.eye(len(PARAMETERS))
+            points[near.form.free], covariances[np.ix_(near.form.free, near.form.free)] = (
+                near.point,
+                near.covariance,
+            )
+            if np.isfinite(self.log_density(points[None, free])[0]):
+                return self._climb(points[free], covariances[np.ix_(free, free)])
         guesses = np.zeros((15, len(PARAMETERS)))
         guesses[:, _SCALES] = np.log([0.3, 0.05, 0.05, 0.03])
         guesses[:, SHAPE] = np.repeat([-2, -0.5, 0.5, 2, 4], 3)
         guesses[:, EFFECTS] = np.tile([-0.5, 0.1, 0.7], 5)[:, None]
-        guesses = np.unique(guesses[:, self.form.free], axis=0)
+        guesses = np.unique(guesses[:, free], axis=0)
         start = guesses[np.argmax(self.log_density(guesses))]
         return self._climb(start, np.eye(len(start)) * 0.01)
 

@@ -14,7 +14,7 @@ from hac.fitting import futures, kernels, paths
 from hac.fitting.fitted import FittedLaw
 from hac.fitting.fleet import check_signals
 from hac.fitting.histories import History, levels, read_histories
-from hac.fitting.laws import EFFECTS, SENSOR, pace
+from hac.fitting.laws import EFFECTS, pace
 from hac.fitting.reading import listed, warn
 from hac.fitting.run import generator
 from hac.fitting.wild import WILD, without_wild
@@ -357,5 +357,5 @@ def _frozen(law: FittedLaw, unit: History) -> bool:
     clock = kernels.clock(form, p, ages[-1]) - kernels.clock(form, p, ages[run[0]])
     move = abs(kernels.level(form, p, kernels.damage(form, p, last) + law.parameters["rate"] * clock) - last)
     steps = np.abs(np.diff(np.unique(unit.signal[read])))  # a coarse sensor repeats itself honestly
-    noise = p[SENSOR] * (abs(last) if form.relative else 1)
+    noise = abs(kernels.sensor_noise(form, p, last))
     return bool(move > max(3 * noise, 2 * steps.min() if len(steps) else 0.0))

@@ -88,6 +88,7 @@ def _meanings(form: Form) -> dict[str, str]:
         "initial_std": "its deviation between units",
         "process_noise": "the random part of the wear",
         "sensor_noise": "a reading's deviation" + ", over its size" * (form.sensor == "relative"),
+        "sensor_growth": "a further deviation, over the change since new",
         "shape": "as in the equation",
         "load_effect": loads.get(form.load_law or "", ""),
         "activation_energy": "that of Arrhenius's law, in eV",

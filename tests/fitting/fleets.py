@@ -52,3 +52,19 @@ def fleet(law, rng, units=12, step=8.0, stop=np.inf, loads=None, **changes):
         over = frame.x.cummax().shift(fill_value=0) >= THRESHOLD
         frames.append(frame[~over & (frame.t <= stop)])
     return pd.concat(frames, ignore_index=True), np.array(lives)
+
+
+NOISES = ("speed", "amount", "time", "sensor", "relative sensor")
+
+
+def accelerated(noise, rng, units=12, effect=2.0):
+    """Linear wear to 1 at loads of 1, 2 and 4, in which the noise follows one of `NOISES`."""
+    frames, t = [], np.arange(21.0)
+    for unit in range(units):
+        load = 2 ** (unit % 3)
+        step = 0.004 * load**effect * rng.lognormal(0, 0.2)
+        deviation = {"speed": 0.2 * step, "amount": 0.03 * np.sqrt(step), "time": 0.003}.get(noise, 0)
+        x = np.cumsum(np.append(0, rng.normal(step, deviation, len(t) - 1)))
+        x += rng.normal(0, {"sensor": 0.01, "relative sensor": 0.05 * x + 1e-4}.get(noise, 0.001), len(t))
+        frames.append(pd.DataFrame({"unit": unit, "t": t, "x": x, "load": load}))
+    return pd.concat(frames, ignore_index=True)

@@ -27,7 +27,7 @@ def readings(law="linear", **options):
 @pytest.mark.parametrize("law", ["wiener", "linear", "power"])
 def test_the_likelihood_is_that_of_the_joint_normal(law):
     t, y = np.array([1.0, 2.5, 2.5, 4, 7]), np.array([1.4, 2.2, 2.1, 3.3, 4.4])
-    p = np.array([0.5, 0.3, 1.0, 0.2, 0.15, 0.1, 1.2, 0, 0, 0])
+    p = np.array([0.5, 0.3, 1.0, 0.2, 0.15, 0.1, 1.2, 0, 0, 0, 0])
     clock = t**1.2 if law == "power" else t
     covariance = 0.2**2 + 0.15**2 * np.minimum.outer(clock, clock) + 0.1**2 * np.eye(5)
     rates = stats.norm(0.5, 0.15) if law == "wiener" else stats.lognorm(0.3, scale=0.5)
