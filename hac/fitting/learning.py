@@ -15,7 +15,9 @@ from hac.fitting.laws import MEAN_LIFE, RATE, SPREAD, Form
 from hac.fitting.reading import Columns
 from hac.fitting.trials import Question
 
-_TRUSTS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05, 0.02)
+_TRUSTS = (0.7 ** np.arange(12)).round(3)
+# Pairs of places among them, early and late, from the most trusting to the least.
+_PAIRS = np.array([(early, late) for early in range(len(_TRUSTS)) for late in range(early + 1)])
 _DRIFTS = (0.0, 0.02, 0.04, 0.06, 0.08, 0.1, 0.13, 0.16, 0.2, 0.25, 0.3, 0.4, 0.5)
 _SAMPLES = 200
 
@@ -23,7 +25,7 @@ _SAMPLES = 200
 class Tuning(NamedTuple):
     """What held-out units decide."""
 
-    trust: float = 1.0
+    trust: tuple[float, float] = (1.0, 1.0)
     drift: float = 0.0
     apart: bool = True
 
@@ -72,36 +74,40 @@ def calibrate(asked: Sequence[tuple[FittedLaw, Question]]) -> tuple[Tuning, Floa
     rng = np.random.default_rng(0)
     levels, noise = (np.arange(_SAMPLES) + 0.5) / _SAMPLES, rng.standard_normal(_SAMPLES // 2)
     noise = rng.permutation(np.append(noise, -noise))
-    samples = np.empty((2 * len(_TRUSTS), len(asked), _SAMPLES))
+    questions = [question for _, question in asked]
+    samples, lateness = np.empty((2, len(asked), len(_TRUSTS), _SAMPLES)), np.empty((2, len(asked)))
     for i, (law, question) in enumerate(asked):
         assert law.paths is not None
-        view = paths.outlook(law.form, law.values, law.draws, law.paths, question.past)
-        logs = [one.quantiles(trust, levels) for one in (view.pooled(), view) for trust in _TRUSTS]
+        whole = paths.outlook(law.form, law.values, law.draws, law.paths, question.past)
+        views = (whole.pooled(), whole)
+        lateness[:, i] = [view.lateness for view in views]
+        logs = [[view.quantiles(trust, levels) for trust in _TRUSTS] for view in views]
         samples[:, i] = trials.in_time(law, question, np.exp(logs))
-    questions = [question for _, question in asked]
-    errors = np.array([trials.error(question, samples[:, i]) for i, question in enumerate(questions)])
-    names = np.array([question.unit.name for question in questions])
-    pooled, apart = np.split(
-        np.array([errors[names == name].mean(axis=0) for name in np.unique(names)]), 2, axis=1
-    )
-    best, other = _cautious(pooled), _cautious(apart)
-    if _surely_above(pooled[:, best], apart[:, other], 2):
-        best = len(_TRUSTS) + other
+    errors = np.stack([trials.error(question, samples[:, i]) for i, question in enumerate(questions)], axis=1)
+    places = (_PAIRS[:, 0] + lateness[..., None] * (_PAIRS[:, 1] - _PAIRS[:, 0])).round().astype(int)
+    errors, names = np.take_along_axis(errors, places, axis=2), np.array([q.unit.name for q in questions])
+    by_unit = np.stack([errors[:, names == name].mean(axis=1) for name in np.unique(names)], axis=1)
+    pairs = [_cautious(table) for table in by_unit]
+    apart = int(_surely_above(by_unit[0, :, pairs[0]], by_unit[1, :, pairs[1]], 2))
+    chosen = samples[apart, np.arange(len(asked)), places[apart, :, pairs[apart]]]
     failed = np.array([question.unit.end is not None for question in questions])
     truth = np.array([question.truth for question in questions])
+    enough = 0.9 - 0.2 / np.sqrt(len(set(names[failed])) or 1)  # a few units show a coverage only roughly
     for drift in _DRIFTS:
-        widened = samples[best] * np.exp(drift * noise)
+        widened = chosen * np.exp(drift * noise)
         low, high = np.quantile(widened.clip(max=1e300), [0.05, 0.95], axis=1)
-        if np.mean(((low <= truth) & (truth <= high))[failed]) >= 0.88 or not failed.any():
+        if np.mean(((low <= truth) & (truth <= high))[failed]) >= enough or not failed.any():
             break
     errors = np.array([trials.error(*pair) for pair in zip(questions, widened, strict=True)])
-    return Tuning(_TRUSTS[best % len(_TRUSTS)], drift, best >= len(_TRUSTS)), errors
+    early, late = _TRUSTS[_PAIRS[pairs[apart]]].tolist()
+    return Tuning((early, late), drift, bool(apart)), errors
 
 
 def _cautious(errors: Floats) -> int:
-    """The least trust that is within a standard error of the best, from errors by unit and trust."""
-    best = errors[:, np.argmin(errors.mean(axis=0))]
-    return max(k for k, column in enumerate(errors.T) if not _surely_above(column, best, 1))
+    """From errors by unit and pair: the least early trust within a standard error of the best, at its best."""
+    means = errors.mean(axis=0)
+    near = np.array([not _surely_above(column, errors[:, np.argmin(means)], 1) for column in errors.T])
+    return int(np.argmin(np.where(near & (_PAIRS[:, 0] == _PAIRS[near, 0].max()), means, np.inf)))
 
 
 def _surely_above(errors: Floats, others: Floats, margin: float) -> bool:

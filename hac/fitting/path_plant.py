@@ -5,7 +5,7 @@
     shape_1 ...  states: how this unit's path differs from the fleet's, in standard deviations
     wear         sensor: the fitted signal
 
-The load and the temperature are as in `plant`. `progress` and `deviation` wander a little, so that a filter
+The load and the temperature are as in `plant`. All the states wander a little, so that a filter
 can always move them to where the readings are.
 """
 
@@ -26,6 +26,7 @@ from hac.model.distributions import Normal
 
 _MOST_SHAPES = 6
 _LEAST_DRIFT = 0.03
+_FORGETTING = 0.3  # how much of a shape's variance is drawn afresh over a life
 
 
 def model_of(form: Form, p: Floats, draws: Floats, drift: float, paths: Paths, time_unit: str) -> type[Model]:
@@ -45,35 +46,45 @@ def model_of(form: Form, p: Floats, draws: Floats, drift: float, paths: Paths, t
         "progress": State(0.0, low=0),
         "deviation": State(Normal(0.0, spread)),
         **{name: State(Normal(0.0, 1.0)) for name in shapes},
+        **{f"{name}_change": Noise(std=1.0) for name in shapes},
         "rate": Parameter(p[RATE], low=0),
         "shock": Noise(std=1.0),
         "change": Noise(std=1.0),
         "error": Noise(std=1.0),
-        "step": functools.partialmethod(_step, form, family, max(drift, _LEAST_DRIFT)),
-        "sensors": functools.partialmethod(_sensors, family, shapes, centre, scale, paths.trust),
+        "step": functools.partialmethod(_step, form, family, shapes, max(drift, _LEAST_DRIFT)),
+        "sensors": functools.partialmethod(
+            _sensors, family, shapes, centre, scale, math.sqrt(math.prod(paths.trust))
+        ),
         "failures": lambda self: {"worn": self.progress >= 1},
         **stress_members(form, draws),
     }
     return type("FittedLaw", (Model,), members)
 
 
-def _step(self: Any, form: Form, family: Family, drift: float) -> dict[str, Any]:
+def _step(self: Any, form: Form, family: Family, shapes: list[str], drift: float) -> dict[str, Any]:
     """Progress is even within each of the two stages of a life."""
     stretch, life = family.stretch, np.exp(-self.deviation) / self.rate
     last, turn = stretch.last_stage(life), 1 - stretch.share
     before, after = turn / (life - last), stretch.share / last
     age = np.where(self.progress < turn, self.progress / before, life - last + (self.progress - turn) / after)
     move = stretch.progress(age + pace_of(self, form) * self.dt, life) - self.progress
+    aged = pace_of(self, form) * self.dt * self.rate  # in typical lives
     root = np.sqrt(np.maximum(move, 1e-30))
     return {
         "progress": self.progress + move + drift / 3 * root * self.shock,
         "deviation": self.deviation + drift * root * self.change,
+        **{
+            name: getattr(self, name) * np.exp(-_FORGETTING * aged / 2)
+            + np.sqrt(_FORGETTING * aged + 1e-30) * getattr(self, f"{name}_change")
+            for name in shapes
+        },
     }
 
 
 def _sensors(
     self: Any, family: Family, shapes: list[str], centre: float, scale: float, trust: float
 ) -> dict[str, Any]:
+    """Less trust in the readings is a larger variance of all that they differ by."""
     # The last piece goes on past failure, so that a filter still sees a slope there.
     knots = np.append(family.knots, 2.0)
 
@@ -84,6 +95,6 @@ def _sensors(
     longer = np.clip(-self.deviation - np.log(self.rate * family.stretch.typical), *family.lives)
     index = at(family.mean[:, 0], rising=True) + longer * at(family.slope[:, 0])
     for k, name in enumerate(shapes):
-        index = index + getattr(self, name) * at(family.factors[:, 0, k])
+        index = index + getattr(self, name) * at(family.factors[:, 0, k] / math.sqrt(trust))
     rest = family.noise[0] + family.rough[:, 0] + np.sum(family.factors[:, 0, len(shapes) :] ** 2, axis=1)
-    return {"wear": centre + scale * index + at(abs(scale) * np.sqrt(rest / max(trust, 0.02))) * self.error}
+    return {"wear": centre + scale * index + at(abs(scale) * np.sqrt(rest / trust)) * self.error}

@@ -2,8 +2,9 @@
 
     p(life | readings) ∝ Σ share × p(life) × p(readings | life)^trust        for lives beyond the unit's age
 
-The sum is over `families`: one of all failed units, and one for each way of failing that stands apart. `trust`
-is set on held-out units. At 0 the readings have no part, which is the law of the mean life.
+The sum is over the ways of failing: that of all failed units, and any that stand apart. At a `trust` of 0 the
+readings have no part, which is the law of the mean life. It is set on held-out units, for the young and for the
+old, since early readings often tell less than the paths of a few units suggest.
 """
 
 from collections.abc import Sequence
@@ -40,7 +41,7 @@ class Paths:
 
     failures: int
     lives: Floats  # see `lifetimes.life_density`
-    trust: float = 0.0
+    trust: tuple[float, float] = (0.0, 0.0)  # early and late in life
     indices: Indices | None = None
     ways: tuple[Way, ...] = ()
 
@@ -52,7 +53,7 @@ class Paths:
             return not self.ways
         weights = self.indices.weights
         return (
-            0 <= self.trust <= 1
+            0 < min(self.trust) <= max(self.trust) <= 1
             and self.indices.centre.shape == self.indices.shares.shape == weights.shape[:-1] == (signals,)
             and bool(self.ways)
             and all(
@@ -64,6 +65,7 @@ class Paths:
 class Outlook(NamedTuple):
     """The logs of the prior and the likelihood, by way of failing and by the log of the remaining age."""
 
+    age: float
     logs: Floats
     prior: Floats
     likelihood: Floats
@@ -72,6 +74,15 @@ class Outlook(NamedTuple):
 
     def density(self, trust: float) -> Floats:
         return np.logaddexp.reduce(self.prior + trust * self.likelihood, axis=0)
+
+    @property
+    def lateness(self) -> float:
+        """From 0 in the first half of the life that the readings suggest, to 1 in its last tenth."""
+        left = np.exp(self.quantiles(0.25, np.array([0.5]))[0])
+        return float(np.interp(self.age / (self.age + left), [0.55, 0.9], [0, 1]))
+
+    def trusted(self, early: float, late: float) -> float:
+        return early * (late / early) ** self.lateness if early else 0.0
 
     def pooled(self) -> "Outlook":
         """As if no way of failing had been learnt apart."""
@@ -205,10 +216,10 @@ def outlook(form: Form, p: Floats, draws: Floats, paths: Paths, unit: History) -
     )
     table = evaluate(logs)
     for _ in range(3):
-        more = _refinement(logs, Outlook(logs, table[0], table[1], 0.0, 0))
+        more = _refinement(logs, Outlook(age, logs, table[0], table[1], 0.0, 0))
         logs, order = np.unique(np.append(logs, more), return_index=True)
         table = np.concatenate([table, evaluate(more)], axis=2)[:, :, order]
-    return Outlook(logs, table[0], table[1], float(table[2].min()), bins.values.size if bins else 0)
+    return Outlook(age, logs, table[0], table[1], float(table[2].min()), bins.values.size if bins else 0)
 
 
 def _refinement(logs: Floats, coarse: Outlook) -> Floats:
@@ -222,7 +233,7 @@ def _refinement(logs: Floats, coarse: Outlook) -> Floats:
     return np.interp((np.arange(14) + 0.5) / 14 * total[-1], total, logs)
 
 
-def remaining_ages(view: Outlook, trust: float, drift: float, count: int, rng: np.random.Generator) -> Floats:
+def remaining_ages(view: Outlook, paths: Paths, drift: float, count: int, rng: np.random.Generator) -> Floats:
     """Equally likely samples, in no order. `drift` is a further deviation of their logs."""
-    logs = view.quantiles(trust, (rng.permutation(count) + 0.5) / count)
+    logs = view.quantiles(view.trusted(*paths.trust), (rng.permutation(count) + 0.5) / count)
     return np.exp(logs + drift * rng.standard_normal(count))

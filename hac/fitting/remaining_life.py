@@ -197,13 +197,10 @@ def _by_paths(
         return np.zeros(_SAMPLES)
     views = [paths.outlook(law.form, p, draws, learnt, unit)]
     if learnt.ways and len(unit.read) > 4:
-        # The same unit, had its last reading been like the one before.
         table = unit.signals
-        table[unit.read[-1]] = table[unit.read[-2]]
+        table[unit.read[-1]] = np.nan
         calm = paths.outlook(law.form, p, draws, learnt, unit.with_signals(table))
-        if views[0].size * (views[0].misfit - calm.misfit) > WILD**2 * max(calm.misfit, 1) or _leaps(
-            views[0], calm, learnt.trust
-        ):
+        if _leaps(views[0], calm, learnt):
             views.append(calm)
             doubts.append(f"the last reading {_OFF}. The interval allows for a real jump and for a mistake.")
     if views[-1].misfit > _UNLIKE:
@@ -219,19 +216,19 @@ def _by_paths(
             0.1 * np.ptp(unit.time), 2 * np.diff(times).max(initial=0)
         ):
             doubts.append(f"{name!r} has not been read for long, so the life may be too long")
-    ages = [
-        paths.remaining_ages(view, learnt.trust, law.drift, _SAMPLES // len(views), rng) for view in views
-    ]
+    ages = [paths.remaining_ages(view, learnt, law.drift, _SAMPLES // len(views), rng) for view in views]
     # The error of the effects is already in those ages, as far as the unit goes on as it has so far.
     past = np.nan_to_num(law.form.mean_stress(p, unit), neginf=0.0)
     paces = _paces(law, draws, unit, steady)[0] / pace(draws - p, *past)
     return _in_time(np.concatenate(ages), np.resize(paces, _SAMPLES))
 
 
-def _leaps(view: paths.Outlook, calm: paths.Outlook, trust: float) -> bool:
-    """Whether one reading alone moves a prediction far outside what it would have been."""
-    low, high = calm.quantiles(trust, np.array([1e-3, 1 - 1e-3]))
-    return not low - 1 < view.quantiles(trust, np.array([0.5]))[0] < high + 1
+def _leaps(view: paths.Outlook, calm: paths.Outlook, learnt: paths.Paths) -> bool:
+    """Whether the last reading fits no life, or alone moves the life far outside what it would have been."""
+    if view.size * view.misfit - calm.size * calm.misfit > WILD**2 * max(calm.misfit, 1) * 1.5:
+        return True
+    low, high = calm.quantiles(calm.trusted(*learnt.trust), np.array([1e-3, 1 - 1e-3]))
+    return not low - 0.5 < view.quantiles(view.trusted(*learnt.trust), np.array([0.5]))[0] < high + 0.5
 
 
 def _by_formula(

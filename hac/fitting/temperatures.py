@@ -15,9 +15,8 @@ Value = TypeVar("Value", Floats, "sympy.Expr")
 PER_VOLT = 11604.518  # kelvin for each electronvolt: one over Boltzmann's constant
 SCALES = {"C": "°C", "K": "K", "F": "°F"}
 _HEADINGS = {
-    "C": r"celsius|centigrade|℃|(°|deg(rees?)?)[ _]?c\b|temp\w*[ _(\[]+c\b",
-    "K": r"kelvin|temp\w*[ _(\[]+k\b",
-    "F": r"fahrenheit|℉|(°|deg(rees?)?)[ _]?f\b|temp\w*[ _(\[]+f\b",
+    scale: rf"{words}|(°|deg(rees?)?)[ _]?{scale}\b|(temp\w*|\bt)[ _(\[/]+{scale}\b"
+    for scale, words in {"C": "celsius|centigrade|℃", "K": "kelvin", "F": "fahrenheit|℉"}.items()
 }
 _AMBIGUOUS = 200.0  # columns that are never below this may well be in kelvin
 

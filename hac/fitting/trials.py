@@ -39,7 +39,7 @@ def answer(law: FittedLaw, question: Question, count: int, rng: np.random.Genera
     form, past = law.form, question.past
     if law.paths:
         view = paths.outlook(form, law.values, law.draws, law.paths, past)
-        return in_time(law, question, paths.remaining_ages(view, law.paths.trust, law.drift, count, rng))
+        return in_time(law, question, paths.remaining_ages(view, law.paths, law.drift, count, rng))
     draws, evidence, _ = futures.examine(form, law.draws, past.thinned(2000))
     states = futures.sample_states(form, draws, evidence, law.drift, max(count // len(draws), 1), rng)
     future = _future(law, question)
