@@ -28,14 +28,17 @@ from hac.prognosis.method import Cloud, Trip
 from hac.scenarios.setup import Setup
 
 _AUDITED, _SAMPLES, _RUNS, _TRIFLE = 512, 4000, 12.0, 6e9
-_LESS = 0.1
+_EFFORT, _LESS = (
+    1.0,
+    0.1,
+)  # the share of the usual work: for a new policy, and for one that is only tuned anew
 _AHEAD = 2.0  # spans
 _GUARD = 1e-4  # of the span: for the rounding of a shortcut
 
 
 def briefing(view: Foresight, before: Policy | None) -> tuple[Brief, Lattice]:
     """It takes less work where a policy from `before` lends its menu."""
-    effort = _LESS if before else 1.0
+    effort = _LESS if before else _EFFORT
     setup, planner = view.setup, view.planner
     assert isinstance(planner, PolicyPlanner)
     origin, rng = replace(view.origin, counted=(planner.total,)), stream(0, "policy", "audit")

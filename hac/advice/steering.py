@@ -142,9 +142,8 @@ class Steering:
         if self._other_inputs(now) or not covers(policy.tables, states, np.array(now.demand, float)):
             patient = len(self.promises) > 1 and time - start < _PATIENCE * (end - start)
             return FRESH if patient and not self.stale else CHANGED
-        if policy.promised.simulated_lives or not policy.promised.risk:
+        if time <= policy.watched or not policy.promised.risk:
             return FRESH
-        # With no lives to show it, the policy took it that nothing would be learnt.
         planned = np.interp(time, policy.prices.edges, policy.spreads)
         spread = spread_of(policy.index, states, covariance, np.zeros(len(states)))
         sharper = spread < _SHARPER * planned and planned > 0.01 * (end - time)

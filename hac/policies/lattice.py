@@ -51,7 +51,7 @@ class Lattice:
         if not self._rounds:
             return np.zeros((0, len(self._low)))
         self._rounds, self._step, axes = self._rounds - 1, self._step / 2, len(self._axes)
-        wear = (menu.falls + menu.hazards * menu.levels[:, None]).mean(axis=1) @ menu.shares
+        wear = menu.wear.mean(axis=1) @ menu.shares
         weights = 1 / (0.1 + np.log(np.maximum(wear / menu.pace, 1e-3)) ** 2)
         uses = np.broadcast_to(weights[:, None, None] * menu.shares, menu.choices.shape)
         places = self._places(

@@ -34,15 +34,23 @@ class Menu:
     falls: Floats
     variances: Floats
     hazards: Floats
-    """Each for a unit of time."""
+    losses: Floats
+    """Each for a unit of time. The last is the hazard of losing a spare part."""
+    spare: float
+    """The typical index after such a loss."""
 
-    def mixed(self, shares: Floats, index: Floats) -> list[Floats]:
+    @property
+    def wear(self) -> Floats:
+        """The mean fall of the index, with what random failures take."""
+        return _wear(self.falls, self.hazards, self.losses, self.levels, self.spare)
+
+    def mixed(self, shares: Floats, index: Floats, left: float) -> list[Floats]:
         """By value of the index and by price, if time is so shared among the cells: the means of the four rates, and
-        the variance of the fall's."""
+        the variance of the fall's. The loss of a spare is a hazard as far as the rest fail in the time `left`."""
+        hazards = self.hazards - self.losses * np.expm1(-left / self.spare)
         hats, apart = _hats(index, self.levels), (self.falls - (self.falls @ shares)[..., None]) ** 2
         return [
-            hats @ (rate @ shares).T
-            for rate in (self.rewards, self.falls, self.variances, self.hazards, apart)
+            hats @ (rate @ shares).T for rate in (self.rewards, self.falls, self.variances, hazards, apart)
         ]
 
 
@@ -60,7 +68,11 @@ def draw_up(found: Responses, cells: Ints, pace: float) -> Menu:
     variances = np.maximum(rate((found.falls - expected) ** 2), 0.0)
     lives = np.array([found.lived[:, some].mean(axis=1) for some in members]).T
     barred = np.where(lives < _LETHAL * lives.max(axis=0), np.inf, 0.0)[:, None]
-    wear, shares = falls + hazards * levels[:, None], np.bincount(cells) / len(cells)
+    losses, spare = (
+        np.maximum(rate(found.losses), 0.0),
+        float(found.left.sum() / (found.losses.sum() or 1.0)) or 1e-300,
+    )
+    wear, shares = _wear(falls, hazards, losses, levels, spare), np.bincount(cells) / len(cells)
 
     usable = np.broadcast_to(barred == 0, rewards.shape)
     typical = (np.ptp(rewards[usable]) or 1.0) / pace
@@ -72,9 +84,14 @@ def draw_up(found: Responses, cells: Ints, pace: float) -> Menu:
 
     kept = _spread(chosen(wear).mean(axis=1) @ shares, pace)
     choices = choices[kept]
-    rates = [chosen(rates) for rates in (rewards, falls, variances, hazards)]
+    rewards, falls, variances, hazards, losses = map(chosen, (rewards, falls, variances, hazards, losses))
+    rates = rewards, falls, variances, hazards, losses, spare
     used, rows = np.unique(choices, return_inverse=True)
     return Menu(levels, pace, shares, prices[kept], found.settings[used], rows.reshape(choices.shape), *rates)
+
+
+def _wear(falls: Floats, hazards: Floats, losses: Floats, levels: Floats, spare: float) -> Floats:
+    return falls + hazards * levels[:, None] + losses * np.maximum(levels - spare, 0.0)[:, None]
 
 
 def _spread(wear: Floats, pace: float) -> Ints:

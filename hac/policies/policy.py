@@ -12,7 +12,7 @@ from hac.aliases import Floats
 from hac.policies.menu import Menu
 from hac.policies.tables import Conditions, Index, Prices, Tables, place_of
 
-_ARRAYS = "demands", "spreads", "values", "risks", "course"
+_ARRAYS = "demands", "spreads", "watched", "values", "risks", "course"
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,8 @@ class Policy:
     """What each setting comes to at the typical demand of each cell, by channel. It is only for showing."""
     centres: dict[str, Floats]
     """Likewise the mean in each cell of all that tells cells apart."""
+    watched: float = 0.0
+    """The time up to which the real filter was seen at work. Beyond it, nothing is taken to be learnt."""
     promise: Promise | None = None
     risks: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     """The chance of an early failure, by stage, regime and node."""
@@ -113,5 +115,5 @@ class Policy:
             channels=tuple(channels),
             centres={name: np.array(values) for name, values in centres.items()},
             promise=Promise(**promise),
-            **{name: arrays[name] for name in _ARRAYS},
+            **{name: arrays[name][()] for name in _ARRAYS},
         )

@@ -129,8 +129,9 @@ class Programme:
 
     def _stage(self, menu: Menu, stages: Stages, k: int) -> _Stage:
         length, doubt, index = stages.edges[k + 1] - stages.edges[k], stages.doubts[k + 1], self._nodes(k)
+        left = stages.edges[-1] - stages.edges[k] - length / 2
         rewards, falls, variances, hazards, apart = np.stack(
-            [menu.mixed(shares, index) for shares in stages.shares[k]], axis=1
+            [menu.mixed(shares, index, left) for shares in stages.shares[k]], axis=1
         )
         fall = falls * length * stages.paces[k]
         variance = stages.variances(k, index, variances * length) + stages.mixing[k] * apart * length**2

@@ -98,7 +98,7 @@ def sort_states(brief: Brief, found: Scouted) -> tuple[list[str], list[str]]:
         return np.where(size > 0, np.nansum(old * new, axis=1) / (size + 1e-300), old.any(axis=1))
 
     every = float(np.median(np.diff(brief.times)))
-    lasting = left_after(found.life / 10) > _LASTING
+    lasting = (left_after(found.life / 10) > _LASTING) | np.isin(names, eq.flags)
     lingering = ~lasting & (left_after(min(every, found.life / 10)) > _LINGERING)
     outside = [sources(eq, law, [symbol(name)]).isdisjoint(references(law)) for name in names]
     return _picked(names, lasting), _picked(names, lingering & outside)

@@ -63,7 +63,7 @@ class _Passage(NamedTuple):
     variances: Floats
     before: Floats
     after: Floats
-    """The estimated index; NaN for a life that ended."""
+    """The estimated index; NaN for a life that ended, and infinite for one that lost a spare part."""
 
 
 def plain_stages(brief: Brief, menu: Menu, doubt: float, index: float, regimes: Ints | None = None) -> Stages:
@@ -82,16 +82,19 @@ def measured_stages(ground: Ground, policy: Policy) -> Stages:
     brief, sharpness, edges = ground.brief, ground.sharpness, stage_edges(ground.brief)
     fleet, mission = next(ground.fleets(policy, ground.affordable(2e8, 512, 16384), "stages"))
     doubts, passages, steps = np.zeros(len(edges)), [], []
+    flags, working = np.isin(policy.names, brief.origin.system.equations.flags), np.full(len(fleet), math.nan)
     for step in live(brief, policy, fleet, mission):
         if step.stage >= 0:
             steps.append(step)
         k = int(edges.searchsorted(step.stage + 1))
         if edges[k] == step.stage + 1 and len(fleet):
-            index = fleet.look(policy, step.stage + 1)[1]
+            (states, index), alive = fleet.look(policy, step.stage + 1), step.alive[step.ends == math.inf]
+            parts = states[:, flags].round().sum(axis=1)
+            whole, working[alive] = ~(parts < np.nan_to_num(working[alive], nan=parts.max())), parts
             errors = (index - fleet.true_index(policy))[index <= np.median(index)]
             # Where little is seen, the lives with the worst errors have failed, but the filter's claim counts them.
             doubts[k:] = np.fmax(_adverse(errors), sharpness.critical[step.stage + 1])
-            passages += [_passage(policy.menu, steps, index)] if steps else []
+            passages += [_passage(policy.menu, steps, np.where(whole, index, math.inf))] if steps else []
             steps = []
     stages = plain_stages(brief, policy.menu, 0.0, 0.0, _regimes(policy.menu, passages))
     stages.doubts[:] = np.append(max(doubts[:2]), doubts[1:])
@@ -124,7 +127,7 @@ def _passage(menu: Menu, steps: list[Step], index: Floats) -> _Passage:
 
 def _regimes(menu: Menu, passages: list[_Passage]) -> Ints | None:
     """The cells in groups by their wear at the boldest price, if that foretells much of the fall in a stage."""
-    order = np.argsort((menu.falls + menu.hazards * menu.levels[:, None])[0].mean(axis=0))
+    order = np.argsort(menu.wear[0].mean(axis=0))
     regimes = np.argsort(order)
     if len(order) > _REGIMES:
         middles = menu.shares[order].cumsum() - menu.shares[order] / 2
@@ -159,7 +162,7 @@ def _measure_conditions(stages: Stages, k: int, passage: _Passage, later: Ints |
 
 def _measure_luck(stages: Stages, k: int, passage: _Passage) -> None:
     """The same for the fall of the index, from the lives that were far enough from failing in the stage."""
-    clear = ~np.isnan(passage.after) & (passage.before > passage.falls + 2 * np.sqrt(passage.variances))
+    clear = np.isfinite(passage.after) & (passage.before > passage.falls + 2 * np.sqrt(passage.variances))
     if np.count_nonzero(clear) < max(len(clear) // 10, 16):
         return
     clear = np.flatnonzero(clear)[np.argsort(passage.before[clear], stable=True)]

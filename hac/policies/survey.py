@@ -11,8 +11,8 @@ import numpy as np
 
 from hac.aliases import Floats, Ints
 from hac.missions.schedule import Schedule
-from hac.model.equations import hazard_states
 from hac.policies.brief import Brief
+from hac.policies.chances import chances, spared
 from hac.policies.lookup import indices
 from hac.policies.scouting import Scouted
 from hac.policies.tables import Index
@@ -20,7 +20,6 @@ from hac.prognosis.method import Cloud
 
 _SPELLS = 40  # in a life
 _AT_ONCE = 60_000  # samples
-_NEVER = 30.0  # a hazard's threshold
 _ALIKE = 0.1  # how far a steady demand's results may lie from the real mission's, beyond chance
 
 
@@ -35,6 +34,10 @@ class Responses:
     """Of the index."""
     sudden: Floats
     """The integral of the hazards, and 1 more for any other failure that the index did not foretell."""
+    losses: Floats
+    """The integral of the hazard of losing a spare part."""
+    left: Floats
+    """That, times the index which the loss would leave."""
     index: Floats
 
     def joined(self, more: "Responses") -> "Responses":
@@ -69,12 +72,7 @@ class Survey:
             for cloud in found.clouds
         ]
         real = brief.mission(max(clouds[-1].time + 2 * self._spell, brief.times[-1]), len(clouds[0]), rng)
-        eq = brief.origin.system.equations
-        modes = [hazard_states(mode) for mode in eq.hazards if mode in eq.failures]
-        self._hazards = [met for met, _ in modes]
-        # A hazard's integral tells far more than the few failures that it would cause.
-        clouds = [c.at(c.time, {limit: c.rows([met])[0] + _NEVER for met, limit in modes}) for c in clouds]
-        self._groups = [_Group(cloud, real, np.ones(len(cloud))) for cloud in clouds]
+        self._groups = [_Group(spared(cloud), real, np.ones(len(cloud))) for cloud in clouds]
         self.tasks = self._drawn_tasks(real, sum(map(len, clouds)), rng)
         """The task of each sample; all the same if decisions are not to depend on it."""
         self.drawn = self.tasks
@@ -88,21 +86,21 @@ class Survey:
     def measure(self, settings: Floats) -> Responses:
         return Responses(settings, *self._amounts(settings), indices(self._index, self.states))
 
-    def _amounts(self, settings: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The time lived, the rewards, the falls and the sudden failures."""
+    def _amounts(self, settings: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
+        """The amounts of `Responses`."""
         batches = np.array_split(settings, math.ceil(len(settings) * len(self._groups[0].cloud) / _AT_ONCE))
         rows = [
             np.concatenate([self._probe(g, some) for g in self._groups], axis=2)
             for some in batches
             if len(some)
         ]
-        lived, rewards, before, after, hazards = np.concatenate(rows, axis=1)
+        lived, rewards, before, after, hazards, losses, left = np.concatenate(rows, axis=1)
         failed = np.isnan(after) & (lived > 0)
         seen = np.ma.masked_invalid(before - after)
         usual = (3 * abs(seen.mean(axis=1)) + 6 * seen.std(axis=1)).filled(math.inf)
         sudden = failed & (before > usual[:, None])
         falls = np.where(failed & ~sudden, before, seen.filled(0.0))
-        return lived, rewards, falls, sudden + hazards
+        return lived, rewards, falls, sudden + hazards, losses, left
 
     def _drawn_tasks(self, mission: Schedule, count: int, rng: np.random.Generator) -> Floats:
         brief = self._brief
@@ -144,10 +142,10 @@ class Survey:
         return states
 
     def _probe(self, group: _Group, settings: Floats) -> Floats:
-        """The time lived, the reward, the index before and after, and the hazards' integral, by setting and sample."""
+        """The time lived, the reward, the index before and after, and the `chances`, by setting and sample."""
         size = len(group.cloud)
         samples, settings = np.tile(np.arange(size), len(settings)), settings.repeat(size, axis=0)
-        out = np.zeros((5, len(samples)))
+        out = np.zeros((7, len(samples)))
         out[2:4] = math.nan
         ends, _, cloud = self._spells(group, group.cloud.take(samples), settings, samples)
         alive = np.flatnonzero(ends == math.inf)
@@ -156,9 +154,9 @@ class Survey:
         out[0, alive] = np.clip(np.nan_to_num(ends - cloud.time), 1e-9 * self._spell, self._spell)
         out[1, alive] = np.nan_to_num(rewards) * group.weights[samples[alive]]
         out[3, alive[ends == math.inf]] = indices(self._index, after.rows(self._names).T)
-        met = after.rows(self._hazards) - cloud.rows(self._hazards)[:, ends == math.inf]
-        out[4, alive[ends == math.inf]] = met.sum(axis=0)
-        return out.reshape(5, -1, size)
+        survived = np.flatnonzero(ends == math.inf)
+        out[4:, alive[survived]] = chances(cloud.take(survived), after, self._index, self._names)
+        return out.reshape(7, -1, size)
 
 
 def _alike(first: Floats, second: Floats) -> bool:

@@ -37,6 +37,7 @@ class Tuner:
     def __init__(self, ground: Ground, draft: Policy, stages: Stages) -> None:
         self._ground, self._draft, self._stages = ground, draft, stages
         self._spreads = np.sqrt(np.fmax(stages.doubts, ground.sharpness.doubts[stage_edges(ground.brief)]))
+        self._watched = float(ground.brief.times.max(where=np.isfinite(ground.sharpness.doubts), initial=0.0))
         self._programme = Programme(draft.menu, stages)
         rewards = draft.menu.rewards.mean(axis=1) @ (stages.start @ stages.shares).T * np.diff(stages.edges)
         self._boldest, self._whole = rewards[0].sum(), float(abs(rewards).sum(axis=1).max()) or 1.0
@@ -48,7 +49,7 @@ class Tuner:
     def policy(self, level: float | None, reserve: float = 0.0) -> Policy:
         prices = self.solve(level).prices
         prices = prices._replace(floors=prices.floors + reserve)
-        return replace(self._draft, prices=prices, spreads=self._spreads)
+        return replace(self._draft, prices=prices, spreads=self._spreads, watched=self._watched)
 
     def level_for(self, risk: float, halvings: int = 7) -> tuple[float, float]:
         """The programme's own choice, and the level below which all the allowed risk would buy next to nothing."""
@@ -74,17 +75,18 @@ class Tuner:
             return Tuned(policy, self.solve(at), self._ground.outcome(policy, lives, name))
 
         rough, limits = functools.partial(trial, few), (lowest - level, safest)
-        caution, found = _search(rough, allowed(few, risk), 0.0, limits, 0.25 if count > few else 0.15)
+        most = allowed(count, risk)
+        caution, found = _search(rough, most * few // count, 0.0, limits, 0.15)
         if found.met and (thrifty := self._cheaply_safer(rough, caution, risk)):
             return thrifty
-        if found.met or found.outcome.failures < 1.3 * few * risk:
-            most = allowed(count, risk)
-            caution += (
-                math.log((found.outcome.failures + 0.5) / few * count / (most + 0.5)) / 2 * (count > few)
+        if count > few and (found.met or found.outcome.failures < 1.3 * few * risk):
+            excess = math.log((found.outcome.failures + 0.5) / few * count / (most + 0.5))
+            start, close = (
+                caution + excess / 2 if found.met else _RESERVE_FROM,
+                max(0.04, 1.5 / math.sqrt(most + 1)),
             )
-            close = max(0.04, 1.5 / math.sqrt(most + 1))
             found = _search(
-                functools.partial(trial, count), most, float(np.clip(caution, *limits)), limits, close
+                functools.partial(trial, count), most, float(np.clip(start, *limits)), limits, close
             )[1]
         if found.met:
             return found
@@ -179,7 +181,7 @@ def _search(
             share = excess(unsafe) / (excess(unsafe) - excess(safe))
             caution = unsafe + (safe - unsafe) * min(max(share, 0.15), 0.85)
         else:
-            caution = min(
-                max(caution + min(max(excess(caution), -2.0), 2.0) * 1.7**turn, limits[0]), limits[1]
-            )
+            step = min(max(excess(caution), -2.0), 2.0) * 1.7**turn
+            step = math.copysign(max(abs(step), 0.25 * (2**turn - 1)), step)  # the risk may hardly answer
+            caution = min(max(caution + step, limits[0]), limits[1])
     return (safe, tried[safe]) if safe < math.inf else (unsafe, replace(tried[unsafe], met=False))

@@ -17,6 +17,7 @@ from hac.controllers.base import state_names
 from hac.controllers.closed_loop import driving
 from hac.errors import InputError
 from hac.estimators.base import Filter
+from hac.estimators.bookkeeping.followed import needs_bookkeeping
 from hac.estimators.observer import Observer
 from hac.estimators.supervisor import Supervisor
 from hac.missions.schedule import Schedule
@@ -57,7 +58,8 @@ def rehearsals_for(setup: Setup, brief: Brief, estimate: Filter, unread: bool) -
         return None
     if not origin.control.law.pure:
         return None
-    if not set(estimate.sensors) <= model.sensors.keys() or not set(estimate.inputs) <= set(model.inputs):
+    fed = needs_bookkeeping(model) or set(estimate.inputs) <= set(model.inputs)
+    if not fed or not set(estimate.sensors) <= model.sensors.keys():
         return None
     # A model may lack what follows the reference. That bears only on the tracking cost.
     follows = tuple(name if name in (*model.sensors, *model.inputs) else "time" for name in law.follows)

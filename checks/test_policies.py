@@ -1,0 +1,55 @@
+"""Policies against independent optima, over lives that they were not tuned on."""
+
+import time
+
+import numpy as np
+import pytest
+from scipy.stats import binomtest
+
+import hac
+from checks.optima import optimum
+from checks.test_friction_drive import JUMP, RANDOM
+from tests.policies.plants import SCENARIOS
+
+LIVES = {
+    "reference": 5000,
+    "reference-1%": 5000,
+    "hidden-rate": 5000,
+    "crack": 5000,
+    "mill": 2000,
+    "servo": 500,
+}
+
+
+def served(table, total):
+    """Each life's total up to the target or its failure."""
+    return table[f"{total}_at_target"].fillna(table[total]).to_numpy()
+
+
+@pytest.mark.parametrize("name", LIVES)
+def test_near_the_optimum_at_its_risk(name):
+    scenario, lives = hac.Scenario(**SCENARIOS[name] | {"predictor": {"start": "99 year"}}), LIVES[name]
+    planner, started = scenario.planner, time.process_time()
+    hac.Simulation(scenario)
+    took = time.process_time() - started
+    table = hac.study(scenario, lives).to_pandas()
+    early, totals = int((~table["target_met"].astype(bool)).sum()), served(table, planner.total)
+    ratio, error = np.array([totals.mean(), totals.std() / np.sqrt(lives)]) / optimum(name)
+    print(
+        f"\n{name}: {early / lives:.2%} of {lives} early; {ratio:.3f} ± {error:.3f} of the best; {took:.0f} s"
+    )
+    assert binomtest(early, lives, planner.risk, alternative="greater").pvalue > 0.05
+    assert early > planner.risk / 2 * lives
+    assert ratio >= 0.97 if planner.maximise else ratio <= (1.03 if name == "servo" else 1.05)
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_the_friction_drive_with_unannounced_jumps(fixed):
+    found = {}
+    for kind, more in (("offset", {}), ("policy", {"planner.fixed": fixed})):
+        scenario = hac.load("friction-drive", RANDOM | JUMP | {"planner.kind": kind} | more)
+        table = hac.study(scenario, 100).to_pandas()
+        found[kind] = int((~table["target_met"].astype(bool)).sum()), served(table, "distance").mean()
+        print(f"\n{kind}, {more}: {found[kind][0]} of 100 early, {found[kind][1]:,.0f} m by the target")
+    assert found["policy"][0] <= found["offset"][0]
+    assert fixed or found["policy"][1] >= found["offset"][1]
