@@ -68,7 +68,19 @@ class Environment(gymnasium.Env[Floats, Any]):
         )
         self.action_space = gymnasium.spaces.Box(-1.0, 1.0, [len(self.action_names)], np.float32)
         self._life: Life | None = None
-        self._gathered = 0.0
+        self._gathered, self._seed = 0.0, 0
+        self._actions: list[Floats] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A life's arrays share memory, which a copy of them would not. So a copy lives the episode again."""
+        return vars(self) | {"_life": self._life is not None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _life=None)
+        if state["_life"]:
+            self._begin(self._seed)
+            for action in state["_actions"]:
+                self.step(action)
 
     def planner(self, agent: object) -> AgentPlanner:
         """The planner in which a trained agent acts as it does here."""
@@ -79,14 +91,18 @@ class Environment(gymnasium.Env[Floats, Any]):
     ) -> tuple[Floats, dict[str, Any]]:
         """With a seed it is the life of `hac.run` with that seed."""
         super().reset(seed=seed)
-        own = int(self.np_random.integers(2**31, 2**62)) if seed is None else seed
-        self._life, self._gathered = Life(self._scenario, own, detail=False, waits=True), 0.0
+        return self._begin(int(self.np_random.integers(2**31, 2**62)) if seed is None else seed)
+
+    def _begin(self, seed: int) -> tuple[Floats, dict[str, Any]]:
+        self._life, self._gathered = Life(self._scenario, seed, detail=False, waits=True), 0.0
+        self._seed, self._actions = seed, []
         return self._go_on(self._life)
 
     def step(self, action: ArrayLike) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         if (life := self._life) is None:
             raise gymnasium.error.ResetNeeded("call reset() to start a life")
         self._answer.action = checked_action(action, self.action_names)
+        self._actions.append(np.array(self._answer.action))
         life.resume()
         seen, info = self._go_on(life)
         total = life.rig.totals[self._total]

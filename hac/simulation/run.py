@@ -34,13 +34,29 @@ class Simulation:
     """A life that you move on step by step, to look ahead from any moment of it."""
 
     def __init__(self, scenario: Scenario, *, seed: int | None = None) -> None:
-        self._life = begin(scenario, seed)
+        self._life, self._origin = begin(scenario, seed), (scenario, seed)
+        self._stops: list[float | None] = []
+        """Each time that it was advanced to, and None for a prediction, which brings the filter up to date."""
+
+    def __getstate__(self) -> tuple[object, ...]:
+        """A life's arrays share memory, which a copy of them would not. So a copy lives it again."""
+        return *self._origin, self._stops
+
+    def __setstate__(self, state: tuple[Scenario, int | None, list[float | None]]) -> None:
+        scenario, seed, stops = state
+        Simulation.__init__(self, scenario, seed=seed)
+        for stop in stops:
+            if stop is None:
+                self.predict()
+            else:
+                self.advance(stop)
 
     def advance(self, until: float | str) -> None:
         """Run on to this time from the start, unless the plant fails or the duration ends first."""
         life, slow = self._life, Progress("This run", _QUICKER)
         start, end, whole = life.time, life.setup.time("until", instant(until)), life.setup.duration
         life.advance(end, lambda _: slow((life.time - start) / max(min(end, whole) - start, life.setup.dt)))
+        self._stops.append(end)
 
     def predict(self, *, at: Sequence[float | str] = (), totals: str | Sequence[str] = ()) -> Prediction:
         """The end of life from the present estimate and plan, with each sample's states at the times `at`.
@@ -53,6 +69,7 @@ class Simulation:
                 raise InputError("the plant is stopped for maintenance now: advance to the end of that first")
             lag, life = life.spell.steward.lag, life.spell
         life.advisor.heed(life.rig.catch_up(), life.rig.time)
+        self._stops.append(None)
         times: Any = np.array([life.setup.time("at", instant(time)) - lag for time in at])
         return warned(
             life.advisor.predict(life.present(), life.advisor.plan, times, named(totals)).later(lag)

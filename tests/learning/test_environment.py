@@ -1,5 +1,7 @@
 """The environment against Gymnasium's checker, and against runs with the same agent as their planner."""
 
+import copy
+import pickle
 import warnings
 
 import numpy as np
@@ -90,6 +92,22 @@ def test_it_observes_nothing_that_the_sensors_do_not_tell():
     ]
     np.testing.assert_array_equal(seen[0][0], seen[1][0])
     assert seen[0][2] == [False, True] and len(seen[0][1]) == 5
+
+
+def test_a_copy_in_mid_life_goes_on_as_the_original_does():
+    scenario = wiener(planner=PLANNER, estimator__every=0.7)
+    env, life = hac.environment(scenario), hac.Simulation(changed(scenario, planner=None))
+    env.reset()
+    env.step([0.3])
+    envs = copy.deepcopy(env), pickle.loads(pickle.dumps(env)), env
+    assert len({(*each.step([-0.2])[0], each.step([1])[1], *each.reset()[0]) for each in envs}) == 1
+    life.advance(5)
+    life.predict()
+    lives, ends = (copy.deepcopy(life), life), set()
+    for each in lives:
+        each.advance(40)
+        ends.add(tuple(each.result().trajectory[name][-1] for name in ("wear", "wear_hat")))
+    assert len(ends) == 1
 
 
 def test_refusals():
