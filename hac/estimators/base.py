@@ -220,7 +220,7 @@ class Estimator(Part):
         for key in ("initial", "bounds", "process_variance"):
             for name in getattr(self, key):
                 if name not in states:
-                    raise unknown(f"state or learnt parameter in {key}:", name, states)
+                    raise unknown(f"state or learnt parameter in {key}:", name, system.equations.shown)
         factor = chebyshev_factor(len(system.equations.shown), self.confidence)
         priors = {name: self._prior(system, name, name in eq.parameters, factor) for name in states}
         return replace(

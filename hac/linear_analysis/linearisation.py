@@ -25,7 +25,7 @@ def trim(plant: Any, at: Values = None, health: Values = None) -> dict[str, floa
     It takes the arguments of `linearise`. Wear, and states on which no sensor depends, keep their values.
     """
     rest = _operating_point(plant, at, health, None, None, every_sensor=True)[0]
-    return {name: rest.values[name] for name in (*rest.equations.inputs, *rest.equations.states)}
+    return {name: rest.values[name] for name in (*rest.equations.inputs, *rest.equations.shown)}
 
 
 def linearise(

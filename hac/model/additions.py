@@ -1,12 +1,14 @@
 """Turning shocks, fatigue, hazards and spare parts into plain states, noises and failures."""
 
+import contextlib
+import warnings
 from collections.abc import Mapping
 
 import sympy
 
 from hac.errors import InputError
-from hac.model.assembly import groups_of
-from hac.model.declare import Fatigue, Shocks, members
+from hac.model.assembly import Assembly, groups_of, parts_of
+from hac.model.declare import Declaration, Fatigue, Model, Shocks, members
 from hac.model.distributions import Distribution, Uncertain, Uniform
 from hac.model.equations import REACH, Equations, hazard_states, shock_noises, symbol
 from hac.model.fatigue import UNSTARTED, with_fatigue
@@ -38,6 +40,23 @@ def with_additions(
     for group in groups_of(model):
         eq = with_redundancy(eq, group)
     return eq
+
+
+def warn_of_slips(model: type[Model], instance: Model) -> None:
+    """Warn of what looks meant for hac, and is ignored. It is no error, since a model may use these names itself."""
+    assembled, name = bool(parts_of(model)), model.__name__
+    ignored = {} if assembled else {"couplings": "only an Assembly has couplings"}
+    for meant, base in (("hazards", Assembly if assembled else Model), ("couplings", Assembly)):
+        if getattr(model, meant, None) is getattr(base, meant):
+            ignored[meant[:-1]] = f"the name that it looks for is {meant}"
+    for slip, why in ignored.items():
+        formulas = None
+        with contextlib.suppress(Exception):
+            formulas = getattr(instance, slip)()
+        if isinstance(formulas, dict):
+            warnings.warn(f"hac ignores {name}.{slip}(): {why}.", stacklevel=2)
+    if assembled and isinstance(getattr(model, "needed", None), Declaration):
+        warnings.warn(f"{name} needs all of its parts, since `needed` is not a plain number.", stacklevel=2)
 
 
 def hidden_values(eq: Equations) -> dict[str, Uncertain]:

@@ -11,6 +11,7 @@ This memory moves once after each step, however long. Its dynamics say where to:
 import functools
 import itertools
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,7 @@ UNSTARTED = -1.0
 
 _LIVES = (1e12, 1.0)  # in cycles, at the two ends of the ranges that are counted by default
 _SPACING = 0.43  # between two corners, in the logarithm of the life
+_CLEAR = 4.0  # times the smallest range: what a random stress must span, to lose under 2 % below that
 _MOST_CORNERS, _EDGE = 200, 1e-3
 
 
@@ -83,6 +85,19 @@ class Curve:
 def curve_parameters(name: str) -> tuple[str, str]:
     """The names of the strength, and of the cycles that it stands."""
     return f"{name}_strength", f"{name}_cycles"
+
+
+def range_warnings(eq: Equations, values: Mapping[str, float], names: Iterable[str]) -> list[str]:
+    """For each of these fatigues whose stress, by its memory in `values`, has cycles that are not counted in full."""
+    found = []
+    for name in names:
+        largest, (low, high) = values[eq.fatigues[name].memory[REACH]], eq.fatigues[name].ranges
+        if largest > high or 0 < largest < _CLEAR * low:
+            found.append(
+                f"The stress of {name} has spanned {largest:.4g}, but only ranges from {low:.4g} to "
+                f"{high:.4g} are counted in full. Check its units, or give the Fatigue other ranges."
+            )
+    return found
 
 
 def counting_after(eq: Equations, steps: int) -> dict[str, float]:

@@ -65,6 +65,7 @@ def with_redundancy(eq: Equations, group: Group) -> Equations:
         # Less than a half in all, the second term never decides. It shows splitting who is near to failing.
         nearness = 1 / (1 + maximum(margin(sympy.Or(*ways)), 0))
         lost += Where(failed, 1, 0) + Where(less(symbol(flag), 0.5), 1, nearness) / (2 * len(group.parts))
-    failures[group.mode] = less(len(group.parts) - group.needed + 0.75, lost)
+    too_few = less(len(group.parts) - group.needed + 0.75, lost)
+    failures[group.mode] = failures.get(group.mode, sympy.false) | too_few
     spared = (*eq.spared, *group.parts)
     return replace(eq, dynamics=dynamics, sensors=sensors, failures=failures, slow={}, spared=spared)

@@ -101,7 +101,9 @@ class System:
                     f"{name!r} is no {what} of {self.name}. States go under initial, parameters under parameters."
                 )
             if name not in among:
-                raise unknown(f"{what} of {self.name}:", name, among)
+                raise unknown(
+                    f"{what} of {self.name}:", name, (x for x in among if x not in self.equations.hidden)
+                )
             self.check_limits(name, value)
         return replace(self, values=self.values | dict(values))
 

@@ -10,9 +10,9 @@ import numpy as np
 import sympy
 
 from hac.errors import InputError, from_users_code, unknown
-from hac.model.additions import hidden_values, shock_laws, with_additions
+from hac.model.additions import hidden_values, shock_laws, warn_of_slips, with_additions
 from hac.model.angles import to_range
-from hac.model.assembly import parts_of
+from hac.model.assembly import groups_of, parts_of
 from hac.model.composite import Quantity
 from hac.model.declare import (
     Delay,
@@ -34,6 +34,7 @@ from hac.model.equations import Equations, names_in, symbol
 from hac.model.friction import Friction, with_friction
 from hac.model.integrate import METHODS
 from hac.model.quantities import Quantities, Traced, boxed, to_condition, to_expression
+from hac.model.redundancy import owner
 from hac.model.retrace import retraced
 from hac.model.stand_ins import with_arrays
 from hac.model.system import System
@@ -170,6 +171,7 @@ def trace(model: type[Model]) -> System:
         raise unknown(f"method of {name}:", model.method, METHODS)
 
     instance = symbolic_instance(model)
+    warn_of_slips(model, instance)
     changes = formulas(instance, "step" if discrete else "rates")
     delays = {key: cells_of(key, item) for key, item in members(model).items() if isinstance(item, Delay)}
     for key, line in delays.items():
@@ -209,6 +211,7 @@ def trace(model: type[Model]) -> System:
     hazards = formulas(instance, "hazards") if callable(model.hazards) else {}
     coupled = parts_of(model) and callable(getattr(model, "couplings", None))
     couplings = formulas(instance, "couplings") if coupled else {}
+    _check_modes(model)
     equations = with_friction(with_additions(model, equations, paces, hazards, couplings), typical)
     quantities = {key: item for key, item in quantities.items() if key not in couplings}
     hidden = hidden_values(equations)
@@ -238,6 +241,28 @@ def trace(model: type[Model]) -> System:
 def _total_units(model: type[Model], equations: Equations) -> dict[str, str]:
     given = model.total_units if isinstance(model.total_units, dict) else {}
     return {f"total.{name}": str(given[name]) for name in equations.totals if name in given}
+
+
+def _modes(model: type[Model]) -> set[str]:
+    instance = symbolic_instance(model)
+    methods = (method for method in ("failures", "hazards") if callable(getattr(model, method)))
+    return {mode for method in methods for mode in formulas(instance, method)}
+
+
+def _check_modes(model: type[Model]) -> None:
+    """Where parts may fail, a mode's name says whose it is. So an assembly's own must not look like a part's."""
+    parts = parts_of(model)
+    if next(groups_of(model), None) is None:
+        return
+    theirs = {f"{name}_{mode}": name for name, part in parts.items() for mode in _modes(part)}
+    for mode in sorted(_modes(model)):
+        if (part := owner(mode, parts)) != theirs.get(mode):
+            raise InputError(
+                f"the mode {mode!r} of {model.__name__} would count as one of its part {part!r}, which has no such "
+                "mode. Rename it, or let the part declare it."
+            )
+    for inner in parts.values():
+        _check_modes(inner)
 
 
 def _of_kind(declared: dict[str, Any], kind: type) -> dict[str, Any]:

@@ -82,10 +82,10 @@ def sort_states(brief: Brief, found: Scouted) -> tuple[list[str], list[str]]:
     names = [name for name in eq.shown if name in bearing and name not in eq.wraps]
     own = np.tile(rng.integers(len(early), size=_NUDGED), len(names) + 1)
     cloud, others = early.take(own), found.clouds[len(found.clouds) // 2]
-    before = cloud.rows(names).reshape(len(names), -1, _NUDGED)
+    before = cloud.rows(names).reshape(len(names), len(names) + 1, _NUDGED)
     for i, values in enumerate(others.rows(names)):
         before[i, i + 1] = rng.choice(values, _NUDGED)
-    cloud = cloud.at(cloud.time, dict(zip(names, before.reshape(len(names), -1), strict=True)))
+    cloud = cloud.at(cloud.time, dict(zip(names, before.reshape(len(names), len(cloud)), strict=True)))
 
     def left_after(length: float) -> Floats:
         end = cloud.time + brief.on_grid(length)
@@ -101,7 +101,7 @@ def sort_states(brief: Brief, found: Scouted) -> tuple[list[str], list[str]]:
     lasting = (left_after(found.life / 10) > _LASTING) | np.isin(names, eq.flags)
     lingering = ~lasting & (left_after(min(every, found.life / 10)) > _LINGERING)
     outside = [sources(eq, law, [symbol(name)]).isdisjoint(references(law)) for name in names]
-    return _picked(names, lasting), _picked(names, lingering & outside)
+    return _picked(names, lasting), _picked(names, lingering & np.array(outside, bool))
 
 
 def _picked(names: list[str], which: Bools) -> list[str]:

@@ -59,6 +59,8 @@ def draw_plant(plant: System, draw: Draws) -> System:
         for table, names in tables.items()
         for name in names
     }
+    for name in eq.hidden:  # no result shows them
+        draw.values.pop(f"plant.initial.{name}", None)
     if hasattr(plant.model, "own_first_states"):  # an FMU works some out from its parameters
         values |= plant.model.own_first_states(values)
     drawn = plant.with_values({n: _within_period(plant, n, x) for n, x in values.items()}, values, "quantity")

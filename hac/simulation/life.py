@@ -11,6 +11,8 @@ from hac.aliases import Floats
 from hac.errors import InputError
 from hac.estimators.base import BROKEN
 from hac.missions.schedule import Schedule
+from hac.model.fatigue import range_warnings
+from hac.model.hazards import steep_warnings
 from hac.model.system import System
 from hac.model.units import format_time
 from hac.native.random import stream
@@ -177,6 +179,7 @@ class Life:
             warnings=(
                 *self._warnings,
                 *self._step_warnings(),
+                *self._wear_warnings(),
                 *ignored_settings(self.setup),
                 *tracking_warnings(self.setup, rig.control.law, trajectory),
                 *advisor.warnings(),
@@ -185,6 +188,13 @@ class Life:
 
     def _step_warnings(self) -> list[str]:
         return step_warnings(self.rig)
+
+    def _wear_warnings(self) -> list[str]:
+        plant, model, now = self.rig.plant, self.setup.model, self.rig.values()
+        eq = plant.equations
+        unwatched = [name for name in eq.fatigues if not (model and name in model.equations.fatigues)]
+        first = now | dict(zip(eq.states, plant.means(eq.states), strict=True)) | {"time": 0.0}
+        return range_warnings(eq, now, unwatched) + steep_warnings(eq, first)
 
     def _just_after(self, time: Floats | float) -> Any:
         return time + 1e-6 * self.setup.dt

@@ -9,8 +9,9 @@ from hac.aliases import Floats
 from hac.estimators.base import Filter
 from hac.estimators.bookkeeping.followed import tallies
 from hac.estimators.bookkeeping.shadows import causes_of_stress
-from hac.estimators.structure import downstream, failing_states, seen_states
-from hac.model.equations import REACH, names_in, shock_noises
+from hac.estimators.structure import downstream, failing_states, seen_states, upstream
+from hac.model.equations import names_in, shock_noises
+from hac.model.fatigue import range_warnings
 from hac.model.system import System
 from hac.native.functions import Shock
 from hac.native.lower import evaluator
@@ -40,22 +41,17 @@ def doubts(
     system: System, inner: Filter, memory: Mapping[str, float], roughness: Sequence[float]
 ) -> list[str]:
     """Warnings, given the largest value of each state of memory, and the roughness of each count."""
-    eq, own, found = system.equations, inner.system.equations, []
+    eq, own = system.equations, inner.system.equations
+    found = range_warnings(eq, memory, eq.fatigues)
     mean, covariance = inner.moments()
     loose = {
         x for x, m, v in zip(own.states, mean, covariance.diagonal(), strict=True) if v > (_LOOSE * m) ** 2
     }
-    for (name, counter), rough in zip(eq.fatigues.items(), roughness, strict=True):
+    for name, rough in zip(eq.fatigues, roughness, strict=True):
         if rough > _ROUGH:
             found.append(
                 f"The readings tell only part of the stress of {name}, so the damage so far is known to about "
                 f"{100 * rough:.0f} %, and is more likely too high than too low. A better sensor would mend that."
-            )
-        largest, (low, high) = memory[counter.memory[REACH]], counter.ranges
-        if largest > high or 0 < largest < low:
-            found.append(
-                f"The stress of {name} has spanned {largest:.4g}, but only ranges from {low:.4g} to "
-                f"{high:.4g} are counted in full. Check its units, or give the Fatigue other ranges."
             )
         unweighed = causes_of_stress(eq, name) - seen_states(eq) - names_in([tallies(eq)[name].weight])
         if constants := [x for x in sorted(unweighed & loose) if eq.rate(x) == 0]:
@@ -65,9 +61,10 @@ def doubts(
                 "stress, or put that doubt into the strength."
             )
     for name in eq.shocks if inner.gaussian() else ():
-        if unseen := downstream(own, shock_noises(name)) & failing_states(own) - seen_states(own):
+        struck = {x for x, e in own.dynamics.items() if shock_noises(name)[0] in names_in([e])}
+        if unseen := struck & upstream(own, failing_states(own)) - seen_states(own):
             found.append(
-                f"No sensor sees what the shocks {name} do to {min(unseen).partition('.')[0]}, and a Kalman "
+                f"No sensor sees what the shocks {name} do to {min(unseen)}, and a Kalman "
                 "filter takes their sum for normal. That understates "
                 'the risk unless there have been dozens. Use estimator.kind = "pf".'
             )

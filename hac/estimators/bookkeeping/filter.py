@@ -3,7 +3,7 @@
 The inner filter follows the `followed` model. Samples of the whole state are its samples, with the counted damage
 added, and weighted by the likelihood of what has been seen to survive and to fail:
 
-    exp(-Σ H), times the H of each part that has failed
+    exp(-Σ H), times the H of each part that has failed, unless it may have reached a limit instead
 
 for the integrals H of the hazards. The last factor stands for the hazard at the failure, to which it is proportional
 if what is uncertain only scales the hazard. An exponential threshold has no memory, so each sample then starts
@@ -26,7 +26,7 @@ from hac.estimators.gaussian import latin_normals, prior_moments
 from hac.estimators.shape import reshaped
 from hac.estimators.variance import controlled
 from hac.model.distributions import Distribution
-from hac.model.equations import LAST, flag_of, hazard_states
+from hac.model.equations import LAST, flag_of, hazard_states, names_in
 from hac.model.redundancy import owner
 from hac.model.system import System
 from hac.native.lower import evaluate_columns
@@ -205,6 +205,7 @@ class Bookkeeper(Filter):
         logs = -sum(met.values(), np.zeros(states.shape[1]))
         for part in eq.spared:
             its = [row for mode, row in met.items() if owner(mode, eq.spared) == part]
-            if its and not self.data.working[eq.flags.index(flag_of(part))]:
+            only_hazards = names_in([eq.dynamics[flag_of(part)]]) <= {*eq.hidden, flag_of(part), "dt"}
+            if its and only_hazards and not self.data.working[eq.flags.index(flag_of(part))]:
                 logs += np.log(sum(its))
         return logs

@@ -21,7 +21,7 @@ import numpy as np
 from hac.aliases import Floats, Ints, Keys
 from hac.estimators.bookkeeping.followed import followed, tallies
 from hac.estimators.gaussian import short_way, state_periods
-from hac.estimators.structure import active_noises, downstream, upstream
+from hac.estimators.structure import active_noises, downstream, seen_states, upstream
 from hac.model.equations import STRESS, Equations, names_in
 from hac.model.integrate import bind, moved_after_step, step
 from hac.model.system import System
@@ -56,6 +56,7 @@ class Shadows(NamedTuple):
     stresses: Ints
     """The row of each."""
     slopes: Floats
+    """Those of the S-N curves, or 0 for a stress that no reading corrects."""
     swings: Floats
     """By fatigue: the steps seen, the stress's mean, its squares about that, and the sum of its doubt."""
     move: int
@@ -75,6 +76,7 @@ def new_shadows(system: System, rng: np.random.Generator) -> Shadows:
     states, noises = plain.equations.states, plain.equations.process_noises
     causes = set[str]().union(*(causes_of_stress(eq, name) for name in eq.fatigues))
     stirred = tuple(x for x in states if x in causes & downstream(plain.equations, active_noises(system)))
+    seen = seen_states(plain.equations)
     block = aligned_zeros(len(states) + len(eq.memory) + 2 * len(eq.fatigues), LANES)
     block[: len(states) + len(eq.memory)] = system.means((*states, *eq.memory))[:, None]
     noise, functions = (
@@ -95,7 +97,7 @@ def new_shadows(system: System, rng: np.random.Generator) -> Shadows:
         noise.reshape(-1),
         np.zeros(2),
         np.array([len(states) + eq.memory.index(c.memory[STRESS]) for c in eq.fatigues.values()], np.int64),
-        np.array([counter.slope for counter in eq.fatigues.values()], float),
+        np.array([c.slope * bool(causes_of_stress(eq, x) & seen) for x, c in eq.fatigues.items()], float),
         np.zeros((len(eq.fatigues), 4)),
         *(function.address for function in functions),
     )
