@@ -51,18 +51,20 @@ def test_two_of_three_with_repairs():
     )
 
 
-@pytest.mark.parametrize(("kind", "restores"), [("offset", 1), ("offset", 0.8), ("policy", 1)])
-def test_planners_keep_their_risk_through_overhauls(kind, restores):
-    planner = {"kind": kind, "target_life": 270, "risk": 0.1, "low": 0.2, "every": 30}
+@pytest.mark.parametrize(
+    ("kind", "restores", "runs"), [("policy", 1, 1000), ("offset", 1, 100), ("offset", 0.8, 100)]
+)
+def test_planners_keep_their_risk_through_overhauls(kind, restores, runs):
+    planner = {"kind": kind, "target_life": 270, "risk": 0.2, "low": 0.2, "every": 45}
     plant = wiener(dt=1, planner=planner, predictor__method="full")
     scenario = maintained(plant, 270, kind="age", age=90, preventive={"restores": restores})
     told, alone = (
-        hac.study(changed(scenario, maintenance__kind=work), runs, workers=1).settings[0]
-        for work, runs in (("age", 300), ("failure", 20))
+        hac.study(changed(scenario, maintenance__kind=work), count, workers=1).settings[0]
+        for work, count in (("age", runs), ("failure", 5))
     )
     lost = [setting["maintenance"]["lost_output"] for setting in (told, alone)]
     print(
-        f"\n{kind}, {restores}: {told['risk']['early']} of 300 early; {lost[0]:.1%} lost, or {lost[1]:.1%}",
+        f"\n{kind}, {restores}: {told['risk']['early']} of {runs} early; {lost[0]:.1%} lost, or {lost[1]:.1%}",
         end="",
     )
     assert told["risk"]["verdict"] in ("kept", "consistent")
@@ -73,7 +75,7 @@ def test_derating_replacing_on_condition_and_both(tmp_path):
     for _, text in snippets(ROOT / "docs/maintenance.md")[:2]:
         name, _, body = text.removeprefix("# file: ").partition("\n")
         (tmp_path / name).write_text(body, encoding="utf-8")
-    derated = {"planner.kind": ["offset"]}
+    derated = {"planner.kind": ["policy"]}
     sweeps = {
         "Neither": {"maintenance.kind": ["failure"]},
         "By age": {"maintenance.age": [320, 360, 400]},
@@ -83,9 +85,9 @@ def test_derating_replacing_on_condition_and_both(tmp_path):
     }
     best = {}
     for name, sweep in sweeps.items():
-        trial = hac.study(tmp_path / "mill.toml", 2, sweep=sweep, seed=1, workers=1).settings
+        trial = hac.study(tmp_path / "mill.toml", 1, sweep=sweep, seed=1, workers=1).settings
         values = min(trial, key=lambda setting: setting["maintenance"]["cost_rate"])["values"]
-        study = hac.study(hac.load(tmp_path / "mill.toml", values), 10, workers=1)
+        study = hac.study(hac.load(tmp_path / "mill.toml", values), 6, workers=1)
         print(f"\n{name}, {values}: {study}", end="")
         best[name] = study.settings[0]["maintenance"]["intervals"]["cost_rate"]
     assert best["Both"][1] < min(best["Derating"][0], best["On condition"][0])

@@ -22,6 +22,7 @@ class Aims:
     """As the scenario states it."""
     unit: str
     duration: float
+    dt: float
 
     @property
     def span(self) -> float | None:
@@ -74,6 +75,7 @@ class Aims:
             stop = whole.preventive.downtime
             spells = math.ceil((span + stop) / (whole.age + stop) - _ROUNDING)
             risk = -math.expm1(math.log1p(-risk) / spells) if self.by_spell else risk
-        goal = min(goal, overhaul) if self.by_spell else goal
+        if self.by_spell and goal >= overhaul - _ROUNDING * self.dt:
+            goal = overhaul + self.dt  # a failure in the last step would reach a target, but not the overhaul
         every = planner.every or ((goal - now) / _PLANS if now else None)
         return planner.with_changes(target_life=goal, risk=risk, every=every)

@@ -25,8 +25,8 @@ class StationPump(Model):
     wear = State(0.0, low=0)
     flow = Input(1.0, low=0)  # as a share of the rated flow
 
-    erosion = Parameter(LogNormal(np.log(1 / YEAR), 0.5), unit="1/h", low=0)  # at the rated flow
-    hazard = Parameter(0.1 / YEAR, unit="1/h", low=0)  # when new, at the rated flow
+    erosion = Parameter(LogNormal(np.log(1.3 / YEAR), 0.7), unit="1/h", low=0)  # at the rated flow
+    hazard = Parameter(0.04 / YEAR, unit="1/h", low=0)  # when new, at the rated flow
     efficiency = Parameter(0.8, low=0, high=1)  # when new
     rated_flow = Parameter(360.0, unit="m³/h", low=0)
     head = Parameter(20.0, unit="m", low=0)
@@ -51,7 +51,7 @@ class StationPump(Model):
 class VortexPump(StationPump):
     """Its impeller lies back from the flow, so it erodes less and wastes more."""
 
-    erosion = Parameter(LogNormal(np.log(0.25 / YEAR), 0.5), unit="1/h", low=0)
+    erosion = Parameter(LogNormal(np.log(0.325 / YEAR), 0.7), unit="1/h", low=0)
     efficiency = Parameter(0.45, low=0, high=1)
 
 

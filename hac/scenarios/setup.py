@@ -87,7 +87,7 @@ class Setup:
             with about("maintenance"):
                 programme = Programme(scenario.maintenance, self.plant, self.model)
             self.target_of(self.planner)  # which names the key if its unit is wrong
-            self.aims = Aims(programme, self.planner, self.unit, self.duration)
+            self.aims = Aims(programme, self.planner, self.unit, self.duration, self.dt)
             self.planner = self.aims.planner_for(0.0, programme.units[None].age, 0.0, 0.0)
         self.check_planner(self.planner)
 

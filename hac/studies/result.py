@@ -137,7 +137,8 @@ def _warnings(ledger: Ledger, settings: tuple[dict[str, Any], ...]) -> list[str]
             "The figures may mix lives of different data."
         )
     for count, place, text in ledger.warnings()[:_MOST_WARNINGS]:
-        found.append(f"In {count} of {total} lives, such as {which(*place)}: {text}")
+        what = "runs" if ledger.setups[place[0]].aims else "lives"
+        found.append(f"In {count} of {total} {what}, such as {which(*place)}: {text}")
     return found
 
 

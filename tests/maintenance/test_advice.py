@@ -64,7 +64,7 @@ def test_a_planner_saves_the_wear_that_imperfect_overhauls_will_leave():
 def test_the_spells_up_to_the_target_share_its_risk():
     scenario = maintained(wiener(dt=1, planner=PLANNER | {"risk": 0.19}), 400, kind="age", age=100)
     planner = begin(scenario, 0).spell.steward.planner
-    assert (planner.target_life, planner.risk) == pytest.approx((100, 0.1))
+    assert (planner.target_life, planner.risk) == pytest.approx((101, 0.1))
 
 
 MISSION = {"kind": "periodic", "period": 14, "values": [0.6, 1.4]}
@@ -120,7 +120,7 @@ def test_a_minimal_repair_leaves_the_planner_aiming_at_the_overhaul():
     planner = {"kind": "offset", "risk": 0.99, "low": 1, "every": 200}
     run = begin(changed(scenario, planner=planner, predictor__samples=256), 0, detail=False)
     run.advance(199)
-    assert (run.result().maintenance.failures > 0, run.spell.steward.target) == (True, 200)
+    assert (run.result().maintenance.failures > 0, run.spell.steward.target) == (True, 200.25)
 
 
 def test_a_check_judges_the_risk_with_the_overhauls():

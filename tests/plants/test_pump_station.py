@@ -12,11 +12,11 @@ def risk_by_quadrature(flows, days=360):
         (np.arange(200) + 0.5) * days / 365.25 / 200,
     )
     scores = norm.ppf((np.arange(400) + 0.5) / 400)[:, None]
-    erosion, end = np.array([1, 1, 0.25])[:, None, None] * np.exp(0.5 * scores), days / 365.25
+    erosion, end = np.array([1.3, 1.3, 0.325])[:, None, None] * np.exp(0.7 * scores), days / 365.25
     wear = erosion * flows**3 * times
-    before = 0.1 * np.expm1(2 * wear) / (2 * erosion * flows)
-    after = 0.1 * np.exp(2 * wear) * np.expm1(2 * erosion * (end - times)) / (2 * erosion)
-    fails = (0.1 * flows**2 * np.exp(2 * wear - before)).mean(axis=1)
+    before = 0.04 * np.expm1(2 * wear) / (2 * erosion * flows)
+    after = 0.04 * np.exp(2 * wear) * np.expm1(2 * erosion * (end - times)) / (2 * erosion)
+    fails = (0.04 * flows**2 * np.exp(2 * wear - before)).mean(axis=1)
     so_far, to_the_end = np.exp(-before).mean(axis=1), np.exp(-before - after).mean(axis=1)
     others = so_far.prod(axis=0) / so_far - to_the_end.prod(axis=0) / to_the_end
     return (fails * others).sum() * end / 200
