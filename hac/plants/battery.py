@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 import sympy
 
+from hac.aliases import Floats
 from hac.model.declare import Input, Model, Noise, Parameter, State
 from hac.model.distributions import LogNormal
 
@@ -23,12 +24,17 @@ def open_circuit(soc: sympy.Expr) -> sympy.Expr:
     return 3.45 + 0.3 * soc + 0.45 * soc**2
 
 
+def anode_potential(soc: Floats) -> Floats:
+    x = 0.0085 + 0.7715 * soc  # the lithium in the graphite
+    volts = 0.6379 + 0.5416 * np.exp(-305.5309 * x) - 0.6875 * np.tanh((x + 0.0117) / 0.0529)
+    volts -= 0.044 * np.tanh((x - 0.1958) / 0.1088) + 0.0175 * np.tanh((x - 0.5692) / 0.0875)
+    return np.asarray(volts - 0.1978 * np.tanh((x - 1.0571) / 0.0854))
+
+
 def calendar_stress(soc: sympy.Expr, warmth: sympy.Expr) -> sympy.Expr:
-    x = 0.0085 + 0.7715 * soc  # the lithium in the graphite, which sets its potential
-    anode = 0.6379 + 0.5416 * np.exp(-305.5309 * x) - 0.6875 * np.tanh((x + 0.0117) / 0.0529)
-    anode -= 0.044 * np.tanh((x - 0.1958) / 0.1088) + 0.0175 * np.tanh((x - 0.5692) / 0.0875)
-    anode -= 0.1978 * np.tanh((x - 1.0571) / 0.0854)
-    return 8.71e-7 * np.exp(10 * warmth**3 * (anode / 0.123) ** (-1 / 3))
+    levels = np.linspace(0, 1, 21)  # a table is much quicker than the formula
+    reactivity = np.interp(soc, levels, (anode_potential(levels) / 0.123) ** (-1 / 3))
+    return 8.71e-7 * np.exp(10 * warmth**3 * reactivity)
 
 
 def cycle_stress(depth: sympy.Expr, warmth: sympy.Expr) -> sympy.Expr:
@@ -62,9 +68,7 @@ class Battery(Model):
     ambient = Parameter(25.0, unit="°C")
     cooling = Parameter(0.2, unit="W/K", low=0)
     heat_capacity = Parameter(0.4, unit="W h/K", low=0)
-    ageing = Parameter(
-        LogNormal(0.0, 0.15), low=0
-    )  # how fast this cell ages, against the one that was tested
+    ageing = Parameter(LogNormal(0.0, 0.15), low=0)  # its pace, against the cell that was tested
     least_capacity = Parameter(0.8, low=0, high=1)
     capacity_error = Noise(std=0.2)
 
