@@ -32,14 +32,15 @@ THRUST = (
 
 
 def coefficient(fit: tuple[tuple[float, ...], ...], ratio: sympy.Expr, pitch: sympy.Expr) -> sympy.Expr:
-    return np.polyval([np.polyval(row[::-1], pitch) for row in fit[::-1]], np.clip(ratio, 2.5, 14) / 10)
+    ratio, pitch = np.clip(ratio, 2.5, 14), np.minimum(pitch, 0.6)  # about as far as the tables reach
+    return np.polyval([np.polyval(row[::-1], pitch) for row in fit[::-1]], ratio / 10)
 
 
 class WindTurbine(Model):
     """A turbine whose tower's foot fatigues as the turbulent wind pushes the rotor.
 
     Derating runs it as if it were rated for a weaker wind: the rated speed falls with the cube root of the power.
-    Damping pitches the blades against the tower's motion, which spares the tower and wears their bearings.
+    Damping pitches the blades against the tower's motion.
     """
 
     total_units = {"energy": "MWh"}  # noqa: RUF012
@@ -47,29 +48,26 @@ class WindTurbine(Model):
     wind = State(8.0, unit="m/s")  # as a mean over the rotor
     sensed = State(8.0, unit="m/s")  # the wind that the controller goes by
     speed = State(0.95, unit="rad/s", low=0)
+    scale = State(1.0)  # of the rated speed, which follows the derating in a ramp
     pitch, integral = State(0.0, unit="rad"), State(0.0, unit="rad")
     sway, velocity = State(0.2, unit="m"), State(0.0, unit="m/s")  # of the tower's top, downwind
-    damage = Fatigue(strength=LogNormal(np.log(40.0), 0.05), cycles=2e6, slope=4, ranges=(5, 150))  # MPa
-    wear = Fatigue(strength=LogNormal(0.0, 0.1), cycles=2e6, slope=1, ranges=(1e-4, 1))  # the pitch, in rad
+    damage = Fatigue(strength=LogNormal(np.log(56.0), 0.05), cycles=2e6, slope=3, ranges=(4, 150))  # MPa
 
     mean_wind = Input(8.0, unit="m/s", low=0)
-    derating = Input(1.0, low=0.1, high=1)  # the most power, as a share of 5 MW
+    derating = Input(1.0, low=0.4, high=1)  # the most power, as a share of 5 MW
     damping = Input(0.0, unit="rad s/m", low=0)
 
     turbulence = Parameter(0.1, low=0)
-    gust_time = Parameter(30.0, unit="s", low=0)
+    gust_time = Parameter(20.0, unit="s", low=0)
     pitch_time = Parameter(0.3, unit="s", low=0)
     gust = Noise(std=1.0)
-    tacho_error, pitch_error, strain_error = Noise(std=0.005), Noise(std=5e-5), Noise(std=0.2)
-
-    def _scale(self) -> sympy.Expr:
-        return self.derating ** (1 / 3)
+    errors = Noise(std=[0.5, 0.005, 0.002, 0.2])  # of the sensors, in their order
 
     def _generator(self) -> sympy.Expr:
         """The torque that catches the most wind, with a steep rise to the rated one near the rated speed."""
-        share = self.speed / (RATED_SPEED * self._scale())
+        share = self.speed / (RATED_SPEED * self.scale)
         wanted = BEST_TORQUE * self.speed**2 + 5 * RATED_TORQUE * np.maximum(share - 0.96, 0)
-        return np.minimum(wanted, RATED_TORQUE * self._scale() ** 2)
+        return np.minimum(wanted, RATED_TORQUE * self.scale**2)
 
     def _stress(self) -> sympy.Expr:
         return STIFFNESS * self.sway * HEIGHT / SECTION / 1e6
@@ -81,11 +79,11 @@ class WindTurbine(Model):
         thrust = force * coefficient(THRUST, ratio, self.pitch)
 
         # A PI loop on the speed. Its gains fall with the pitch, and its least pitch shaves the peak of the thrust.
-        excess = self.speed - RATED_SPEED * self._scale()
+        excess = self.speed - RATED_SPEED * self.scale
         kp, ki = (
             np.interp(self.pitch, [0.057, 0.208, 0.402], x) for x in ([2.0, 0.82, 0.21], [0.82, 0.4, 0.19])
         )
-        least = np.interp(self.sensed / self._scale(), [9.95, 10.5, 12.0, 25.0], [0, 0.027, 0.067, 0.33])
+        least = np.interp(self.sensed / self.scale, [9.95, 10.5, 12.0, 25.0], [0, 0.027, 0.067, 0.33])
         wanted = kp * excess + self.integral
         command = np.maximum(wanted, least) + self.damping * self.velocity
 
@@ -94,24 +92,21 @@ class WindTurbine(Model):
             "wind": (self.mean_wind - self.wind + spread * np.sqrt(2 * self.gust_time) * self.gust)
             / self.gust_time,
             "sensed": (self.wind - self.sensed) / 5.0,
+            "scale": np.clip((self.derating ** (1 / 3) - self.scale) / 10, -0.003, 0.003),
             "speed": (torque - self._generator()) / INERTIA,
             "pitch": np.clip((command - self.pitch) / self.pitch_time, -0.1745, 0.1745),
             "integral": ki * excess + np.maximum(least - wanted, 0) * ki / kp,
             "sway": self.velocity,
             "velocity": (thrust - FRICTION * self.velocity - STIFFNESS * self.sway) / MASS,
             "damage": self._stress(),
-            "wear": self.pitch,
         }
 
     def sensors(self) -> dict[str, sympy.Expr]:
-        return {
-            "speed": self.speed + self.tacho_error,
-            "pitch": self.pitch + self.pitch_error,
-            "stress": self._stress() + self.strain_error,
-        }
+        true = {"wind": self.wind, "speed": self.speed, "pitch": self.pitch, "stress": self._stress()}
+        return {name: value + error for (name, value), error in zip(true.items(), self.errors, strict=True)}
 
     def failures(self) -> dict[str, sympy.Expr]:
-        return {"cracked": self.damage >= 1, "worn": self.wear >= 1}
+        return {"cracked": self.damage >= 1}
 
     def totals(self) -> dict[str, sympy.Expr]:
         return {"energy": EFFICIENCY * self._generator() * self.speed / 3.6e9}

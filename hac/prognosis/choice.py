@@ -20,6 +20,7 @@ from hac.prognosis.audit.finding import Finding
 from hac.prognosis.audit.trial import Trial
 from hac.prognosis.averaging.averaged import Averaged, Grid
 from hac.prognosis.averaging.grid import Survey
+from hac.prognosis.averaging.table import SETTLED
 from hac.prognosis.couplings import sources
 from hac.prognosis.method import NO_TIMES, Cloud, Method, MethodName, Trip, Unaffordable
 from hac.prognosis.signals import Signal, knots_of, scan
@@ -257,6 +258,8 @@ class _Search:
                     else min(_TABLE, max(every_sample / 20, _TABLE / 10))
                 )
                 yield method
+                if method.grid.settled > SETTLED:
+                    break  # it was made coarse to be affordable at all
 
     def _passes(self, name: MethodName, method: Method, brisk: bool) -> bool:
         averaged = method if isinstance(method, Averaged) else None

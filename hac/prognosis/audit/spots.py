@@ -123,6 +123,8 @@ class Spots:
             longer = 2 if 2 * steps <= room / 3 else 1
             # Noise averages out over runs from the same point, and the phase of a cycle over more points.
             runs, count = (8 // longer * runs, count) if self._noisy else (runs, 4 * count)
+            if self._noisy and len(self._trip.reference.times) > 4 * count:  # so does a mission's variety
+                runs, count = runs // 4, 4 * count + 9
             steps, settling, longest = longer * steps, 4 * settling, longer * max(longest, steps)
             work = len(cloud) * (count + 3) * runs * (1.4 * steps + min(settling, longest)) * cost
             if work > _WORK or runs > _MOST_RUNS or count > min(_MOST_POINTS, 64 * room / steps):

@@ -17,7 +17,7 @@ from hac.prognosis.averaging.bursts import Bursts
 from hac.prognosis.averaging.jumps import Fates, Route, compiled, jump, room_for
 from hac.prognosis.averaging.reduction import Reduction, reduce
 from hac.prognosis.averaging.slow_cycles import cycles_for, memory_of
-from hac.prognosis.averaging.table import MOST_AXES, PARTS, Table, divided
+from hac.prognosis.averaging.table import MOST_AXES, PARTS, SETTLED, Table, divided
 from hac.prognosis.cells import Cells, coming_from, cut, holds, on_grid
 from hac.prognosis.couplings import sources
 from hac.prognosis.march import predicting
@@ -55,6 +55,7 @@ class Grid:
     noise, lest a planner prefer the lucky ones."""
     dwell: float = 0.0
     """For how long the reference stays at one level; 0 if it never moves."""
+    settled: float = SETTLED
 
 
 def reduced(
@@ -149,7 +150,7 @@ class Averaged(Method):
         if grid.refined:
             # Only the terms say whether to refine, so the swings need smaller cells from the start.
             widest = PARTS // (4 if self.reduction.swings else 2)
-            self.steady = Table(own, self.bursts.width, steady, widest, terms)
+            self.steady = Table(own, self.bursts.width, steady, widest, terms, grid.settled)
             knots = [divided(row, 4 if len(jumping) == 1 else 2) for row in knots]
         else:
             self.steady = Table(own, self.bursts.width, steady)

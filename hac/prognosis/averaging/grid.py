@@ -9,7 +9,7 @@ import numpy as np
 from hac.aliases import Floats
 from hac.controllers.closed_loop import references
 from hac.prognosis.averaging.averaged import Averaged, Grid, reduced
-from hac.prognosis.averaging.table import MOST_KNOTS, MOST_REFINED, divided
+from hac.prognosis.averaging.table import MOST_KNOTS, MOST_REFINED, SETTLED, divided
 from hac.prognosis.method import Cloud, Trip
 from hac.prognosis.signals import Signal, as_number
 from hac.prognosis.stepping import EverySample
@@ -23,6 +23,7 @@ _LIVES = 2000  # no node is worth more work than this many whole lives
 _ACROSS_LOAD, _ALONG_LIFE, _ACROSS_SAMPLES, _FEWEST = 24, 12, 32, 6  # knots
 _BEYOND = 30
 _BOX_WORK, _BOX_NODE = 1.5e9, 3e7  # plain steps for a table over a box of decisions, and for one of its nodes
+_DEAR_BOX = 6e9  # for fewer and surer nodes, if even the noisiest that can be had would take too much
 _BOX_CELLS = (4, 4, 4, 3, 2)  # along each axis before it is refined, by the number of axes
 Limits = tuple[float | None, float | None]
 
@@ -109,7 +110,10 @@ class Survey:
             path = self._paths[name]
             visited[name] = np.unique(np.append(path[np.isfinite(path)], cloud.rows([name])))
         spanned = [name for name, values in visited.items() if name not in steps and len(values) > 1]
-        cells = _BOX_CELLS[min(len(spanned), len(_BOX_CELLS) - 1)]
+        cells, settled, work = _BOX_CELLS[min(len(spanned), len(_BOX_CELLS) - 1)], SETTLED, _BOX_WORK
+        others = math.prod(len(x) for k, x in visited.items() if k not in spanned)
+        if self.rough.bursts.noisy and others * (2 * cells + 1) ** len(spanned) * self._least_work > work:
+            cells, settled, work = 2, 4 * SETTLED, _DEAR_BOX  # the audit tells whether that is enough
         inner = {
             k: divided(x[[0, -1]].tolist(), cells) if k in spanned else x.tolist() for k, x in visited.items()
         }
@@ -119,9 +123,10 @@ class Survey:
             self.rough.grid,
             knots={name: _widened(row, exact.model.limit(name)) for name, row in inner.items()},
             precision=_PRECISION / (1 + fine),
-            effort=min(_BOX_WORK / nodes, _BOX_NODE, lives, self._enough()) * (1 + 2 * fine),
+            effort=min(work / nodes, _BOX_NODE, lives, self._enough()) * (1 + 2 * fine),
             switches=fine,
             refined=True,
+            settled=settled,
         )
         return Averaged(cloud, exact, self._scales, self._signals, grid)
 

@@ -207,7 +207,7 @@ def _split(e: Expr, slow: set[str], fast: set[str]) -> Terms:
         if not names_in([condition]) & fast:
             found = [(Where(condition, a, 0), b) for a, b in split(yes)]
             found += [(Where(condition, 0, a), b) for a, b in split(no)]
-        else:
+        elif (names - names_in([condition])) & slow:  # else all are axes anyway, and the whole is smoother
             found = [(a, Where(condition, b, 0)) for a, b in split(yes)]
             found += [(a, Where(condition, 0, b)) for a, b in split(no)]
     return [(a, b) for a, b in found if b != 0] if found else [(one, e)]

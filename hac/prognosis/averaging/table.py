@@ -22,9 +22,8 @@ MOST_AXES, MOST_KNOTS = 7, 256
 PARTS, MOST_REFINED = 64, 16
 """Into how many a cell can be cut, and the most knots on an axis before that."""
 FOUND, MISSING, BROKEN = range(3)
-_SETTLED = (
-    0.025  # how closely a cell must foretell the nodes that halve it. A quarter as much error is then left
-)
+SETTLED = 0.025
+"""How closely a cell must foretell the nodes that halve it, as a rule. A quarter as much error is then left."""
 _BITS, _REFINED_BITS = 8, 10  # of a key, for each axis
 _EVERY_AXIS = sum(1 << _REFINED_BITS * axis for axis in range(MOST_AXES - 1))
 _RATIO = 20.0  # values or knots that lie further apart are taken to follow no power law
@@ -43,6 +42,7 @@ class Nodes(NamedTuple):
     """The most knots that a cell may span in an answer; 0 if the table is not refined."""
     means: int
     """How many of a node's first values decide whether to refine."""
+    settled: float
 
 
 class Table:
@@ -53,13 +53,16 @@ class Table:
         measure: Callable[[list[float], int], Floats],
         widest: int = 0,
         means: int = 0,
+        settled: float = SETTLED,
     ):
         """`measure` takes a node's coordinates and its key."""
         self._knots, self._measure = [divided(row, PARTS) for row in knots] if widest else knots, measure
         bits = _REFINED_BITS if widest else _BITS
         padded = np.array([np.resize(row, 2**bits) for row in self._knots], float).reshape(-1, 2**bits)
         counts = np.array([*map(len, self._knots)], np.int64)
-        self.nodes = Nodes(padded, counts, np.zeros(0, np.int64), np.zeros((0, width)), bits, widest, means)
+        self.nodes = Nodes(
+            padded, counts, np.zeros(0, np.int64), np.zeros((0, width)), bits, widest, means, settled
+        )
 
     def fill(self, wanted: Ints) -> None:
         """Measure the nodes with these keys. Negative ones are passed over."""
@@ -202,6 +205,6 @@ def _foretold(nodes: Nodes, key: int, place: int, span: int) -> bool:
     for i in range(nodes.means):
         a, value, b = nodes.values[below, i], nodes.values[place, i], nodes.values[above, i]
         between = math.copysign(math.sqrt(a * b), a) if _near(a, b) else (a + b) / 2
-        if not abs(value - between) <= _SETTLED * max(abs(value), 0.1 * abs(a - b)):
+        if not abs(value - between) <= nodes.settled * max(abs(value), 0.1 * abs(a - b)):
             return False
     return True
