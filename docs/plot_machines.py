@@ -8,8 +8,9 @@ import matplotlib.pyplot as plt
 import hac
 
 PANELS = {
-    "servo": ("wear", "life"),
-    "battery": ("cycling", "life"),
+    "servo": ("wear", "controller.kp", "life"),
+    "battery": ("cycling", "plant.upper_soc", "life"),
+    "wind-turbine": ("damage", "plant.derating", "policy"),
 }
 
 if __name__ == "__main__":
