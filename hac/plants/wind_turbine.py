@@ -61,7 +61,7 @@ class WindTurbine(Model):
     gust_time = Parameter(20.0, unit="s", low=0)
     pitch_time = Parameter(0.3, unit="s", low=0)
     gust = Noise(std=1.0)
-    errors = Noise(std=[0.5, 0.005, 0.002, 0.2])  # of the sensors, in their order
+    errors = Noise(std=[0.5, 0.005, 0.002, 0.2])  # type: ignore[arg-type]  # one for each sensor
 
     def _generator(self) -> sympy.Expr:
         """The torque that catches the most wind, with a steep rise to the rated one near the rated speed."""
