@@ -71,24 +71,24 @@ def test_planners_keep_their_risk_through_overhauls(kind, restores, runs):
     assert lost[0] < lost[1] / 2
 
 
-def test_derating_replacing_on_condition_and_both(tmp_path):
+FAILURE, CONDITION = ({"maintenance.kind": kind} for kind in ("failure", "condition"))
+DERATED = {"planner.kind": "policy"}
+WAYS = {
+    "neither": (FAILURE, 6),
+    "age": ({"maintenance.age": 400}, 6),
+    "derating": (FAILURE | DERATED | {"planner.target_life": 4000}, 6),
+    "condition": (CONDITION, 4),
+    "both": (CONDITION | DERATED, 4),
+}
+
+
+@pytest.mark.parametrize("ways", [("both", "condition"), ("derating", "age", "neither")], ids="-".join)
+def test_ways_to_run_the_mill_in_order_of_cost(ways, tmp_path):
     for _, text in snippets(ROOT / "docs/maintenance.md")[:2]:
         name, _, body = text.removeprefix("# file: ").partition("\n")
         (tmp_path / name).write_text(body, encoding="utf-8")
-    derated = {"planner.kind": ["policy"]}
-    sweeps = {
-        "Neither": {"maintenance.kind": ["failure"]},
-        "By age": {"maintenance.age": [320, 360, 400]},
-        "Derating": {"maintenance.kind": ["failure"], **derated, "planner.target_life": [2000, 3000, 4000]},
-        "On condition": {"maintenance.kind": ["condition"]},
-        "Both": {"maintenance.kind": ["condition"], **derated, "planner.target_life": [700, 1000, 1400]},
-    }
-    best = {}
-    for name, sweep in sweeps.items():
-        trial = hac.study(tmp_path / "mill.toml", 1, sweep=sweep, seed=1, workers=1).settings
-        values = min(trial, key=lambda setting: setting["maintenance"]["cost_rate"])["values"]
-        study = hac.study(hac.load(tmp_path / "mill.toml", values), 6, workers=1)
-        print(f"\n{name}, {values}: {study}", end="")
-        best[name] = study.settings[0]["maintenance"]["intervals"]["cost_rate"]
-    assert best["Both"][1] < min(best["Derating"][0], best["On condition"][0])
-    assert max(best["Derating"][1], best["On condition"][1], best["By age"][1]) < best["Neither"][0]
+    bounds = []
+    for changes, runs in map(WAYS.get, ways):
+        print(f"\n{changes}:", study := hac.study(hac.load(tmp_path / "mill.toml", changes), runs, workers=1))
+        bounds += study.settings[0]["maintenance"]["intervals"]["cost_rate"]
+    assert bounds == sorted(bounds)

@@ -30,7 +30,7 @@ from hac.prognosis.replacement import cheapest_replacement
 from hac.scenarios.setup import Setup
 
 _LOOKS, _FINEST, _GLANCES = 8, 100, 200  # in a life: predictions at least and at most, and looks at a limit
-_STORED = ("life", "stops", "began", "foreseen", "next_look", "lasted", "since", "away")
+_STORED = ("life", "stops", "began", "foreseen", "next_look", "lasted", "since", "away", "long_run")
 
 
 class Steward(Advisor):
@@ -60,6 +60,8 @@ class Steward(Advisor):
         self.next_look, self.lasted = 0.0 if self.programme.on_condition else math.inf, 0.0
         self.away: dict[str, float] = {}
         """The jobs that spare parts are out for, by name, with when they should end."""
+        self.long_run: float | None = None
+        """The cost rate of replacing at the best age, as the first prediction of this life had it."""
         self.looking = Forecaster()
         self._stated, self._asked_for, self._options = setup, setup.mission, (predict, rehearse)
         self.setup = copy.copy(setup)
@@ -151,7 +153,7 @@ class Steward(Advisor):
     def taken_out(self, job: Job, time: float) -> None:
         """Take in that work has begun on a spare. If that is preventive, its flag says nothing of its hazards."""
         self.away[job.name] = time + job.downtime
-        self.replan(time)
+        self._replan_for(job, time)
         if self.observer and job.part and job.kind == PREVENTIVE:
             estimate = self.observer.filter
             eq = estimate.system.equations
@@ -169,6 +171,7 @@ class Steward(Advisor):
         if rejuvenated := unit.starts_anew_after(job):
             self.lasted, self.serviced[job.part] = time - self.serviced[job.part], time
             self.due[job.part], self.foreseen = self.setup.on_grid(time + unit.age), math.inf
+            self.long_run = None
         if self.programme.on_condition and self.programme.every is None:
             self.next_look = time
         ends_life = failed or (job.part is None and not self.aims.outlasts_overhauls)
@@ -176,13 +179,18 @@ class Steward(Advisor):
             self.began = time + self.lag
         self.since = time
         self._outdate(changed_loop=False)
-        self.replan(time)
+        self._replan_for(job, time)
         if anew or self.aims.by_spell:
             self._aim(time)
 
     @property
     def _slack(self) -> float:
         return 1e-6 * self.setup.dt
+
+    def _replan_for(self, job: Job, time: float) -> None:
+        """A scheduled overhaul is no news, and a plan before its time would find the risk until then spent."""
+        if job.kind != PREVENTIVE or self.programme.on_condition:
+            self.replan(time)
 
     def _ends_target(self, now: float, broken: bool) -> bool:
         return broken or now + self._slack >= self.began + (self.aims.span or math.inf)
@@ -250,7 +258,10 @@ class Steward(Advisor):
         prediction = self._foresight(self.looking, now).predict(self.plan, self.horizon)
         jobs, age = (unit.preventive, unit.corrective), now.time - self.serviced[None]
         costs = [job.cost + self._cost_of_stop * job.downtime for job in jobs]
-        best = cheapest_replacement(prediction, costs, [job.downtime for job in jobs], age)
+        best = cheapest_replacement(
+            prediction, costs, [job.downtime for job in jobs], age, None, self.long_run
+        )
+        self.long_run = self.long_run or (best.cost_rate if math.isfinite(best.cost_rate) else None)
         wait = best.wait if best.wait < (prediction.horizon - now.time) * (1 - 1e-6) else math.inf
         self.foreseen = now.time + wait
         left = min(wait, float(prediction.quantile(0.5)) - now.time, (prediction.horizon - now.time) / 3)

@@ -27,6 +27,8 @@ class Job:
     """Whether it leaves the whole plant as good as new."""
     stops: bool
     """Whether the plant must stand still for it. It may run on without a spare part."""
+    helps: bool
+    """Whether it makes anything younger."""
 
     @property
     def name(self) -> str:
@@ -34,7 +36,9 @@ class Job:
         return self.kind if self.part is None else f"{self.part}_{self.kind}"
 
     def restores_as_much_as(self, other: "Job") -> bool:
-        return all(self.shares.get(name, 0.0) >= share for name, share in other.shares.items())
+        return other.helps and all(
+            self.shares.get(name, 0.0) >= share for name, share in other.shares.items()
+        )
 
 
 def resolve(kind: str, part: str | None, work: Work, plant: System, model: System | None) -> Job:
@@ -53,6 +57,7 @@ def resolve(kind: str, part: str | None, work: Work, plant: System, model: Syste
                     f"this restores nothing that {system.name} has. Name the quantities of both the plant and the "
                     "estimator's model."
                 )
+    helps = any(shares.values())
     for system in systems:
         eq = system.equations
         # A threshold has no memory, so a new one changes nothing for a hazard that has not struck.
@@ -64,7 +69,7 @@ def resolve(kind: str, part: str | None, work: Work, plant: System, model: Syste
     shares = {name: share for name, share in shares.items() if share}
     spare = any(part in group.parts and group.needed < len(group.parts) for group in groups_of(plant.model))
     renews, stops = part is None and given == 1, not spare
-    return Job(kind, part, work.cost or 0.0, downtime, shares, renews, stops)
+    return Job(kind, part, work.cost or 0.0, downtime, shares, renews, stops, helps or renews)
 
 
 def full_name(name: str, part: str | None, known: Sequence[str]) -> str:

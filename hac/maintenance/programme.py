@@ -28,7 +28,9 @@ class Unit:
     def starts_anew_after(self, job: Job) -> bool:
         """Whether its age counts from this job. A lesser repair does not put off the overhaul."""
         overhaul = self.preventive
-        return overhaul is None or (job.renews if overhaul.renews else job.restores_as_much_as(overhaul))
+        if overhaul is None or job is overhaul:
+            return True
+        return job.renews if overhaul.renews else job.restores_as_much_as(overhaul)
 
 
 class Programme:
@@ -102,7 +104,12 @@ class Programme:
             raise InputError(f"{self._model.name} has no life to predict, so give a limit")
         if not all(job.cost or job.downtime * self.settings.price for job in (preventive, corrective)):
             raise InputError("to find the cheapest time, both kinds of work need a cost. Or give a limit.")
-        return Unit(corrective, preventive)
+        if not (unit := Unit(corrective, preventive)).starts_anew_after(corrective):
+            raise InputError(
+                "the cheapest time takes a failure as the end of a life, so corrective work must restore as much as "
+                'preventive work. Otherwise give a limit, or use kind = "age".'
+            )
+        return unit
 
     def _rest(self) -> Unit:
         """A failure that no listed part accounts for renews the whole plant."""
@@ -146,7 +153,12 @@ class Programme:
             for key in unread
             if unread[key] and settings.kind != "failure" and any(getattr(care, key) for care in cares)
         ]
-        lesser = any(not job.renews and job.shares.keys() - eq.hidden - set(eq.flags) for job in self.jobs)
+        if any(job.kind == PREVENTIVE and not job.helps for job in self.jobs):
+            self.warnings.append(
+                "The preventive work restores nothing. Short of a renewal, it acts only on states that move, and not "
+                "on self.time: for an age, use a State with the rate 1."
+            )
+        lesser = any(job.helps and not job.renews for job in self.jobs)
         if lesser and "time" in names_in([*eq.dynamics.values(), *eq.failures.values()]):
             self.warnings.append(
                 f"{self._plant.name} reads self.time, which only a renewal of the whole plant sets back. If it stands "

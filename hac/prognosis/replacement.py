@@ -109,8 +109,13 @@ def cheapest_replacement(
     downtimes: Sequence[float],
     age: float | None,
     weights: ArrayLike | None = None,
+    long_run: float | None = None,
 ) -> Replacement:
-    """The same for a planned replacement and one after a failure that also take time, which adds to the cycle."""
+    """The same for a planned replacement and one after a failure that also take time, which adds to the cycle.
+
+    Given the `long_run` cost rate g of the parts to come, the wait is that of the least cost less g times the time
+    gained. C(l) alone forgets the failures that an old part has escaped, and replaces it too soon.
+    """
     (preventive, failure), (short, long) = costs, downtimes
     horizon, unit, now = math.inf, "", 0.0
     if isinstance(rul, Prediction):
@@ -128,10 +133,12 @@ def cheapest_replacement(
         )
         never = float(np.divide(failure, age + mean + long))
     best, notes = int(np.argmin(rates)), []
+    if long_run is not None:
+        best = int(np.argmin((failure - preventive - long_run * (long - short)) * failed - long_run * served))
     wait, rate, risk = float(waits[best]), float(rates[best]), float(failed[best])
     if not mean:
         notes.append("No sample has any life left, although the part is taken to work.")
-    elif rate > never * (1 - _WORTHWHILE):
+    elif (rate > never * (1 - _WORTHWHILE)) if long_run is None else risk > 1 - _WORTHWHILE:
         wait, rate, risk = math.inf, never, 1.0
     elif math.isnan(mean) and best == len(waits) - 1:
         notes.append("The cost still falls where the known lives end, so the best time may be later.")

@@ -5,7 +5,7 @@ of the work. After a renewal, the next spell starts with a plant and a filter th
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from hac.advice.steward import Steward
 from hac.aliases import Floats
 from hac.errors import InputError
 from hac.maintenance.account import Account, Visit
-from hac.maintenance.jobs import Job
+from hac.maintenance.jobs import PREVENTIVE, Job
 from hac.missions.schedule import Schedule
 from hac.model.equations import flag_of, names_in
 from hac.model.system import System
@@ -30,7 +30,7 @@ from hac.simulation.rig import Log
 from hac.simulation.spell import Spell
 from hac.simulation.trajectory import demand_at
 
-_MOST_JOBS, _MOST_IN_A_ROW = 100_000, 25
+_MOST_JOBS, _MOST_IN_A_ROW, _TELLING = 100_000, 25, 3
 
 
 class Service:
@@ -93,8 +93,10 @@ class Service:
         chronicle = self._chronicle.including(self.spell, self.time)
         when, mode = self._failures[0] if self._failures else (None, None)
         totals, done = chronicle.totals(), [c for c in self._changes if c.time <= self.time + self._slack]
+        result = chronicle.result()
         return replace(
-            chronicle.result(),
+            result,
+            warnings=(*result.warnings, *self._unreached_limits()),
             scenario=self.scenario,
             time=self.time,
             end_of_life=when,
@@ -136,6 +138,15 @@ class Service:
             targets_missed=len(self._verdicts) - met,
             work=tuple(self._visits),
         )
+
+    def _unreached_limits(self) -> Iterator[str]:
+        for part, unit in self._programme.units.items():
+            kinds = [visit.kind for visit in self._visits if visit.part == part]
+            if unit.limits and len(kinds) >= _TELLING and PREVENTIVE not in kinds:
+                yield (
+                    f"{'The plant' if part is None else f'The part {part}'} failed {len(kinds)} times, and its "
+                    "estimate never reached maintenance.limit. Check the limit's side and its unit."
+                )
 
     def _begin(self, steward: Steward, plant: System, changes: list[Change]) -> None:
         def log(rows: Floats) -> None:

@@ -164,3 +164,28 @@ def test_a_planner_that_raises_the_reference_is_not_silently_paid_for_it():
 
     scenario = maintained(wiener(dt=1, planner=Eager(target_life=50, high=2, every=50)), 60, kind="failure")
     assert "counts as output gained" in hac.run(scenario).warnings[0]
+
+
+def test_with_nothing_to_read_the_cheapest_time_is_the_best_fixed_age():
+    work = {"preventive": {"cost": 1}, "corrective": {"cost": 6}}
+    pump = open_loop(Pump, 1, 0.25, predictor__start=500)
+    jobs = hac.run(maintained(pump, 200, kind="condition", **work)).maintenance.work
+    ages = np.diff([0, *(job.start for job in jobs)])[[job.kind == "preventive" for job in jobs]]
+    best = hac.plan_replacement(hac.Weibull(2, 100), preventive=1, failure=6).time
+    assert ages == pytest.approx(best, rel=0.12)
+    with pytest.raises(hac.InputError, match="must restore as much"):
+        maintained(pump, 200, kind="condition", corrective={"cost": 1, "restores": 0})
+
+
+def test_a_scheduled_overhaul_does_not_upset_the_plan_that_counted_on_it():
+    plant = wiener(dt=1, predictor__samples=512, planner=PLANNER | {"every": 200})
+    result = hac.run(maintained(plant, 200, kind="age", age=80, preventive={"restores": 0.5}))
+    assert (len(result.plans), result.warnings) == (1, ())
+
+
+def test_work_that_cannot_help_is_warned_of():
+    limit = maintained(wiener(dt=1), 500, kind="condition", limit={"wear": 1.5})
+    assert "never reached" in hac.run(limit).warnings[0]
+    idle = {"preventive": {"restores": 0}, "corrective": {"restores": 0}}
+    result = hac.run(maintained(open_loop(Pump, 1, 0.25), 500, "none", kind="age", age=100, **idle))
+    assert (result.maintenance.preventive, "restores nothing" in result.warnings[0]) == (4, True)
