@@ -161,3 +161,13 @@ def test_long_steps_count_the_cycles_of_the_load():
         open_loop(weld(), 4e5, 0.01, stairs, predictor__method="implicit", predictor__samples=64)
     )
     assert lives == pytest.approx(1000 * 400, rel=0.015)
+
+
+def test_a_particle_filter_warns_of_a_shock_that_it_has_missed():
+    monitor = hac.Monitor(open_loop(Struck, 100, 0.5, estimator={"kind": "pf"}, predictor__start=100))
+    for time, wear in enumerate([0.0, 0.01, -0.01]):
+        monitor.update(time / 2, load=1.0, wear=wear)
+    assert not any("missed part of a shock" in warning for warning in monitor.warnings)
+    monitor.update(1.5, wear=0.8)
+    assert monitor.estimate["wear"] < 0.7
+    assert any("missed part of a shock" in warning for warning in monitor.warnings)

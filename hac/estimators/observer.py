@@ -11,6 +11,7 @@ from hac.aliases import Floats, Ints
 from hac.errors import unknown
 from hac.estimators import consistency
 from hac.estimators.base import Data, Estimator, Filter, Update, chebyshev_factor
+from hac.estimators.bookkeeping.doubts import missed_shocks
 from hac.estimators.consistency import tally_innovation
 from hac.estimators.gaussian import GaussianFilter
 from hac.estimators.gaussian_audit import audit
@@ -251,7 +252,12 @@ class Observer:
         return self._audited[1]
 
     def warnings(self) -> list[str]:
-        found = self.filter.warnings() + self._audit()
+        found, watch = self.filter.warnings() + self._audit(), self.watch
+        if self.filter.system.equations.shocks and self.filter.ready and not self.filter.gaussian():
+            heeded = np.where(
+                np.isnan(watch.innovation), watch.y, math.nan
+            )  # only a wild one keeps its innovation
+            found += missed_shocks(self.filter, watch.u, heeded, watch.noted[_NOW])
         for j, (name, row) in enumerate(zip(self.filter.sensors, self.watch.screen, strict=True)):
             beyond = f"more than {self.watch.outliers:g} standard deviations from the filter's prediction"
             if row[_DOUBTED]:

@@ -18,6 +18,7 @@ from hac.native.lower import evaluator
 
 _RAREST = 1e-6  # shocks a step
 _ROUGH = 0.1
+_MISSED = 8.0  # standard deviations
 _LOOSE = 0.02  # the relative spread of a constant that still counts
 
 
@@ -35,6 +36,32 @@ def shock_leeway(system: System, sensors: Sequence[str]) -> Floats:
         reached = [name in eq.sensors and bool(names_in([eq.sensors[name]]) & struck) for name in sensors]
         leeway = np.maximum(leeway, np.array(reached, float) * max(1 / math.sqrt(rate), 1.0))
     return leeway
+
+
+def missed_shocks(estimate: Filter, u: Floats, y: Floats, time: float) -> list[str]:
+    """Warnings if the estimate has not reached the readings y, as when no particle had so large a shock."""
+    system, eq, found = estimate.system, estimate.system.equations, []
+    mean, covariance = estimate.moments()
+    laws = [system.noises[name] for name in eq.sensor_noises]
+    values = dict(zip((*eq.constants, *eq.states), (*system.constants(), *mean), strict=True))
+    values = dict(zip(estimate.inputs, u, strict=True)) | values | {"time": time}
+    values |= {name: law.mean for name, law in zip(eq.sensor_noises, laws, strict=True)}
+    for name, reading, leeway in zip(
+        estimate.sensors, y, shock_leeway(system, estimate.sensors), strict=True
+    ):
+        if not leeway or name in eq.sensor_periods or math.isnan(reading):
+            continue
+        sensor = (eq.sensors[name],)
+        by_state, by_noise = (evaluator(sensor, by)(values)[0] for by in (eq.states, eq.sensor_noises))
+        variance = by_state @ covariance @ by_state + by_noise**2 @ [law.std**2 for law in laws]
+        expected = evaluator(sensor)(values)[0]
+        if (reading - expected) ** 2 > _MISSED**2 * variance > 0:
+            found.append(
+                f"Sensor {name} last read {reading:.4g}, but the estimate has only reached {expected:.4g}. The "
+                "filter has missed part of a shock, so the predicted life is wrong until it has caught up. Use "
+                'more particles, or estimator.kind = "ekf".'
+            )
+    return found
 
 
 def doubts(
