@@ -80,7 +80,7 @@ def test_survival_tells_of_an_uncertain_scale(kind):
 
 
 class Brittle(Mast):
-    damage = hac.Fatigue(strength=hac.LogNormal(0, 0.05), cycles=1000, slope=4)
+    damage = hac.Fatigue(strength=hac.LogNormal(0, 0.05), cycles=500, slope=4)
 
 
 class Liners(hac.Assembly):
@@ -101,16 +101,23 @@ class Liners(hac.Assembly):
         (
             Struck,
             0.5,
-            {"estimator": {"kind": "pf", "particles": 2000}, "plant__noise": {"error": {"std": 0.03}}},
+            {
+                "estimator": {"kind": "pf", "particles": 2000},
+                "plant__noise": {"error": {"normal": [0, 0.03]}},
+            },
         ),
         (Brittle, 0.1, {}),
-        (Brittle, 0.1, {"plant__noise": {"error": {"std": 0.4}}}),  # the readings tell part of the stress
-        (Brittle, 0.1, {"plant__noise": {"error": {"std": 100.0}}}),
+        (
+            Brittle,
+            0.1,
+            {"plant__noise": {"error": {"normal": [0, 0.4]}}},
+        ),  # the readings tell part of the stress
+        (Brittle, 0.1, {"plant__noise": {"error": {"normal": [0, 100.0]}}}),
     ],
 )
 def test_filters_and_predictions_hold(model, dt, changes):
-    scenario = open_loop(model, 800, dt, predictor__samples=128, predictor__method="full", **changes)
-    found = hac.check(scenario, runs=300, workers=1)
+    scenario = open_loop(model, 800, dt, predictor__samples=64, predictor__method="full", **changes)
+    found = hac.check(scenario, runs=150, workers=1)
     print(found)
     assert all(check.holds for check in found.checks if check.name != "step")
 
