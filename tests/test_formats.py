@@ -74,3 +74,13 @@ def test_a_stored_law_opens_whole_and_gives_its_prediction(tmp_path):
     )
     assert keys(stored) <= keys(found)
     assert found["units"][0]["rul"] == pytest.approx(stored["units"][0]["rul"], rel=0.02)
+
+
+def test_a_stored_law_of_paths_opens_whole_and_gives_its_prediction(tmp_path):
+    folder = STORED.with_name("2") / "paths"
+    law = hac.FittedLaw.load(folder / "law.toml")
+    law.save(tmp_path / "law.toml")
+    old, new = (leaves(tomllib.loads((place / "law.toml").read_text())) for place in (folder, tmp_path))
+    assert old.items() <= new.items()
+    stored = json.loads((folder / "predict.json").read_text())["units"][0]["rul"]
+    assert hac.predict(law, folder / "new.csv")["0"].rul == pytest.approx(stored, rel=0.02)

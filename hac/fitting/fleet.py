@@ -13,7 +13,7 @@ from hac.fitting.histories import History, is_destructive, levels, read_historie
 from hac.fitting.laws import LAWS, LEARNT, Form
 from hac.fitting.reading import Columns, listed, warn
 from hac.fitting.stresses import with_stresses
-from hac.fitting.wild import WILD, without_wild
+from hac.fitting.wild import WILD, without_absurd, without_wild
 from hac.tables.table import Source
 
 _MOST_READINGS = 10_000
@@ -65,7 +65,9 @@ def read_fleet(
     shifts = fit_shifts(raw, columns.conditions) if columns.conditions else None
     raw = [shifts.corrected(unit, columns.conditions) for unit in raw] if shifts else raw
     units, wild = without_wild(raw)
-    if wild:
+    units, absurd = without_absurd(units, threshold is not None)
+    units = [unit.select(slice(unit.read[-1] + 1)) for unit in units]
+    if wild := sorted(wild + absurd):
         warn(
             f"readings are over {WILD:g} standard deviations from their neighbours at row "
             f"{listed([str(row) for row in wild])}, and are left out"

@@ -51,10 +51,15 @@ def learn_indices(failed: Sequence[History]) -> Indices:
     residuals = residuals.clip(-2 * typical, 2 * typical)
     noise = np.sqrt(np.sum(residuals**2, axis=0) / max(len(residuals), 1))
     noise = np.maximum(noise, np.maximum(1e-3 * reach, 1e-9 * np.abs(centre) + 1e-100))
+    bridged = noise.copy()
+    for k in np.flatnonzero(
+        np.any([np.isnan(unit.signals[unit.read]).any(axis=0) for unit in failed], axis=0)
+    ):
+        noise[k] = max(noise[k], _sparse_noise(failed, int(k)))
     counts = _counting(stages / noise) if len(centre) > 1 else np.ones(1, bool)
     counts |= not counts.any()
 
-    scaled = residuals[:, counts] / noise[counts]
+    scaled = residuals[:, counts] / bridged[counts]
     correlation = 0.95 * scaled.T @ scaled / max(len(scaled), 1)  # a little less, since signals may be copies
     np.fill_diagonal(correlation, 1)
     moves = (changes / noise)[:, 1:, counts].reshape(-1, counts.sum())
@@ -69,6 +74,14 @@ def learn_indices(failed: Sequence[History]) -> Indices:
     weights[counts] = directions / noise[counts, None]
     shares[counts] = np.abs(np.sum(directions * (moments @ directions), axis=1)) + 1e-300
     return Indices(centre, weights, (shares / shares.sum()).round(4))
+
+
+def _sparse_noise(units: Sequence[History], k: int) -> float:
+    """The noise at every row that would tell as little as a signal with gaps does. A bridge itself has none."""
+    series = [levels(unit.time, unit.signals[:, k]) for unit in units]
+    residuals = np.concatenate([_residuals(time, values[:, None])[:, 0] for time, values in series])
+    share = sum(len(time) for time, _ in series) / sum(len(unit.read) for unit in units)
+    return float(np.quantile(np.abs(residuals), 0.68) / np.sqrt(share)) if len(residuals) else 0.0
 
 
 def _filled(unit: History) -> Floats:

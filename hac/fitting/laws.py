@@ -168,6 +168,14 @@ class Form:
         """The time at which a unit was new."""
         return float(unit.time[0] if self.origin == "first" else min(self.origin, unit.time[0]))
 
+    def failed_unseen(self, unit: History) -> bool:
+        """Whether a unit was past the threshold from its first reading, so that its life is not known."""
+        return (
+            unit.end is None
+            and self.certain is not None
+            and self.sign * (unit.first_level - self.certain) >= 0
+        )
+
     def stress(self, load: Floats, temperature: Floats) -> Floats:
         """Two rows, for the load and the temperature, which are zero at the references."""
         out, scale = np.zeros((2, len(load))), self.temperature_unit

@@ -19,6 +19,7 @@ _TRUSTS = (0.7 ** np.arange(12)).round(3)
 # Pairs of places among them, early and late, from the most trusting to the least.
 _PAIRS = np.array([(early, late) for early in range(len(_TRUSTS)) for late in range(early + 1)])
 _DRIFTS = (0.0, 0.02, 0.04, 0.06, 0.08, 0.1, 0.13, 0.16, 0.2, 0.25, 0.3, 0.4, 0.5)
+DRAWS = 256
 _SAMPLES = 200
 
 
@@ -34,6 +35,7 @@ def form_of_lives(options: Options, units: Sequence[History]) -> Form | None:
     """The form in which lives scatter least, or None if too few units failed to learn from."""
     origin: dict = {"origin": origin_of_lives(options, units)}
     base = replace(options.base, law=MEAN_LIFE, noise="age", **origin)
+    units = [unit for unit in units if not base.failed_unseen(unit)]
     if not lifetimes.can_learn(base, units, spare=1):
         return None
     failures, best, least = sum(unit.end is not None for unit in units), base, np.inf
@@ -53,8 +55,11 @@ def learn(
     units: Sequence[History],
     tuning: Tuning,
     rng: np.random.Generator,
+    lent: Floats | None = None,
 ) -> FittedLaw:
-    p, draws = lifetimes.fit_lives(form, units, 256, rng)
+    """`lent` are `DRAWS` draws of another law's parameters, whose effects of stress are taken over."""
+    units = [unit for unit in units if not form.failed_unseen(unit)]
+    p, draws = lifetimes.fit_lives(form, units, DRAWS, rng, lent)
     shift, density = lifetimes.life_density(form, p, units)
     p[RATE], draws[:, RATE] = p[RATE] * np.exp(-shift), draws[:, RATE] * np.exp(-shift)
     law = from_draws(columns, form, p, draws, tuning.drift)

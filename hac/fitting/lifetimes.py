@@ -31,20 +31,25 @@ def can_learn(form: Form, units: Sequence[History], spare: int) -> bool:
 
 
 def fit_lives(
-    form: Form, units: Sequence[History], count: int, rng: np.random.Generator
+    form: Form, units: Sequence[History], count: int, rng: np.random.Generator, lent: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """A row of `laws.PARAMETERS`, in which `rate` is one over the median life, and so many draws of it.
 
     The log of a unit's age is nearly linear in the effects, and exactly so under a steady stress. So a few
-    regressions find them. Units that still run count as having lived at least as long.
+    regressions find them. Units that still run count as having lived at least as long. Where lives cannot
+    show the effects, they are `lent`: so many draws of another law's parameters.
     """
     p = np.zeros(len(PARAMETERS))
+    learnt = form.effects if lent is None else []
+    if lent is not None:
+        p[form.effects] = np.median(lent[:, form.effects], axis=0)
     for _ in range(20):
         rows, ages = _design(form, p, units)
         used = (ages > 0) & np.isfinite(rows).all(axis=1)
         exact = np.array([unit.end is not None for unit in units])[used]
+        rows, stress = rows[:, : 1 + len(learnt)], -rows[used][exact, 1:].mean(axis=0)
         fit = regress(rows[used], np.log(ages[used]), exact, _least(exact.sum()))
-        p[form.effects] += fit.coefficients[1:]
+        p[learnt] += fit.coefficients[1:]
         if np.abs(rows[used, 1:] @ fit.coefficients[1:]).max() < 1e-4:
             break
     p[RATE], p[SPREAD] = np.exp(-fit.coefficients[0]), fit.deviation
@@ -55,7 +60,11 @@ def fit_lives(
     draws = np.tile(p, (count, 1))
     draws[:, RATE] *= np.exp(-errors[:, 0].clip(-50, 50))
     draws[:, SPREAD] *= wider
-    draws[:, form.effects] += errors[:, 1:]
+    draws[:, learnt] += errors[:, 1:]
+    if lent is not None:
+        # Whatever the effects are, the lives are known at the stress that the failed units met.
+        draws[:, form.effects] = lent[:, form.effects]
+        draws[:, RATE] *= np.exp(-((draws - p)[:, form.effects] @ stress).clip(-50, 50))
     return p, draws
 
 

@@ -14,7 +14,7 @@ from hac.fitting import futures, kernels, paths
 from hac.fitting.fitted import FittedLaw
 from hac.fitting.fleet import check_signals
 from hac.fitting.histories import History, levels, read_histories
-from hac.fitting.laws import EFFECTS, pace
+from hac.fitting.laws import EFFECTS, MEAN_LIFE, pace
 from hac.fitting.reading import listed, warn
 from hac.fitting.run import generator
 from hac.fitting.wild import WILD, without_wild
@@ -144,6 +144,8 @@ def predict(
         _check_range(
             "temperature", np.append(heats, [] if temperature is None else temperature), law.temperature_range
         )
+    if law.law == MEAN_LIFE:
+        warn("this law is the mean life: it goes by each unit's age, and not by its readings")
     doubts: dict[str, list[str]] = {}
     lives = tuple(_life(law, unit, (load, temperature), generator(seed)) for unit in units)
     for life in lives:

@@ -1,5 +1,6 @@
 """Fitting a degradation law to the histories of several units."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
@@ -12,13 +13,12 @@ from hac.fitting.fitted import FittedLaw
 from hac.fitting.fleet import Fleet, read_fleet
 from hac.fitting.histories import is_destructive
 from hac.fitting.laws import MEAN_LIFE, RATE
+from hac.fitting.learning import DRAWS
 from hac.fitting.posterior import Mode
 from hac.fitting.reading import listed, named, warn
 from hac.fitting.selection import Choice
 from hac.fitting.wild import WILD
 from hac.tables.table import Source
-
-_DRAWS = 256
 
 
 def fit(
@@ -72,7 +72,7 @@ def fit(
     columns = named(unit, time, signal, condition, time_unit=time_unit, date_order=date_order, **stated)
     rng, fleet = generator(seed), read_fleet(data, columns, threshold, law, origin, decimal)
     choice = selection.choose(fleet.options, fleet.units)
-    fitted = choice.chosen.fitted(fleet.options.columns, fleet.units, _DRAWS, rng)
+    fitted = choice.chosen.fitted(fleet.options.columns, fleet.units, DRAWS, rng)
     _warn_of_doubts(fitted, fleet, choice)
     loads = np.concatenate([history.load for history in fleet.units])
     heats = np.concatenate([history.temperatures for history in fleet.units])
@@ -102,6 +102,16 @@ def _warn_of_doubts(law: FittedLaw, fleet: Fleet, choice: Choice) -> None:
     if form.law == MEAN_LIFE and choice.compared:
         warn(
             "no law predicted better than the mean life, so predictions use a unit's age and not its readings"
+        )
+    marked = [unit.end for unit in failed if unit.broke]
+    if len(marked) > 2 and max(Counter(marked).values()) > max(len(marked) / 2, 2):
+        warn(
+            "most marked units failed at the same time. If that is only when the test stopped, do not mark them."
+        )
+    if choice.chosen.lent is not None:
+        warn(
+            "the failed units met too few different stresses for their lives to show the effect. It is taken from "
+            "the likeliest formula, and is less sure than its interval says."
         )
     if mode is None:
         if form.effects:

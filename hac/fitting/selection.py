@@ -31,6 +31,7 @@ class Candidate:
     form: Form
     mode: Mode | None = None  # of a plain law
     tuning: Tuning = _UNTUNED  # of a learnt one
+    lent: Floats | None = None  # see `learning.learn`
     errors: Floats | None = None
     early: Floats | None = None
 
@@ -43,7 +44,7 @@ class Candidate:
     ) -> FittedLaw:
         """The law, with so many draws of its parameters."""
         if self.mode is None:
-            return learning.learn(columns, self.form, units, self.tuning, rng)
+            return learning.learn(columns, self.form, units, self.tuning, rng, self.lent)
         same = [unit.name for unit in units] == [unit.name for unit in self.mode.posterior.units]
         mode = self.mode if same else plain.refitted(self.mode, usable(units, self.form))
         return plain.law_of(columns, mode, draw(mode, count, rng), plain.drift_of(mode))
@@ -66,14 +67,15 @@ def choose(options: Options, units: Sequence[History]) -> Choice:
     candidates = [Candidate(mode.form, mode) for mode in modes if np.isfinite(mode.log_density)]
     if len(options.laws) == 1 and candidates:
         return Choice(candidates[0], [], [], "It was asked for.")
-    folds = _folds(units)
-    form = learning.form_of_lives(options, units) if set(options.laws) & set(LEARNT) else None
-    if form and all(lifetimes.can_learn(form, _without(units, fold), spare=0) for fold in folds):
-        candidates += [Candidate(replace(form, law=law)) for law in options.laws if law in LEARNT]
+    folds = _folds(units, options.base)
+    if set(options.laws) & set(LEARNT) and (learnt := _learnt(options, units, folds, candidates)):
+        candidates += [
+            replace(learnt, form=replace(learnt.form, law=law)) for law in options.laws if law in LEARNT
+        ]
     if not candidates and not modes:
         raise InputError(
             f"the law {options.laws[0]!r}, which several signals also need, is learnt from failed units. It needs "
-            f"two or more, and with a load or a temperature two or more at each of several values. Here "
+            f"two or more, and for several signals under a load or a temperature, two at each of several values. Here "
             f"{sum(unit.end is not None for unit in units)} of {len(units)} failed."
         )
     if not candidates:
@@ -95,6 +97,35 @@ def choose(options: Options, units: Sequence[History]) -> Choice:
     if len(options.laws) == 1:
         return Choice(scored[0], [], [], "It was asked for.")
     return _decide(sorted(scored, key=lambda one: one.error), failures)
+
+
+def _learnt(
+    options: Options, units: Sequence[History], folds: list[list[History]], formulas: list[Candidate]
+) -> Candidate | None:
+    """What the learnt laws share, if they can be fitted without any one fold."""
+
+    def is_possible(form: Form) -> bool:
+        return all(lifetimes.can_learn(form, _without(units, fold), spare=0) for fold in folds)
+
+    if (form := learning.form_of_lives(options, units)) and is_possible(form):
+        return Candidate(form)
+    # The readings may show the effects of stress that the lives cannot, as when every unit has one duty cycle.
+    start: dict = {"origin": origin_of_lives(options, units), "noise": "age"}
+    unstressed = replace(options.base, load_law=None, reference_temperature=None, **start)
+    if not options.base.effects or options.columns.other_signals or not is_possible(unstressed):
+        return None
+    modes = [one.mode for one in formulas if one.mode]
+    modes = modes or [
+        plain.best_form(options, law, usable(units, options.base)) for law in ("exponential", "power")
+    ]
+    mode = max(modes, key=plain.merit_of)
+    form = replace(mode.form, sensor="absolute", **start)
+    failed = [unit for unit in units if unit.end is not None]
+    if not np.isfinite(mode.log_density) or not all(
+        form.age(mode.values, u, u.last_alive) > 0 for u in failed
+    ):
+        return None
+    return Candidate(form, lent=draw(mode, learning.DRAWS, np.random.default_rng(0)))
 
 
 def _decide(ranked: list[Candidate], failures: int) -> Choice:
@@ -150,10 +181,12 @@ def _is_near(one: Candidate, best: Candidate) -> bool:
     return bool(gap.mean() <= max(min(chance, best.error / np.sqrt(count)), 0.02 * best.error))
 
 
-def _folds(units: Sequence[History]) -> list[list[History]]:
+def _folds(units: Sequence[History], form: Form) -> list[list[History]]:
     """The units to score, with the failed ones spread evenly over the folds."""
     if not is_destructive(units):
         units = [unit for unit in units if unit.time[-1] > unit.time[unit.read[0]]]
+        seen = [unit for unit in units if not form.failed_unseen(unit)]
+        units = seen if len(seen) > 1 else units
     units = (
         list(np.random.default_rng(0).permutation(np.array(units))) if len(units) > _MOST_SCORED else units
     )
@@ -186,7 +219,7 @@ def _by_lives(
             mode = plain.refitted(one.mode, _without(one.mode.posterior.units, fold))
             law = plain.law_of(columns, mode, mode.values[None], drift)
         else:
-            law = learning.learn(columns, one.form, _without(units, fold), _UNTUNED, rng)
+            law = learning.learn(columns, one.form, _without(units, fold), _UNTUNED, rng, one.lent)
         pairs += [(law, q) for q in questions if q.fraction != _LAST or one.form.law == PATHS]
     if one.form.law == PATHS:
         tuning, errors = learning.calibrate(pairs)

@@ -14,6 +14,7 @@ from hac.prognosis import metrics
 
 EARLY, LATE = (0.3, 0.5, 0.7), 0.9
 STAGES = (*EARLY, LATE)
+_MOST_READINGS = 1000
 _WORST = np.log(30)  # an error by a larger factor counts as this
 
 
@@ -60,8 +61,11 @@ def in_time(law: FittedLaw, question: Question, ages: Floats) -> Floats:
 
 def _future(law: FittedLaw, question: Question) -> Packed:
     """The unit's own schedule, then its usual step, and then steps that grow until nothing is left to fail."""
-    unit, known = question.unit, len(question.past.time)
-    data, times = law.form.pack([unit]), len(np.unique(unit.time[unit.read]))
+    unit = question.unit.thinned(_MOST_READINGS)
+    data, now = law.form.pack([unit]), question.past.time[-1]
+    known = int(np.searchsorted(unit.time, now, "right"))
+    elapsed = np.diff(unit.time[known:], prepend=now)
+    times = len(np.unique(unit.time[unit.read]))
     usual = (np.ptp(unit.time) or question.truth) / max(times - 1, 1)
     more = usual * np.append(np.ones(min(times, 100)), 1.2 ** np.arange(60))
     load, heat = (
@@ -69,9 +73,7 @@ def _future(law: FittedLaw, question: Question) -> Packed:
     )
     # Replicates count as one reading.
     signal = np.where(np.append(np.diff(unit.time) > 0, True), data.signal, np.nan)
-    return Packed(
-        data.starts, np.append(data.elapsed[known:], more), np.append(signal[known:], 0 * more), load, heat
-    )
+    return Packed(data.starts, np.append(elapsed, more), np.append(signal[known:], 0 * more), load, heat)
 
 
 def error(question: Question, samples: Floats) -> Floats:

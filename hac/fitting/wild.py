@@ -1,7 +1,8 @@
 """Readings that are plainly mistakes: far from those on both sides of them, or from their replicates.
 
 The test is Hampel's, against a running median of five. That median follows any path that only rises or only
-falls, so a knee or a jump that lasts is never taken for a mistake. Nor are a unit's first and last readings.
+falls, so a knee or a jump that lasts is never taken for a mistake. Nor are a unit's first and last readings,
+unless the rest of a fleet shows them to be absurd.
 """
 
 from collections.abc import Sequence
@@ -31,6 +32,33 @@ def without_wild(
             values[wild] = np.nan
             if told is None or told[k]:
                 rows.update(unit.rows[wild].tolist())
+    return [unit.with_signals(table) for unit, table in zip(units, tables, strict=True)], sorted(rows)
+
+
+def without_absurd(units: Sequence[History], last_may_fail: bool) -> tuple[list[History], list[int]]:
+    """Blank out runs of readings that leap to ten times the travel of most units, as a logger's -999 does.
+
+    If `last_may_fail`, such a run at the end of the first signal is kept, since it may be a sudden failure.
+    """
+    tables = [unit.signals for unit in units]
+    rows: set[int] = set()
+    for k in range(tables[0].shape[1] if len(units) > 3 else 0):
+        reads = [np.flatnonzero(~np.isnan(table[:, k])) for table in tables]
+        travels = [np.ptp(table[read, k]) for table, read in zip(tables, reads, strict=True)]
+        if not (travel := np.quantile(travels, 0.6, method="lower")):
+            continue
+        for unit, table, read in zip(units, tables, reads, strict=True):
+            away = np.abs(table[read, k] - np.median(table[read, k])) / travel
+            edges = np.flatnonzero(np.diff(away > 10, prepend=False, append=False)).reshape(-1, 2)
+            for first, stop in edges if len(read) > 4 else []:
+                beside = np.append(away[:first][-1:], away[stop : stop + 1])
+                if (
+                    len(beside)
+                    and beside.max() < 1.5
+                    and not (k == 0 and last_may_fail and stop == len(read))
+                ):
+                    table[read[first:stop], k] = np.nan
+                    rows.update(unit.rows[read[first:stop]].tolist())
     return [unit.with_signals(table) for unit, table in zip(units, tables, strict=True)], sorted(rows)
 
 

@@ -198,6 +198,12 @@ def _remembered(law: FittedLaw, given: Mapping[str, str]) -> dict[str, str]:
     name, column = (
         ("load", law.columns.load) if law.columns.load else ("temperature", law.columns.temperature)
     )
+    if law.columns.load and law.columns.temperature:
+        warnings.warn(
+            f"{law.columns.temperature!r} is not read from the log. The law's temperature is a parameter of the "
+            f"plant, which is {law.form.reference_temperature:g} unless the scenario sets it.",
+            stacklevel=2,
+        )
     if column and not given.keys() & {name, name + BEFORE}:
         names[name + BEFORE * (law.form.load_acts == "before")] = column
     return {name: given.get(name, heading) for name, heading in names.items()}

@@ -9,7 +9,7 @@ import hac
 from hac.fitting.censored import regress
 from hac.fitting.histories import History, read_histories
 from hac.fitting.reading import Columns
-from hac.fitting.wild import without_wild
+from hac.fitting.wild import without_absurd, without_wild
 from tests.fitting.fleets import COLUMNS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -101,6 +101,17 @@ T = np.arange(40.0)
 def test_only_readings_that_come_back_are_wild(extra, rows):
     x = 0.1 * T + np.random.default_rng(0).normal(0, 0.02, 40) + extra
     assert without_wild([History("a", T, x, T, np.arange(40))])[1] == rows
+
+
+@pytest.mark.parametrize(
+    ("rows", "may_fail", "lost"),
+    [([0], True, True), ([5, 6, 7, 8], True, True), ([39], False, True), ([39], True, False)],
+)
+def test_a_loggers_code_for_no_reading_is_left_out_of_a_fit(rows, may_fail, lost):
+    units = [History("a", T, T * rate, T, np.arange(40)) for rate in (0.1, 0.12, 0.14, 0.2)]
+    units.append(History("late and fast", T, np.exp(T / 5), T, np.arange(40)))
+    units[0].signal[rows] = 999
+    assert without_absurd(units, may_fail)[1] == rows * lost
 
 
 def test_a_coarse_sensors_flicker_is_not_wild():

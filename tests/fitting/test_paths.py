@@ -73,6 +73,14 @@ def test_the_signals_that_count_are_shown():
         law.as_model()
 
 
+def test_a_signal_that_is_seldom_read_counts_for_less():
+    data = readings("knee", 6).assign(y=lambda d: d.x + np.random.default_rng(1).normal(0, 0.02, len(d)))
+    law = hac.fit(
+        data.assign(y=data.y.where(data.t % 16 == 0)), unit="unit", time="t", signal=["x", "y"], failed="all"
+    )
+    assert law.signals["x"] > 2 * law.signals["y"]
+
+
 def test_if_nothing_beats_the_mean_life_the_terminal_says_so(tmp_path):
     readings("silent", 10).assign(y=lambda d: np.sin(d.index)).to_csv(tmp_path / "a.csv")
     line = "--unit unit --time t --signal x --signal y --failed all --out"

@@ -69,6 +69,18 @@ def test_an_effect_within_units_that_is_not_that_between_them_is_reported():
         fit(data, load="load")
 
 
+def test_paths_take_the_effect_from_the_readings_where_lives_cannot_show_it():
+    rng, frames = np.random.default_rng(0), []
+    for unit in range(6):
+        load = np.resize([0.5, 1, 1.5], 90)
+        u = np.cumsum(load**2) / (60 * rng.lognormal(0, 0.15))
+        x = 0.4 * u + 0.6 * (np.maximum(u - 0.7, 0) / 0.3) ** 2 + rng.normal(0, 0.001, 90)
+        frames.append(pd.DataFrame({"unit": unit, "t": np.arange(1, 91), "x": x, "load": load})[u < 1.1])
+    with pytest.warns(UserWarning, match="taken from the likeliest formula"):
+        law = hac.fit(pd.concat(frames), **COLUMNS, threshold=1, load="load", law="paths")
+    assert law.parameters["load_effect"] == pytest.approx(2, abs=0.2)
+
+
 def ovens():
     rng, rows = np.random.default_rng(0), []
     for unit in range(18):
