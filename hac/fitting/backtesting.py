@@ -163,10 +163,10 @@ def backtest(
 ) -> Backtest:
     """Predict each failed unit from its last reading before 30, 50, 70 and 90 % of its life.
 
-    The unit has no part in the fit that predicts it, nor in the choice of the law. Its true life ends at its
-    mark, or where the line through its readings, less wild ones, first meets the threshold. That is what is
-    predicted: the sensor's noise and the times of the readings are simulated too. With a load, the loads it
-    later met are given.
+    The unit has no part in the fit that predicts it, nor in the choice of the law: only the effect of the
+    conditions is learnt from all units. Its true life ends at its mark, or where the line through its
+    readings, less wild ones, first meets the threshold. That is what is predicted: the sensor's noise and the
+    times of the readings are simulated too. With a load, the loads it later met are given.
 
     The arguments are those of `fit`. `progress` is called with the share done.
     """

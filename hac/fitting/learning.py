@@ -58,8 +58,8 @@ def learn(
     lent: Floats | None = None,
 ) -> FittedLaw:
     """`lent` are `DRAWS` draws of another law's parameters, whose effects of stress are taken over."""
-    units = [unit for unit in units if not form.failed_unseen(unit)]
-    p, draws = lifetimes.fit_lives(form, units, DRAWS, rng, lent)
+    seen = [unit for unit in units if not form.failed_unseen(unit)]
+    p, draws = lifetimes.fit_lives(form, seen, DRAWS, rng, lent)
     shift, density = lifetimes.life_density(form, p, units)
     p[RATE], draws[:, RATE] = p[RATE] * np.exp(-shift), draws[:, RATE] * np.exp(-shift)
     law = from_draws(columns, form, p, draws, tuning.drift)

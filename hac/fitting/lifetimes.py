@@ -9,6 +9,7 @@ from hac.fitting.censored import regress
 from hac.fitting.histories import History
 from hac.fitting.laws import EFFECTS, PARAMETERS, RATE, SPREAD, Form
 
+LATE_ENTRY = 0.25  # the share of a typical life after which a first reading is late
 SCORES = np.sinh(np.linspace(-4, 4, 81))
 """The values of log(life / median) / spread at which the density of a new unit's life is tabulated."""
 
@@ -72,18 +73,26 @@ def life_density(form: Form, p: Floats, units: Sequence[History]) -> tuple[float
     """The log of the median life over 1 / rate, and the log of the density at `SCORES` about that median.
 
     The lognormal and Weibull laws differ most in their tails, which few lives cannot show. So this is the
-    average of both over their posterior, on a grid of their location and scale.
+    average of both over their posterior, on a grid of their location and scale. A unit may have failed before
+    its first reading, and one that was first read late in life is known to have lasted until then.
     """
     from scipy.special import log_ndtr, logsumexp
 
-    ages = np.array([form.age(p, unit, unit.last_alive) for unit in units])
-    exact = np.array([unit.end is not None for unit in units])[ages > 0]
-    y, n = np.log(ages[ages > 0] * p[RATE]) / p[SPREAD], exact.sum()
-    if len(y) > 400:  # a fair sample shows the tails as well
-        fair = np.lexsort((y, exact))[len(y) // 800 :: len(y) // 400]
-        y, exact, n = y[fair], exact[fair], max(exact[fair].sum(), 1)
-    scale = np.exp(np.linspace(-1, 1.4, 31) * min(0.5 + 3 / np.sqrt(n), 2.2))[:, None, None]
-    place = np.linspace(-1, 1, 41)[:, None] * (0.6 + 4 / np.sqrt(n)) * scale
+    if len(units) > 400:  # a fair sample shows the tails as well
+        units = sorted(units, key=lambda unit: (unit.end is None, unit.last_alive - form.birth(unit)))
+        units = units[len(units) // 800 :: len(units) // 400]
+    ages, entries = np.array(
+        [[form.age(p, u, t) for t in (u.last_alive, u.time[u.read[0]])] for u in units]
+    ).T
+    exact, before = np.array([(unit.end is not None, form.failed_unseen(unit)) for unit in units]).T
+    ages[before] = entries[before]
+    # A record that has no unit which failed before its first reading may have been made without them.
+    entries = entries[(entries * p[RATE] > LATE_ENTRY) & (not before.any())]
+    y, late = (np.log(part * p[RATE]) / p[SPREAD] for part in (ages[ages > 0], entries))
+    exact, before = exact[ages > 0], before[ages > 0]
+    n, unseen = max(exact.sum(), 1), len(late) / len(units) + 3 * before.mean()
+    scale = np.exp(np.linspace(-1, 1.4, 31) * min(0.5 + 3 / np.sqrt(n) + unseen / 2, 2.2))[:, None, None]
+    place = np.linspace(-1, 1, 41)[:, None] * (0.6 + 4 / np.sqrt(n) + unseen) * scale
     z, new = (y - place) / scale, (SCORES - place) / scale
     # The prior is flat in the log of the scale, but allows for fitted effects, and for lives alike by chance.
     prior = (1 + len(form.effects) - n) * np.log(scale) - (_least(n) / p[SPREAD] / scale) ** 2 / 2
@@ -95,10 +104,12 @@ def life_density(form: Form, p: Floats, units: Sequence[History]) -> tuple[float
         hazard = np.exp(np.minimum(z, 30))
         return z - hazard, -hazard
 
-    parts = [
-        prior + np.where(exact, *law(z)).sum(axis=2, keepdims=True) + law(new)[0] - np.log(scale)
-        for law in (normal, weibull)
-    ]
+    parts = []
+    for law in (normal, weibull):
+        at, beyond = law(z)
+        seen = np.where(exact, at, np.where(before, np.log(1e-300 - np.expm1(beyond)), beyond))
+        seen = seen.sum(axis=2, keepdims=True) - law((late - place) / scale)[1].sum(axis=2, keepdims=True)
+        parts.append(prior + seen + law(new)[0] - np.log(scale))
     density = logsumexp(parts, axis=(0, 1, 2))
     heights = np.exp(density - density.max())
     mass = np.append(0, np.cumsum((heights[1:] + heights[:-1]) / 2 * np.diff(SCORES)))

@@ -14,6 +14,7 @@ from hac.fitting.fleet import Fleet, read_fleet
 from hac.fitting.histories import is_destructive
 from hac.fitting.laws import MEAN_LIFE, RATE
 from hac.fitting.learning import DRAWS
+from hac.fitting.lifetimes import LATE_ENTRY
 from hac.fitting.posterior import Mode
 from hac.fitting.reading import listed, named, warn
 from hac.fitting.selection import Choice
@@ -102,6 +103,16 @@ def _warn_of_doubts(law: FittedLaw, fleet: Fleet, choice: Choice) -> None:
     if form.law == MEAN_LIFE and choice.compared:
         warn(
             "no law predicted better than the mean life, so predictions use a unit's age and not its readings"
+        )
+    if mode and choice.compared and count >= 5 > len(failed) >= 2:
+        warn(
+            f"the law was chosen on only {len(failed)} failed units, and its intervals assume that it is right"
+        )
+    ages = np.array([np.subtract((u.time[u.read[0]], u.last_alive), form.birth(u)) for u in failed])
+    if failed and np.median(ages[:, 0]) > LATE_ENTRY * np.median(ages[:, 1]):
+        warn(
+            "most units were first read late in their lives. If those that failed earlier are not in the table, "
+            "the lives of young units are unsure, and may be too long."
         )
     marked = [unit.end for unit in failed if unit.broke]
     if len(marked) > 2 and max(Counter(marked).values()) > max(len(marked) / 2, 2):

@@ -178,7 +178,9 @@ def _is_near(one: Candidate, best: Candidate) -> bool:
     assert one.errors is not None and best.errors is not None
     gap, count = one.errors - best.errors, len(best.errors)
     chance = stdtrit(count - 1, 0.975) * gap.std(ddof=1) / np.sqrt(count)
-    return bool(gap.mean() <= max(min(chance, best.error / np.sqrt(count)), 0.02 * best.error))
+    # Likelihood speaks for one formula over another, but not over the paths.
+    most = best.error / np.sqrt(count) * (1 if best.mode else 0.4)
+    return bool(gap.mean() <= max(min(chance, most), 0.02 * best.error))
 
 
 def _folds(units: Sequence[History], form: Form) -> list[list[History]]:

@@ -37,6 +37,8 @@ def scale_of(heading: str, values: Floats, given: str | None) -> str:
         return scale
     if named := named_scale(heading):
         return named
+    if letter := re.search(r"[ _(\[/]([CKF])[)\]]?$", heading.strip(), re.I):
+        return letter[1].upper()
     if values.min() >= _AMBIGUOUS:
         raise InputError(
             f"the temperatures in {heading!r}, {values.min():g} to {values.max():g}, could be in °C or in "

@@ -102,6 +102,20 @@ def test_the_mean_life_allows_for_units_that_still_run(truth):
     assert list(left.values()) == pytest.approx(exact, rel=0.15)
 
 
+@pytest.mark.parametrize("kept", [True, False])
+def test_the_mean_life_allows_for_units_that_failed_before_the_first_reading(kept):
+    truth = stats.weibull_min(2, scale=100)
+    lives = truth.ppf((np.arange(80) + 0.5) / 80)
+    rows = [(i, t, t / life) for i, life in enumerate(lives) if kept or life > 60 for t in range(60, 300, 30)]
+    with pytest.warns(UserWarning, match="first read late"):
+        law = hac.fit(
+            pd.DataFrame(rows, columns=["unit", "t", "x"]), **COLUMNS, threshold=1, origin=0, law="mean-life"
+        )
+    life = hac.predict(law, {"unit": [0], "t": [0], "x": [0]})[0].rul
+    assert life["p50"] == pytest.approx(truth.median(), rel=0.1)  # that of the lives which were seen is 103
+    assert life["p05"] < 40
+
+
 def shifted(data, seed, kind):
     """The readings under conditions that change their level by far more than wear does, and their gain."""
     rng = np.random.default_rng(seed)

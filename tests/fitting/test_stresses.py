@@ -116,6 +116,8 @@ def test_a_temperature_beside_a_load(tmp_path):
     ("heading", "low", "scale"),
     [
         ("oven", 25, "C"),
+        ("oven [F]", 104, "F"),
+        ("T (F)", 104, "F"),
         ("Temp (K)", 25, "K"),
         ("temp_c", 300, "C"),
         ("°F", 300, "F"),
