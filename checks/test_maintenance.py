@@ -77,8 +77,8 @@ WAYS = {
     "neither": (FAILURE, 6),
     "age": ({"maintenance.age": 400}, 6),
     "derating": (FAILURE | DERATED | {"planner.target_life": 4000}, 6),
-    "condition": (CONDITION, 4),
-    "both": (CONDITION | DERATED, 4),
+    "condition": (CONDITION | {"duration": "2 year"}, 4),
+    "both": (CONDITION | DERATED | {"duration": "2 year"}, 4),
 }
 
 

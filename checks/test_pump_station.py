@@ -23,7 +23,7 @@ def expected_earnings(flows):
 
 
 def test_the_policy_keeps_its_risk_and_beats_the_best_fixed_split():
-    even = brentq(lambda flow: risk_by_quadrature((flow, flow)) - 0.05, 0.7, 1)
+    even = brentq(lambda flow: risk_by_quadrature((flow, flow)) - 0.05, 0.7, 0.99)
     splits = [
         (even, even),
         *((a, brentq(lambda b, a=a: risk_by_quadrature((a, b)) - 0.05, 0.7, 1)) for a in (0.9, 0.93, 0.96)),

@@ -11,6 +11,7 @@ PANELS = {
     "servo": ("wear", "controller.kp", "life"),
     "battery": ("cycling", "plant.upper_soc", "life"),
     "wind-turbine": ("damage", "plant.derating", "policy"),
+    "pump-station": ("a_wear", "plant.flow_a", "maintenance"),
 }
 
 if __name__ == "__main__":
