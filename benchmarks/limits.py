@@ -12,6 +12,7 @@ from functools import partial
 import hac
 from benchmarks.timing import Ratio, race
 from hac.simulation.life import Life
+from tests.policies.plants import SCENARIOS
 
 _MILLION = """
 import hac
@@ -61,6 +62,7 @@ def figures() -> Iterator[tuple[str, str]]:
             )
         yield "A prediction with a million samples", megabytes("-c", _MILLION)
 
+    yield "A policy for the reference plant, and a study of 5,000 lives, on two cores", _policy_study()
     long_steps = _prediction({"predictor.method": "implicit"})
     yield "A prediction of 1,000 drives with no slow model", f"{race(long_steps)[0] * 1e3:.0f} ms"
     for what, work in (
@@ -72,6 +74,14 @@ def figures() -> Iterator[tuple[str, str]]:
         ("duration", lambda n: _life({"duration": 2500 * n})),
     ):
         yield f"Ten times the {what}", f"{operator.truediv(*race(work(10), work(1))):.1f} times as long"
+
+
+def _policy_study() -> str:
+    scenario = hac.Scenario(**SCENARIOS["reference"])
+    hac.study(scenario, 2, workers=1)  # to compile
+    started = time.perf_counter()
+    hac.study(scenario, 5000, workers=2)
+    return f"{time.perf_counter() - started:.0f} s"
 
 
 def _prediction(changes: dict[str, object]) -> partial[object]:

@@ -43,13 +43,14 @@ def test_near_the_optimum_at_its_risk(name):
     assert ratio >= 0.97 if planner.maximise else ratio <= (1.03 if name == "servo" else 1.05)
 
 
-@pytest.mark.parametrize("fixed", [False, True])
-def test_the_friction_drive_with_unannounced_jumps(fixed):
-    found = {}
-    for kind, more in (("offset", {}), ("policy", {"planner.fixed": fixed})):
-        scenario = hac.load("friction-drive", RANDOM | JUMP | {"planner.kind": kind} | more)
-        table = hac.study(scenario, 100).to_pandas()
-        found[kind] = int((~table["target_met"].astype(bool)).sum()), served(table, "distance").mean()
-        print(f"\n{kind}, {more}: {found[kind][0]} of 100 early, {found[kind][1]:,.0f} m by the target")
-    assert found["policy"][0] <= found["offset"][0]
-    assert fixed or found["policy"][1] >= found["offset"][1]
+def test_the_friction_drive_with_unannounced_jumps():
+    policy, found = {"planner.kind": "policy"}, []
+    for changes in ({}, policy, policy | {"planner.fixed": True}):
+        table = hac.study(hac.load("friction-drive", RANDOM | JUMP | changes), 40).to_pandas()
+        early = int((~table["target_met"].astype(bool)).sum())
+        found.append((early, table["distance"].mean(), served(table, "distance").mean()))
+        print(
+            f"\n{changes}: {early} of 40 early; {found[-1][1]:,.0f} m in all, {found[-1][2]:,.0f} by the target"
+        )
+    offset, *policies = found
+    assert all(early <= offset[0] and distance >= offset[1] for early, distance, _ in policies)

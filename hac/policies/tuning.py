@@ -100,10 +100,12 @@ class Tuner:
         """A policy with a tenth of the risk or less, if that costs next to nothing."""
         reward, best = trial(caution).outcome.reward, None
         least = reward - _SLIGHT * abs(self._boldest - reward) - 1e-9 * self._whole
-        for step in range(1, 5):
+        for step in range(5):
             found = trial(caution + 1.5 * step)
-            if found.outcome.reward < least or (best and not best.outcome.failures):
-                return found if best and found.outcome.reward >= least else best
+            if found.outcome.reward < least:
+                break
+            if not found.outcome.failures:
+                return found
             best = found if found.outcome.failures <= risk / 10 * found.outcome.lives else best
         return best
 

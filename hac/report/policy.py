@@ -98,7 +98,7 @@ def _decided(policy: Policy, channel: int, time: float, health: Floats) -> Float
 
 def _moved(policy: Policy) -> list[int]:
     """The channels that the policy moves, or else the first."""
-    return [i for i in range(len(policy.channels)) if np.ptp(_values(policy, i)) > 0] or [0]
+    return np.flatnonzero(np.ptp(policy.menu.settings, axis=0)).tolist() or [0]
 
 
 def _plot_map(result: Outcome, policy: Policy, channel: int, ax: "Axes") -> "Axes":
