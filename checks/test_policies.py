@@ -9,7 +9,7 @@ from scipy.stats import binomtest
 import hac
 from checks.optima import optimum
 from checks.test_friction_drive import JUMP, RANDOM
-from tests.policies.plants import SCENARIOS
+from tests.policies.plants import SCENARIOS, Reference, task
 
 LIVES = {
     "reference": 5000,
@@ -54,3 +54,37 @@ def test_the_friction_drive_with_unannounced_jumps():
         )
     offset, *policies = found
     assert all(early <= offset[0] and distance >= offset[1] for early, distance, _ in policies)
+
+
+class Hot(Reference):
+    kelvin = hac.Input(300.0)
+
+    def rates(self):
+        return {"wear": 0.0125 * self.load**2 * np.exp(20 - 6000 / self.kelvin) + self.shock}
+
+    def totals(self):
+        return {"work": self.load}
+
+
+def test_a_small_change_of_a_steep_input_brings_a_new_policy():
+    warmer = {"events": [{"at": 1, "set": {"plant.kelvin": 308}}], "predictor": {"start": 999}}
+    result = hac.run(hac.Scenario(**task(Hot, low=0.2) | warmer))
+    assert [found["time"] for found in result.policies] == [0, 5]
+    assert result.policies[1]["expected"] > 3 * result.policies[0]["expected"]
+
+
+def test_what_was_delivered_before_the_first_plan_counts_towards_a_demand():
+    settings = task(Hot, low=0.3, start=30, minimise="risk", demand={"work": 80})
+    changed = {"events": [{"at": 10, "set": {"planner.low": 0.31}}], "predictor": {"start": 999}}
+    last = hac.run(hac.Scenario(**settings | changed)).policies[-1]
+    assert last["feasible"]
+    assert last["expected"] == pytest.approx(50, rel=0.01)
+
+
+def test_a_fixed_policy_says_that_it_cannot_heed_what_the_estimator_was_told():
+    told = {
+        "events": [{"at": 0, "set": {"estimator.wear": 0.3, "plant.wear": 0.3}}],
+        "predictor": {"start": 999},
+    }
+    result = hac.run(hac.Scenario(**task(Reference, low=0.3, fixed=True) | told))
+    assert any("fixed policy cannot" in warning for warning in result.warnings)

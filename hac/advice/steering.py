@@ -15,6 +15,7 @@ from hac.estimators.base import Filter
 from hac.native.random import stream
 from hac.policies.brief import Brief
 from hac.policies.design import Goal, design
+from hac.policies.lookup import tasks_of
 from hac.policies.planner import RISK, PolicyPlanner, Rule
 from hac.policies.policy import Policy, Promise
 from hac.policies.tables import cell_of, covers, index_of, settle, spread_of
@@ -31,7 +32,9 @@ FRESH, DOUBTED, CHANGED, RETARGETED = range(4)
 _SHARED: dict[Hashable, tuple[Policy, Forecaster]] = {}
 _LOCK, _MOST_SHARED, _MOST_PROMISES = threading.RLock(), 32, 300
 _PATIENCE = 0.1  # of a policy's span: how long it stands before mere doubts can replace it
-OTHER_INPUT, _SHARPER = 0.06, 0.4
+OTHER_INPUT = 1e-3
+"""The share by which an undriven input may differ from the one planned for. Wear can be very steep in a temperature."""
+_FAR_INPUT, _SHARPER = 0.03, 0.4
 _BEYOND = "The machine or its demand was beyond what the policy was worked out for, so the safest decisions were taken"
 _UNFORESEEN = "An input is not what the fixed policy was worked out for, so its risk may not hold"
 _UNHEEDED = "A change was announced that a fixed policy cannot take into account, so its risk may not hold"
@@ -78,8 +81,11 @@ class Steering:
     def plan(self, now: Moment, views: Views) -> Rule:
         """The plan now, by a policy that is first worked out if need be."""
         planner, time, follows = now.planner, now.time, len(now.demand)
-        if self.policy is None and (planner.fixed or not self.stale):
+        # Under a demand, the policy for a new machine also tells what has been delivered before the first plan.
+        if self.policy is None and (planner.fixed or not self.stale or (planner.demand and time > 0)):
+            stale = self.stale
             self.take_shared(views.present(), views)
+            self.stale = stale
         if self.policy is None or (not planner.fixed and (stale := max(self.stale, self._doubts(now)))):
             self._work_out(now, views, stale if self.policy else RETARGETED)
         assert self.policy
@@ -89,22 +95,26 @@ class Steering:
         setting = tables.settings[tables.choices[price, level, cell_of(tables.conditions, states, task)]]
         note = _UNFORESEEN if planner.fixed and self._other_inputs(now) else promise.note
         return Rule(
-            planner.offsets_for(now.demand, setting[:follows]) if follows else 0.0,
+            planner.offsets_for(task[:-1], setting[:follows]) if follows else 0.0,
             feasible=promise.feasible,
             note=_BEYOND if not covered else _UNHEEDED if self.stale > DOUBTED else note,
             decisions={d.name: value for d, value in zip(planner.decisions, setting[follows:], strict=True)},
             tables=tables,
+            cuts=self.policy.cuts,
             states=states,
             price=price,
             level=level,
         )
 
     def _task(self, now: Moment, views: Views) -> Floats:
-        """The demand, and its weight if the policy looks at that."""
-        weighted = self.policy and self.policy.tables.conditions.scales[-1]
-        return np.append(
-            now.demand, views.present().futures(now.time, 1, stream(0)).weights[0] if weighted else 1.0
-        )
+        """The demand and its weight, as the policy looks at them. On a ramp that is halfway to the next plan."""
+        assert self.policy
+        ahead = self.policy.cuts[self.policy.cuts > now.time + 1e-6 * self._setup.dt]
+        if not len(ahead) and not self.policy.tables.conditions.scales[-1]:
+            return np.append(now.demand, 1.0)
+        end = float(ahead[0]) if len(ahead) else now.time + self._setup.dt
+        mission = views.present().futures(end, 1, stream(0)).between(now.time + 1e-6 * self._setup.dt, end)
+        return np.asarray(tasks_of(mission, end)[0, 0])
 
     def _estimates(self, now: Moment) -> tuple[Floats, Floats]:
         assert self.policy
@@ -131,8 +141,8 @@ class Steering:
         names = self._setup.plant.equations.inputs
         self._adopt(policy, view, dict(zip(names, self._setup.plant.means(names), strict=True)))
 
-    def _other_inputs(self, now: Moment) -> bool:
-        return any(abs(now.inputs.get(k, x) - x) > OTHER_INPUT * abs(x) for k, x in self._inputs.items())
+    def _other_inputs(self, now: Moment, share: float = OTHER_INPUT) -> bool:
+        return any(abs(now.inputs.get(k, x) - x) > share * abs(x) for k, x in self._inputs.items())
 
     def _doubts(self, now: Moment) -> int:
         """Whether the machine has left, unannounced, what the policy was worked out for."""
@@ -141,7 +151,9 @@ class Steering:
         start, end = policy.promised.time, policy.prices.edges[-1]
         if self._other_inputs(now) or not covers(policy.tables, states, np.array(now.demand, float)):
             patient = len(self.promises) > 1 and time - start < _PATIENCE * (end - start)
-            return FRESH if patient and not self.stale else CHANGED
+            return (
+                FRESH if patient and not self.stale and not self._other_inputs(now, _FAR_INPUT) else CHANGED
+            )
         if time <= policy.watched or not policy.promised.risk:
             return FRESH
         planned = np.interp(time, policy.prices.edges, policy.spreads)

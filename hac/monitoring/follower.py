@@ -86,6 +86,11 @@ class Follower:
         """Whether the scenario cannot say what the mission asks for now."""
         return type(self.advisor.mission).forecast is not Mission.forecast
 
+    @property
+    def _is_told(self) -> bool:
+        """Whether the scenario has the whole mission, so that the log's demand is not needed."""
+        return not (self.is_random or isinstance(self.advisor.mission, Constant))
+
     def move_to(self, time: float) -> None:
         """Take in the changes that are due by this time."""
         self.time = time
@@ -122,6 +127,8 @@ class Follower:
 
     def _channels(self, demand: Floats) -> Floats:
         advisor, now, asked = self.advisor, self.time + 1e-6 * self._setup.dt, Schedule.constant(demand)
+        if isinstance(advisor.plan, Rule) and self._is_told and advisor.followed:
+            return np.asarray(advisor.followed.on([now]).values[0, 0])  # it also heeds weights and ramps
         stretch = now, now + self._setup.dt, advisor.standing(self.time)
         return advisor.planner.reference_under(advisor.plan, asked, *stretch).values[0, 0]
 
@@ -142,9 +149,8 @@ class Follower:
         advisor = self.advisor
         self._course = {"start": start, "end": end, "standing": standing, "demand": demand}
         if not isinstance(advisor.planner, NoPlanner):
-            told = not (self.is_random or isinstance(advisor.mission, Constant))
             advisor.followed = None if standing is None else Schedule.constant(standing)
-            advisor.reference(self._stated() if told else Schedule.constant(demand), start, end)
+            advisor.reference(self._stated() if self._is_told else Schedule.constant(demand), start, end)
 
     def present(self, held: Floats) -> Present:
         """What the log says of the machine now. A logged demand takes the place of a constant one."""
@@ -275,7 +281,7 @@ class Follower:
         if saved.get("rule") and (policy := advisor.steering.policy):
             states, price, level = saved["rule"]
             rule = {"tables": policy.tables, "states": np.array(states), "price": price, "level": level}
-            advisor.plan = Rule(**vars(advisor.plan), **rule)
+            advisor.plan = Rule(**vars(advisor.plan), cuts=policy.cuts, **rule)
         for name, forecaster in self._audited().items():
             forecaster.restore(saved.get("audits", {}).get(name, {}))
         if saved["course"]:

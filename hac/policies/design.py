@@ -140,19 +140,21 @@ def _verified(ground: Ground, tuner: Tuner, risk: float) -> Policy:
     count = min(int(brief.effort * _REHEARSING / rehearsals.work), _MOST_REHEARSED) if rehearsals else 0
     for attempt in range(3):
         tuned = tuner.for_risk(aim, f"risk {attempt}")
-        if not tuned.met or not rehearsals or not count:
+        if not (tuned.met or attempt) or not rehearsals or not count:
             return _promised(brief, risk, tuned)
         real = ground.outcome(tuned.policy, count, f"rehearsal {attempt}")
         if rehearsals.counts:
             tuned = replace(tuned, outcome=_corrected(tuned.outcome, real))
         if not real.failures or bdtrc(real.failures - 1, count, risk) > _REFUTED:
-            return _promised(brief, risk, tuned, real.failures, count)
+            return _promised(brief, risk, replace(tuned, met=True), real.failures, count)
+        if not tuned.met:
+            break
         aim *= max(0.8 * risk * count / real.failures, 0.1)
     note = (
         f"The policy's risk is not shown to hold: {real.failures:,} of {count:,} simulated lives failed early, though "
         "predicted ones kept it. The filter's errors are unlike those that it claims; hac check can tell why"
     )
-    return _promised(brief, risk, tuned, real.failures, count, note)
+    return _promised(brief, risk, replace(tuned, met=False), real.failures, count, note)
 
 
 def _corrected(found: Outcome, real: Outcome) -> Outcome:
@@ -172,9 +174,9 @@ def _promised(
     share, expected = 100 * found.failures / found.lives, planner.sign * found.reward
     if not tuned.met and planner.demand:
         note = f"No allowed decisions deliver the demand: {planner.total} can be expected to reach only {expected:,.4g}"
-    elif not tuned.met:
+    elif not tuned.met and not note:
         note = (
-            f"No allowed decisions reach the target life at the stated risk: even with the safest, {share:.2g} % of "
+            f"No allowed decisions reach the target life at the stated risk: even with the safest, {share:.3g} % of "
             "lives fail before it. Shorten target_life, allow more risk, or widen the bounds of the decisions"
         )
     elif planner.target_life is None and share < 50:
@@ -198,7 +200,14 @@ def _promised(
         note,
         planner.target_life is not None,
     )
+    ramps = brief.mission(brief.times[-1], 1, brief.stream("pieces")).slopes.any()
     risks = np.minimum(
         tuned.solution.risks * (found.failures + 0.5) / (tuned.solution.risk * found.lives + 0.5), 1.0
     )
-    return replace(tuned.policy, promise=promise, risks=risks, course=found.course)
+    return replace(
+        tuned.policy,
+        promise=promise,
+        cuts=brief.times[: None if ramps else 0],
+        risks=risks,
+        course=found.course,
+    )

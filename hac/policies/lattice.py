@@ -32,6 +32,7 @@ class Lattice:
         self._points = _POINTS[min(axes, len(_POINTS) - 1)]
         self._step, self._rounds = 1 / max(self._points - 1, 1), min(axes + 2, 5) if axes else 0
         self._new, self._seen = min(_NEW * axes, _MOST_NEW), set[bytes]()
+        self._ages: Bools | None = None
         self.most = min(self._points**axes, _MOST_FIRST) + self._rounds * self._new
 
     def first(self) -> Floats:
@@ -43,7 +44,7 @@ class Lattice:
         else:
             places = np.random.default_rng(0).integers(self._points, size=(_MOST_FIRST, axes))
         settings = self._settings(places / max(self._points - 1, 1))
-        self._seen = set()
+        self._seen, self._ages = set(), None
         return self._fresh(np.vstack([self._own, settings]))
 
     def nearer(self, menu: Menu) -> Floats:
@@ -66,11 +67,13 @@ class Lattice:
         return self._fresh(self._settings(around), self._new)
 
     def stable(self, settings: Floats, clouds: Sequence[Cloud]) -> Floats:
-        """The settings under which the loop is stable at each of these ages, of those at which any is."""
+        """The settings under which the loop is stable at each of these ages, of those at which any of the first is."""
         if not len(settings):
             return settings
         barred = np.array([self._unstable(cloud, settings) for cloud in clouds])
-        return settings[~barred[~barred.all(axis=1) | barred.all()].any(axis=0)]
+        if self._ages is None or len(self._ages) != len(clouds):
+            self._ages = ~barred.all(axis=1) | barred.all()
+        return settings[~barred[self._ages].any(axis=0)]
 
     def first_stable(self, clouds: Sequence[Cloud]) -> Floats:
         if not len(settings := self.stable(self.first(), clouds)):

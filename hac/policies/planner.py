@@ -28,6 +28,8 @@ class Rule(Plan):
     """A plan whose decisions follow the demand. Its own values are those for the demand of its time."""
 
     tables: Tables = field(kw_only=True, repr=False, compare=False)
+    cuts: Floats = field(kw_only=True, repr=False, compare=False)
+    """The policy's."""
     states: Floats = field(kw_only=True, repr=False, compare=False)
     """The estimates that the policy read."""
     price: int = field(kw_only=True, repr=False)
@@ -97,7 +99,7 @@ class PolicyPlanner(Planner):
     ) -> Schedule:
         if not isinstance(plan, Rule):
             return super().reference_under(plan, mission, start, end, present)
-        demand = mission.between(start, end)
+        demand = mission.between(start, end, plan.cuts)
         settings = settings_for(plan.tables, plan.states, plan.price, plan.level, demand, end)
         return self.reference_for(demand, settings, end, present)
 

@@ -12,7 +12,7 @@ from hac.aliases import Floats
 from hac.policies.menu import Menu
 from hac.policies.tables import Conditions, Index, Prices, Tables, place_of
 
-_ARRAYS = "demands", "spreads", "watched", "values", "risks", "course"
+_ARRAYS = "demands", "spreads", "cuts", "watched", "values", "risks", "course"
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,8 @@ class Policy:
     """What each setting comes to at the typical demand of each cell, by channel. It is only for showing."""
     centres: dict[str, Floats]
     """Likewise the mean in each cell of all that tells cells apart."""
+    cuts: Floats = field(default_factory=lambda: np.zeros(0))
+    """If the mission has ramps, the times of the plans and the end. Each piece of a ramp gets one setting."""
     watched: float = 0.0
     """The time up to which the real filter was seen at work. Beyond it, nothing is taken to be learnt."""
     promise: Promise | None = None
@@ -80,7 +82,10 @@ class Policy:
         Over all lives that adds up to no more than this one was allowed, whichever of them are planned anew.
         """
         promise = self.promised
-        unspent = max((promise.risk or 0.0) - promise.failures / promise.lives, 0.0)
+        spent = max(
+            promise.failures / promise.lives, promise.simulated_failures / max(promise.simulated_lives, 1)
+        )
+        unspent = max((promise.risk or 0.0) - spent, 0.0)
         stage, node = place_of(self.prices, time, index)
         return float(self.risks[stage, self.prices.regimes[cell], node]) + unspent
 

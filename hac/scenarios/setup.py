@@ -186,6 +186,12 @@ class Setup:
             if not self.model.equations.failures:
                 raise InputError(f"{self.model.name} has no failures(), so there is no life to plan")
             totals = (TRACKING, *self.model.equations.totals)
+            if isinstance(planner, PolicyPlanner) and self.time("start", planner.start) >= self.planned_until(
+                planner
+            ):
+                raise InputError(
+                    "start must come before the target life, or the end of the run if there is no target"
+                )
             if isinstance(planner, PolicyPlanner) and planner.total not in totals:
                 raise unknown(f"total of {self.model.name}:", planner.total, totals)
             check_seen(self.control.law, self.model)

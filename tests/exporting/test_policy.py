@@ -31,7 +31,7 @@ def take_drawn(steering, *_):
     ranges = np.full(7, 0.1), np.array([[0.6], [1.5]]), np.array([20.0, 50, 80])
     tables = Tables(health, conditions, prices, *ranges, choices, settings, np.full((10, 3), 0.5))
     steering.policy = SimpleNamespace(
-        names=("wear",), tables=tables, promised=SimpleNamespace(feasible=True, note="")
+        names=("wear",), tables=tables, cuts=np.zeros(0), promised=SimpleNamespace(feasible=True, note="")
     )
 
 

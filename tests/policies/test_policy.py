@@ -78,6 +78,7 @@ def test_a_target_out_of_reach_is_named_with_the_risk_that_is_left():
         ({"demand": {"work": 5}}, "minimise"),
         ({"target_life": None}, "target_life"),
         ({"risk": 1e-7}, "offset"),
+        ({"start": 120}, "start must come before"),
         ({"decide": {"plant.lod": [0, 1]}}, "lod"),
         ({"decide": {"reference": [1, 0.5]}}, "above"),
     ],
@@ -115,6 +116,27 @@ def test_a_monitor_advises_as_the_run_did_and_keeps_the_policy_in_its_state(tmp_
     with pytest.raises(hac.InputError, match=r"policy\.plant\.derating"):
         hac.plot(result, "policy.derating")
     plt.close("all")
+
+
+def test_on_weighted_ramps_a_run_and_a_monitor_decide_as_the_trials_did(tmp_path):
+    ramps = {
+        "kind": "piecewise",
+        "times": [0, 50, 100],
+        "values": [1.5, 1, 0.5],
+        "weights": [4, 1, 1],
+        "ramps": True,
+    }
+    scenario = hac.Scenario(**task(Reference, ramps, low=0.3, every=10, risk=0.2) | QUIET)
+    first, *others = (
+        hac.run(scenario, seed=seed, log=None if seed else tmp_path / "log.csv") for seed in range(30)
+    )
+    costs = np.array([result.totals_at_target["tracking_cost"] for result in others])
+    assert abs(costs.mean() - first.policies[0]["expected"]) < 3 * costs.std() / np.sqrt(len(costs))
+    advice = hac.Monitor(scenario).read(tmp_path / "log.csv").advice
+    planned = [plan.offsets[0, 0] for _, plan in first.plans]
+    assert advice["reference"] - advice["demand"] == pytest.approx(planned, abs=1e-6)
+    applied = (first.trajectory["reference"] - first.trajectory["demand"])[10::20]
+    assert applied[: len(planned) - 1] == pytest.approx(planned[:-1], abs=1e-6)
 
 
 def test_the_stand_in_filter_shrinks_errors_as_a_kalman_filter_does():
