@@ -13,6 +13,7 @@ from hac.policies.survey import Responses
 
 _LEVELS, _TRIED, _KEPT = 6, 700, 64
 _DECADES = 5  # of prices, to each side of a typical one
+_SEEN = 0.6  # of the time that the gentlest setting is run for at a level
 _LETHAL = 0.1  # a setting under which the samples live less than this share of the time is ruled out
 
 
@@ -59,11 +60,13 @@ def draw_up(found: Responses, cells: Ints, pace: float) -> Menu:
     levels = np.unique(np.quantile(found.index, np.linspace(0.03, 0.97, _LEVELS)))
     members = [np.flatnonzero(cells == cell) for cell in range(cells.max() + 1)]
 
+    hats = _hats(found.index, levels)
+    sources = _seen_at(np.stack([found.lived[:, some] @ hats[some] for some in members], axis=2))
+
     def rate(amounts: Floats) -> Floats:
-        return _rates(amounts, found.lived, found.index, levels, members)
+        return np.take_along_axis(_rates(amounts, found.lived, found.index, levels, members), sources, axis=1)
 
     rewards, falls, hazards = rate(found.rewards), rate(found.falls), np.maximum(rate(found.sudden), 0.0)
-    hats = _hats(found.index, levels)
     expected = sum(falls[:, k][:, cells] * hats[:, k] for k in range(len(levels))) * found.lived
     variances = np.maximum(rate((found.falls - expected) ** 2), 0.0)
     lives = np.array([found.lived[:, some].mean(axis=1) for some in members]).T
@@ -88,6 +91,16 @@ def draw_up(found: Responses, cells: Ints, pace: float) -> Menu:
     rates = rewards, falls, variances, hazards, losses, spare
     used, rows = np.unique(choices, return_inverse=True)
     return Menu(levels, pace, shares, prices[kept], found.settings[used], rows.reshape(choices.shape), *rates)
+
+
+def _seen_at(times: Floats) -> Ints:
+    """For each setting, level and cell, the nearest level at which that setting was run for long enough.
+
+    A bold setting ends the lives of worn machines before it can be measured on them, and must not seem to spare them.
+    """
+    places, seen = np.arange(times.shape[1]), times >= _SEEN * times.max(axis=0)
+    gaps = abs(places[:, None] - places - 0.1)[..., None] + len(places) * ~seen[:, None]
+    return np.asarray(gaps.argmin(axis=2))
 
 
 def _wear(falls: Floats, hazards: Floats, losses: Floats, levels: Floats, spare: float) -> Floats:

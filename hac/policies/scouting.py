@@ -7,6 +7,7 @@ import numpy as np
 
 from hac.aliases import Bools, Floats
 from hac.controllers.closed_loop import driving, references
+from hac.missions.schedule import Schedule
 from hac.model.equations import symbol
 from hac.policies.brief import Brief
 from hac.policies.indexing import Lessons
@@ -17,6 +18,12 @@ _STOPS, _NUDGED = 12, 64
 _BEYOND = 2.0  # how far the first lives are followed, in spans
 _LONGEST = 4.0  # and those that the index is fitted to, in typical lives
 _LASTING, _LINGERING = 0.5, 0.3  # what is left of a nudge after a tenth of the life, and at the next plan
+_EVEN, _FUTURES, _ALTERED = (
+    60,
+    256,
+    2.0,
+)  # of a mission that is sped up: pieces in a life, futures, and the most effect
+_FADING = 0.9  # what is left of a nudge to an outside state that has no trend, for it to be a condition
 _ASTRAY = 0.3  # the weight of states that no life has passed through
 
 
@@ -98,14 +105,39 @@ def sort_states(brief: Brief, found: Scouted) -> tuple[list[str], list[str]]:
         return np.where(size > 0, np.nansum(old * new, axis=1) / (size + 1e-300), old.any(axis=1))
 
     every = float(np.median(np.diff(brief.times)))
-    lasting = (left_after(found.life / 10) > _LASTING) | np.isin(names, eq.flags)
+    outside = np.array([sources(eq, law, [symbol(name)]).isdisjoint(references(law)) for name in names], bool)
+    young, old = early.rows(names), others.rows(names)
+    trendless = abs(old.mean(axis=1) - young.mean(axis=1)) < old.std(axis=1) / 2
+    lasting = left_after(found.life / 10) > np.where(outside & trendless, _FADING, _LASTING)
+    lasting |= np.isin(names, eq.flags)
     lingering = ~lasting & (left_after(min(every, found.life / 10)) > _LINGERING)
-    outside = [sources(eq, law, [symbol(name)]).isdisjoint(references(law)) for name in names]
-    return _picked(names, lasting), _picked(names, lingering & np.array(outside, bool))
+    return _picked(names, lasting), _picked(names, lingering & outside)
 
 
 def _picked(names: list[str], which: Bools) -> list[str]:
     return [name for name, picked in zip(names, which, strict=True) if picked]
+
+
+def _evened(brief: Brief, found: Scouted, end: float, rng: np.random.Generator) -> Schedule | None:
+    """A mission with few changes, sped up and repeated, so that the index does not step at each idle spell.
+
+    None if it has many or none, or if that alters the life, as when the changes themselves wear the machine.
+    """
+    start, span, period = brief.origin.time, brief.span, brief.origin.dt * brief.origin.period
+    real = brief.mission(start + span, _FUTURES, rng).between(start, start + span)
+    pieces = len(real.times) + 4 * real.slopes.any()
+    repeats = min(_EVEN * span / found.life / pieces, span / pieces / period)
+    if pieces == 1 or repeats < 2:
+        return None
+    turns = np.arange(math.ceil((end - start) / span * repeats))
+    values, slopes = (
+        np.hstack([np.roll(x, turn, axis=0) for turn in turns]) for x in (real.values, real.slopes)
+    )
+    times = start + (real.times - start + span * turns[:, None]).ravel() / repeats
+    quick = Schedule(times, values, slopes * repeats, np.tile(real.weights, len(turns)))
+    ends = brief.hold(brief.cloud(_NUDGED, rng), found.anchor, quick, np.arange(_NUDGED), end).ends
+    life = np.minimum(np.nan_to_num(ends, nan=start) - start, _BEYOND * span).mean()
+    return quick if 1 / _ALTERED < life / found.life < _ALTERED else None
 
 
 def lessons(brief: Brief, found: Scouted, lasting: list[str]) -> Lessons:
@@ -133,7 +165,8 @@ def lessons(brief: Brief, found: Scouted, lasting: list[str]) -> Lessons:
         )
     cloud = replace(found.clouds[0].take(np.zeros(count, int), rng), time=origin.time, states=states)
     end = origin.time + brief.on_grid(_LONGEST * found.life)
-    ends = brief.hold(cloud, found.anchor, brief.mission(end, count, rng), np.arange(count), end).ends
+    mission = _evened(brief, found, end, rng) or brief.mission(end, count, rng)
+    ends = brief.hold(cloud, found.anchor, mission, np.arange(count), end).ends
     kept = ends > origin.time
     if not kept.any():
         raise brief.broken()

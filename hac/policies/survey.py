@@ -17,9 +17,11 @@ from hac.policies.lookup import indices
 from hac.policies.scouting import Scouted
 from hac.policies.tables import Index
 from hac.prognosis.method import Cloud
+from hac.prognosis.totals import TRACKING
 
 _SPELLS = 40  # in a life
 _AT_ONCE = 60_000  # samples
+_PHASES, _GOLDEN = 8, 0.6180339887
 _ALIKE = 0.1  # how far a steady demand's results may lie from the real mission's, beyond chance
 
 
@@ -73,7 +75,7 @@ class Survey:
         ]
         real = brief.mission(max(clouds[-1].time + 2 * self._spell, brief.times[-1]), len(clouds[0]), rng)
         self._groups = [_Group(spared(cloud), real, np.ones(len(cloud))) for cloud in clouds]
-        self.tasks = self._drawn_tasks(real, sum(map(len, clouds)), rng)
+        self.tasks = self._drawn_tasks(real, brief.origin.time, brief.span, sum(map(len, clouds)))
         """The task of each sample; all the same if decisions are not to depend on it."""
         self.drawn = self.tasks
         self.demands = np.array([self.tasks[:, :-1].min(axis=0), self.tasks[:, :-1].max(axis=0)])
@@ -102,33 +104,47 @@ class Survey:
         falls = np.where(failed & ~sudden, before, seen.filled(0.0))
         return lived, rewards, falls, sudden + hazards, losses, left
 
-    def _drawn_tasks(self, mission: Schedule, count: int, rng: np.random.Generator) -> Floats:
-        brief = self._brief
-        times = brief.origin.time + brief.span * (rng.permutation(count) + 0.5) / count
-        piece, future = mission.piece(times), rng.integers(len(mission.values), size=count)
+    def _drawn_tasks(self, mission: Schedule, start: float, length: float, count: int) -> Floats:
+        """A task for each sample, from its own future at some time in a stretch."""
+        times = start + length * (self._brief.stream("tasks").permutation(count) + 0.5) / count
+        piece, future = mission.piece(times), np.arange(count) % len(mission.values)
         values = (
             mission.values[future, piece]
             + mission.slopes[future, piece] * (times - mission.times[piece])[:, None]
         )
-        weights = mission.weights[piece] if brief.planner.total == "tracking_cost" else np.ones(count)
+        weights = mission.weights[piece] if self._brief.planner.total == TRACKING else np.ones(count)
         return np.column_stack([values, weights])
 
     def _made_steady(self, anchor: Floats) -> bool:
-        """Give each sample its task to hold, unless that changes the mean results."""
-        real, steady = self._groups, []
-        for group, tasks in zip(
-            real, np.split(self.tasks, np.cumsum([len(g.cloud) for g in real])), strict=False
-        ):
-            values = np.ascontiguousarray(tasks[:, None, :-1])
-            held = Schedule(np.array([group.cloud.time]), values, np.zeros_like(values), np.ones(1))
-            steady.append(_Group(group.cloud, held, tasks[:, -1]))
+        """Give each sample its task to hold, unless holding the tasks of a spell changes its mean results."""
+        real, spell = self._groups, self._spell
         changes = np.count_nonzero(real[0].mission.times < self._brief.times[-1]) - 1
-        if changes * self._spell > self._brief.span / 4:
-            first, self._groups = self._amounts(anchor)[1:3], steady
-            if not all(map(_alike, first, self._amounts(anchor)[1:3])):
-                steady = real
-        self._groups = steady
-        return steady is not real
+        if changes * spell > self._brief.span / 4:
+            first = self._amounts(anchor)
+            self._groups = [
+                _held(g.cloud, self._drawn_tasks(g.mission, g.cloud.time + spell, spell, len(g.cloud)))
+                for g in real
+            ]
+            if not all(map(_alike, first[1:3], self._amounts(anchor)[1:3])):
+                few = len(real[0].mission.values) == 1 and changes * spell < _PHASES * self._brief.span
+                self._groups = self._dephased(real) if few else real
+                return False
+        tasks = np.split(self.tasks, np.cumsum([len(group.cloud) for group in real]))
+        self._groups = [_held(group.cloud, own) for group, own in zip(real, tasks, strict=False)]
+        return True
+
+    def _dephased(self, groups: list[_Group]) -> list[_Group]:
+        """Each age at several points of the mission, or a busy spell would be taken for the effect of age."""
+        brief, length, found = self._brief, 2 * self._spell, []
+        for age, (cloud, mission, weights) in enumerate(groups):
+            for phase, some in enumerate(np.array_split(np.arange(len(cloud)), min(_PHASES, len(cloud)))):
+                start = brief.origin.time + brief.on_grid(
+                    (brief.span - length) * ((age * _PHASES + phase) * _GOLDEN % 1)
+                )
+                part = mission.between(start, start + length)
+                moved = Schedule(part.times - start + cloud.time, part.values, part.slopes, part.weights)
+                found.append(_Group(cloud.take(some), moved, weights[some]))
+        return found
 
     def _spells(
         self, group: _Group, cloud: Cloud, settings: Floats, samples: Ints
@@ -157,6 +173,13 @@ class Survey:
         survived = np.flatnonzero(ends == math.inf)
         out[4:, alive[survived]] = chances(cloud.take(survived), after, self._index, self._names)
         return out.reshape(7, -1, size)
+
+
+def _held(cloud: Cloud, tasks: Floats) -> _Group:
+    values = np.ascontiguousarray(tasks[:, None, :-1])
+    return _Group(
+        cloud, Schedule(np.array([cloud.time]), values, np.zeros_like(values), np.ones(1)), tasks[:, -1]
+    )
 
 
 def _alike(first: Floats, second: Floats) -> bool:
