@@ -56,6 +56,29 @@ def test_the_friction_drive_with_unannounced_jumps():
     assert all(early <= offset[0] and distance >= offset[1] for early, distance, _ in policies)
 
 
+class Smooth(Reference):
+    shock, error = hac.Noise(std=0.001), hac.Noise(std=0.005)
+
+    def rates(self):
+        return {"wear": 0.02 * self.load**2 + self.shock}
+
+
+HEAVY = {
+    "steady": (2.0, 100),
+    "on and off": ({"kind": "periodic", "period": 20, "values": [0, 2, 0, 2]}, 50),
+    "a long pause": ({"kind": "piecewise", "times": [0, 20, 80], "values": [2, 0, 2]}, 40),
+}
+
+
+@pytest.mark.parametrize(("mission", "busy"), HEAVY.values(), ids=HEAVY)
+def test_under_a_heavy_demand_it_finds_the_even_load_that_just_lasts(mission, busy):
+    result = hac.run(
+        hac.Scenario(**task(Smooth, mission, every=10, risk=0.1) | {"predictor": {"start": 999}})
+    )
+    assert result.policies[0]["expected"] == pytest.approx(busy * (2 - (50 / busy) ** 0.5) ** 2, rel=0.05)
+    assert result.policies[0]["price_of_life"] > 0  # so no constant setting took its place
+
+
 class Hot(Reference):
     kelvin = hac.Input(300.0)
 

@@ -9,6 +9,7 @@ from scipy.special import bdtrc
 from hac.aliases import Floats, Ints
 from hac.policies.brief import Brief
 from hac.policies.conditions import leanings, sort_conditions
+from hac.policies.constants import or_constant
 from hac.policies.emulation import Sharpness
 from hac.policies.indexing import fit_index
 from hac.policies.lattice import Lattice
@@ -139,7 +140,7 @@ def _verified(ground: Ground, tuner: Tuner, risk: float) -> Policy:
     aim, brief, rehearsals = risk, ground.brief, ground.real
     count = min(int(brief.effort * _REHEARSING / rehearsals.work), _MOST_REHEARSED) if rehearsals else 0
     for attempt in range(3):
-        tuned = tuner.for_risk(aim, f"risk {attempt}")
+        tuned = or_constant(tuner.ground, tuner.for_risk(aim, f"risk {attempt}"), aim, f"risk {attempt}")
         if not (tuned.met or attempt) or not rehearsals or not count:
             return _promised(brief, risk, tuned)
         real = ground.outcome(tuned.policy, count, f"rehearsal {attempt}")
@@ -176,7 +177,7 @@ def _promised(
         note = f"No allowed decisions deliver the demand: {planner.total} can be expected to reach only {expected:,.4g}"
     elif not tuned.met and not note:
         note = (
-            f"No allowed decisions reach the target life at the stated risk: even with the safest, {share:.3g} % of "
+            f"No allowed decisions reach the target life at the stated risk: with the safest found, {share:.3g} % of "
             "lives fail before it. Shorten target_life, allow more risk, or widen the bounds of the decisions"
         )
     elif planner.target_life is None and share < 50:
@@ -191,7 +192,7 @@ def _promised(
         risk,
         planner.total,
         expected,
-        float(price * (abs(price) > slight)) if priced else None,
+        float(price * (abs(price) > slight)) if priced and not tuned.constant else None,
         found.failures,
         found.lives,
         failures,
@@ -200,6 +201,7 @@ def _promised(
         note,
         planner.target_life is not None,
     )
+    usual = found.failures / found.lives
     ramps = brief.mission(brief.times[-1], 1, brief.stream("pieces")).slopes.any()
     risks = np.minimum(
         tuned.solution.risks * (found.failures + 0.5) / (tuned.solution.risk * found.lives + 0.5), 1.0
@@ -208,6 +210,6 @@ def _promised(
         tuned.policy,
         promise=promise,
         cuts=brief.times[: None if ramps else 0],
-        risks=risks,
+        risks=np.full_like(risks, usual) if tuned.constant else risks,
         course=found.course,
     )

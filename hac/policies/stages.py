@@ -79,6 +79,27 @@ def plain_stages(brief: Brief, menu: Menu, doubt: float, index: float, regimes: 
 
 
 def measured_stages(ground: Ground, policy: Policy) -> Stages:
+    doubts, passages = _watched(ground, policy)
+    stages = plain_stages(ground.brief, policy.menu, 0.0, 0.0, _regimes(policy.menu, passages))
+    stages.doubts[:] = np.append(max(doubts[:2]), doubts[1:])
+    for k, passage in enumerate(passages):
+        _measure_luck(stages, k, passage)
+    runs = [[passage for passage in passages if 4 * len(passage.cells) >= min(len(passages[0].cells), 256)]]
+    if len(runs[0]) < len(stages.paces) and len(policy.menu.shares) > 1:
+        # The draft wore the machines out, but the conditions that were to come must be known all the same.
+        safest = np.full_like(policy.prices.table, len(policy.menu.prices) - 1)
+        runs.append(_watched(ground, replace(policy, prices=policy.prices._replace(table=safest)))[1])
+    for first, run in zip((0, max(len(runs[0]) - 1, 0)), runs, strict=False):
+        for k in range(first, len(run)):
+            _measure_conditions(stages, k, run[k], run[k + 1].cells if k + 1 < len(run) else None)
+    if not passages:
+        return stages
+    start = np.bincount(stages.regimes[passages[0].cells], minlength=len(stages.start))
+    return replace(stages, starts=passages[0].before[:2000], start=start / start.sum())
+
+
+def _watched(ground: Ground, policy: Policy) -> tuple[Floats, list[_Passage]]:
+    """The doubts, and the stages that some life got through."""
     brief, sharpness, edges = ground.brief, ground.sharpness, stage_edges(ground.brief)
     fleet, mission = next(ground.fleets(policy, ground.affordable(2e8, 512, 16384), "stages"))
     doubts, passages, steps = np.zeros(len(edges)), [], []
@@ -96,15 +117,7 @@ def measured_stages(ground: Ground, policy: Policy) -> Stages:
             doubts[k:] = np.fmax(_adverse(errors), sharpness.critical[step.stage + 1])
             passages += [_passage(policy.menu, steps, np.where(whole, index, math.inf))] if steps else []
             steps = []
-    stages = plain_stages(brief, policy.menu, 0.0, 0.0, _regimes(policy.menu, passages))
-    stages.doubts[:] = np.append(max(doubts[:2]), doubts[1:])
-    for k, passage in enumerate(passages):
-        _measure_conditions(stages, k, passage, passages[k + 1].cells if k + 1 < len(passages) else None)
-        _measure_luck(stages, k, passage)
-    if not passages:
-        return stages
-    start = np.bincount(stages.regimes[passages[0].cells], minlength=len(stages.start))
-    return replace(stages, starts=passages[0].before[:2000], start=start / start.sum())
+    return doubts, passages
 
 
 def _passage(menu: Menu, steps: list[Step], index: Floats) -> _Passage:

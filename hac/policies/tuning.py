@@ -31,11 +31,13 @@ class Tuned:
     solution: Solution
     outcome: Outcome
     met: bool = True
+    constant: bool = False
+    """Whether it keeps one setting, of which the solution tells nothing."""
 
 
 class Tuner:
     def __init__(self, ground: Ground, draft: Policy, stages: Stages) -> None:
-        self._ground, self._draft, self._stages = ground, draft, stages
+        self.ground, self._draft, self._stages = ground, draft, stages
         self._spreads = np.sqrt(np.fmax(stages.doubts, ground.sharpness.doubts[stage_edges(ground.brief)]))
         self._watched = float(ground.brief.times.max(where=np.isfinite(ground.sharpness.doubts), initial=0.0))
         self._programme = Programme(draft.menu, stages)
@@ -63,8 +65,8 @@ class Tuner:
         return max(level, least), least
 
     def for_risk(self, risk: float, name: str) -> Tuned:
-        brief, (level, lowest) = self._ground.brief, self.level_for(risk)
-        few, count = lives_for(self._ground, risk)
+        brief, (level, lowest) = self.ground.brief, self.level_for(risk)
+        few, count = lives_for(self.ground, risk)
         unit = max(math.sqrt(self._stages.doubts[-1] + self._stages.luck[-1, 2, 0]), 2e-4 * brief.span)
         safest = _RESERVE_FROM + 2 * math.log(1e4 * brief.span * self._draft.menu.pace / unit + 1)
 
@@ -72,7 +74,7 @@ class Tuner:
         def trial(lives: int, caution: float) -> Tuned:
             at = min(level + caution, _RANGE)
             policy = self.policy(at, 2 * unit * math.sinh(max(caution - _RESERVE_FROM, 0.0) / 2))
-            return Tuned(policy, self.solve(at), self._ground.outcome(policy, lives, name))
+            return Tuned(policy, self.solve(at), self.ground.outcome(policy, lives, name))
 
         rough, limits = functools.partial(trial, few), (lowest - level, safest)
         most = allowed(count, risk)
@@ -111,14 +113,14 @@ class Tuner:
 
     def for_reward(self, reward: float | None) -> Tuned:
         """The least risk at which the mean reward is at least this. With None, the least risk."""
-        aim, count = reward, self._ground.affordable(_WORK, 1000, 20_000)
+        aim, count = reward, self.ground.affordable(_WORK, 1000, 20_000)
         for attempt in range(5):
             level = (
                 _RANGE
                 if aim is None
                 else _boundary(functools.partial(self._short, aim), -_RANGE, _RANGE, 10)[0]
             )
-            found = self._ground.outcome(self.policy(level), count, "demand")
+            found = self.ground.outcome(self.policy(level), count, "demand")
             spare = 0.0 if reward is None else found.reward - found.error - reward
             if aim is None or (spare >= 0 and (attempt or spare < found.error)) or level == -_RANGE:
                 break
@@ -128,8 +130,8 @@ class Tuner:
         return Tuned(self.policy(level), self.solve(level), found, spare >= 0)
 
     def for_life(self) -> Tuned:
-        policy, count = self.policy(None), self._ground.affordable(_WORK / 4, 256, 4096)
-        return Tuned(policy, self.solve(None), self._ground.outcome(policy, count, "life"))
+        policy, count = self.policy(None), self.ground.affordable(_WORK / 4, 256, 4096)
+        return Tuned(policy, self.solve(None), self.ground.outcome(policy, count, "life"))
 
     def _short(self, aim: float, level: float) -> bool:
         return self.solve(level).reward < aim
