@@ -72,7 +72,7 @@ class Lattice:
             return settings
         barred = np.array([self._unstable(cloud, settings) for cloud in clouds])
         if self._ages is None or len(self._ages) != len(clouds):
-            self._ages = ~barred.all(axis=1) | barred.all()
+            self._ages = np.asarray(~barred.all(axis=1) | barred.all())
         return settings[~barred[self._ages].any(axis=0)]
 
     def first_stable(self, clouds: Sequence[Cloud]) -> Floats:

@@ -19,7 +19,7 @@ from hac.policies.stages import Stages
 from hac.policies.trials import Ground, Outcome, stage_edges
 
 _RANGE = 14.0  # of the penalty's logarithm, to each side of the whole reward
-_SLIGHT = 0.02  # of the performance that is given up: a risk ten times smaller is worth this much more
+_SLIGHT = 0.005  # of the performance that is given up: a risk ten times smaller is worth this much more
 _RESERVE_FROM = 2.0
 _WORK, _MOST_LIVES = 6e8, 2_000_000
 _FEWEST_FAILURES, _MOST_FAILURES = 60, 2000
@@ -57,7 +57,7 @@ class Tuner:
         """The programme's own choice, and the level below which all the allowed risk would buy next to nothing."""
         level = _boundary(lambda x: self.solve(x).risk <= risk, -_RANGE, _RANGE, halvings)[1]
         given_up = abs(self._boldest - self.solve(level).reward) / self._whole
-        least = min(max(math.log(_SLIGHT / 4 * given_up / risk + 1e-300), -_RANGE), _RANGE)
+        least = min(max(math.log(_SLIGHT * given_up / risk + 1e-300), -_RANGE), _RANGE)
         if level == _RANGE:  # it sees no way, but lives may: start where more care would gain little
             level = _boundary(
                 lambda x: self.solve(x).risk <= self.solve(_RANGE).risk + risk / 2, least, _RANGE, 5
