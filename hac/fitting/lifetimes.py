@@ -69,6 +69,30 @@ def fit_lives(
     return p, draws
 
 
+def borne_out(form: Form, units: Sequence[History], draws: Floats, rng: np.random.Generator) -> Floats:
+    """Another law's draws, picked again by how well their effects of stress suit the lives.
+
+    Units that outlived the failed ones at a lower stress bound the effects. A few draws from far around are
+    offered too, in case that law's are all wrong.
+    """
+    from scipy.special import log_ndtr
+
+    p, data = np.median(draws, axis=0), form.pack(units)
+    scales = np.array([part[np.isfinite(part)].std() for part in (data.load, data.heat)])
+    offered = np.tile(draws, (5, 1))
+    wide = rng.normal(0, 1.5, (4 * len(draws), len(form.effects)))
+    offered[len(draws) :, form.effects] = wide / scales[[EFFECTS.index(i) for i in form.effects]]
+    rows, ages = _design(form, p, units)
+    used = (ages > 0) & np.isfinite(rows).all(axis=1)
+    exact = np.array([unit.end is not None for unit in units])[used]
+    y = np.log(ages[used]) - (offered - p)[:, form.effects] @ rows[used, 1:].T
+    spread = np.hypot(y[:, exact].std(axis=1, keepdims=True), _least(exact.sum()))
+    z = (y - y[:, exact].mean(axis=1, keepdims=True)) / spread
+    logs = log_ndtr(-z[:, ~exact]).sum(axis=1) - (exact.sum() - 1) * np.log(spread[:, 0])
+    weights = np.exp(logs - logs.max()) * np.where(np.arange(len(offered)) < len(draws), 1, 0.005)
+    return rng.choice(offered, len(draws), p=weights / weights.sum())
+
+
 def life_density(form: Form, p: Floats, units: Sequence[History]) -> tuple[float, Floats]:
     """The log of the median life over 1 / rate, and the log of the density at `SCORES` about that median.
 

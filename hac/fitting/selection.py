@@ -125,7 +125,8 @@ def _learnt(
         form.age(mode.values, u, u.last_alive) > 0 for u in failed
     ):
         return None
-    return Candidate(form, lent=draw(mode, learning.DRAWS, np.random.default_rng(0)))
+    rng, seen = np.random.default_rng(0), [unit for unit in units if not form.failed_unseen(unit)]
+    return Candidate(form, lent=lifetimes.borne_out(form, seen, draw(mode, learning.DRAWS, rng), rng))
 
 
 def _decide(ranked: list[Candidate], failures: int) -> Choice:

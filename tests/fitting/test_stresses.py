@@ -81,6 +81,22 @@ def test_paths_take_the_effect_from_the_readings_where_lives_cannot_show_it():
     assert law.parameters["load_effect"] == pytest.approx(2, abs=0.2)
 
 
+def test_units_that_outlast_the_test_at_a_low_load_bound_its_effect():
+    rng, frames = np.random.default_rng(0), []
+    for unit in range(14):
+        load = 1 + unit % 2
+        life = 400 / load**2 * rng.lognormal(0, 0.2)
+        t = np.linspace(0, min(life, 200), 8)
+        frames.append(
+            pd.DataFrame({"unit": unit, "t": t, "x": rng.normal(size=8), "load": load, "f": life < 200})
+        )
+    law = hac.fit(pd.concat(frames), **COLUMNS, failed="f", load="load", law="mean-life")
+    gentle, hard = (life.rul for life in hac.predict(law, {"unit": [1, 2], "t": 0, "x": 0, "load": [1, 2]}))
+    assert hard["p50"] == pytest.approx(100, rel=0.2)
+    assert gentle["p50"] > 200
+    assert gentle["p05"] < 400 < gentle["p95"]
+
+
 def ovens():
     rng, rows = np.random.default_rng(0), []
     for unit in range(18):
