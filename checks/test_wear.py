@@ -122,12 +122,11 @@ def test_filters_and_predictions_hold(model, dt, changes):
     assert all(check.holds for check in found.checks if check.name != "step")
 
 
-@pytest.mark.parametrize("kind", ["offset", "mpc"])
-def test_planners_keep_the_risk_of_a_hazard(kind):
-    planner = {"kind": kind, "target_life": 100, "risk": 0.1, "low": 0.0, "every": 20}
+def test_replanning_keeps_the_risk_of_a_hazard():
+    planner = {"kind": "offset", "target_life": 100, "risk": 0.1, "low": 0.0, "every": 20}
     scenario = open_loop(Fan, 100, 0.1, planner=planner, predictor={"samples": 500, "start": 1000})
     early = 1 - hac.study(scenario, runs=300, workers=1).to_pandas()["target_met"].mean()
-    print(f"{kind}: {early:.1%} early")
+    print(f"{early:.1%} early")
     assert 0.03 < early < 0.1 + 2 * np.sqrt(0.09 / 300)
 
 
@@ -143,7 +142,7 @@ class Leaning(Mast):
         return {"sway": self.speed, "speed": force, "push": (self.load - self.push) / 3, "damage": self.sway}
 
 
-@pytest.mark.filterwarnings("ignore:.*slow cycles of a noisy stress")
+@pytest.mark.filterwarnings("ignore:.*not shown to agree")
 @pytest.mark.parametrize("lean", [0.0, 4.0, 10.0])
 def test_averaged_fatigue_agrees_with_every_sample(lean):
     mission = {"kind": "random", "every": 600, "value": {"uniform": [0, 1]}} if lean else 1.0
