@@ -261,7 +261,9 @@ class Logbook(Tracker):
 
     def _renew(self, time: float) -> None:
         old, intake, entries = self.keeper, self.intake, self._entries
-        old.steward.stood_still(intake.time, time - intake.time - old.lag)
+        length = time - intake.time - old.lag
+        old.steward.stood_still(intake.time, length)
+        old.steward.next_prediction -= length  # which keeps its time by the log's clock
         old.move_to(intake.time)  # what was announced during the work
         self.keeper = Keeper(self.setup, old.steward.successor(intake.time, time, entries.failed))
         for name in ("done", "advice", "advice_count", "advice_stride"):

@@ -189,3 +189,10 @@ def test_work_that_cannot_help_is_warned_of():
     idle = {"preventive": {"restores": 0}, "corrective": {"restores": 0}}
     result = hac.run(maintained(open_loop(Pump, 1, 0.25), 500, "none", kind="age", age=100, **idle))
     assert (result.maintenance.preventive, "restores nothing" in result.warnings[0]) == (4, True)
+
+
+def test_a_monitor_makes_the_predictions_of_the_run_after_renewals(tmp_path):
+    scenario = maintained(wiener(dt=1, predictor__samples=64, predictor__every=20), 170, kind="age", age=50)
+    result = hac.run(scenario, log=tmp_path / "log.csv")
+    found = hac.Monitor(scenario).read(tmp_path / "log.csv")
+    assert found.summary()["predictions"] == result.summary()["predictions"]
