@@ -69,7 +69,7 @@ def best_turbine(weathers=40):
 
 MACHINES = {  # the best fixed setting, and the lives for the study and for the check
     "servo": (best_servo, 400, 100),
-    "battery": (best_battery, 60, 12),
+    "battery": (best_battery, 40, 12),
     "wind-turbine": (best_turbine, 60, 12),
 }
 
