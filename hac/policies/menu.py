@@ -48,7 +48,7 @@ class Menu:
     def mixed(self, shares: Floats, index: Floats, left: float) -> list[Floats]:
         """By value of the index and by price, if time is so shared among the cells: the means of the four rates, and
         the variance of the fall's. The loss of a spare is a hazard as far as the rest fail in the time `left`."""
-        hazards = self.hazards - self.losses * np.expm1(-left / self.spare)
+        hazards = self.hazards - self.losses * np.expm1(-min(left, 50 * self.spare) / self.spare)
         hats, apart = _hats(index, self.levels), (self.falls - (self.falls @ shares)[..., None]) ** 2
         return [
             hats @ (rate @ shares).T for rate in (self.rewards, self.falls, self.variances, hazards, apart)
