@@ -57,6 +57,8 @@ class System:
     sensor_shapes: dict[str, Shape] = field(default_factory=dict)
     parts: tuple[str, ...] = ()
     """The parts of an assembly."""
+    common: frozenset[str] = frozenset()
+    """The quantities and modes that it adds to theirs, whatever their names start with."""
 
     def share_of(self, part: str | None = None) -> Share:
         """What belongs to a part, or with none, all that there is."""
@@ -64,7 +66,10 @@ class System:
             raise unknown(f"part of {self.name}:", part, self.parts)
         eq = self.equations
         groups = (eq.states, eq.parameters, eq.hazards, eq.failures)
-        return Share(*(tuple(x for x in names if part in (None, owner(x, self.parts))) for names in groups))
+        theirs = {
+            x: owner(x, self.parts) for names in groups for x in names if x.split(".")[0] not in self.common
+        }
+        return Share(*(tuple(x for x in names if part in (None, theirs.get(x))) for names in groups))
 
     @property
     def noisy(self) -> bool:

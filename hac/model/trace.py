@@ -234,6 +234,7 @@ def trace(model: type[Model]) -> System:
         shapes=_shapes(model),
         sensor_shapes={key: shape for key, value in readings.items() if (shape := shape_of(value))},
         parts=tuple(parts_of(model)),
+        common=_common(model, equations),
     )
     return system.with_values(system.declared, system.declared, "quantity")
 
@@ -247,6 +248,15 @@ def _modes(model: type[Model]) -> set[str]:
     instance = symbolic_instance(model)
     methods = (method for method in ("failures", "hazards") if callable(getattr(model, method)))
     return {mode for method in methods for mode in formulas(instance, method)}
+
+
+def _common(model: type[Model], eq: Equations) -> frozenset[str]:
+    if not (parts := parts_of(model)):
+        return frozenset()
+    theirs = {
+        f"{name}_{x}" for name, part in parts.items() for x in (*declarations(part), *_modes(part), "parts")
+    }
+    return frozenset({*declarations(model), *_modes(model)} - theirs - set(eq.flags))
 
 
 def _check_modes(model: type[Model]) -> None:

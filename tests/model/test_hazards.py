@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import hac
+from hac.model.trace import trace
 from tests.machines import Fan, Fans, Pump, Struck, first_lives, open_loop, struck_by, two_of_three
 
 
@@ -120,3 +121,25 @@ def test_a_mistake_is_named(base, members, message):
 def test_what_would_be_ignored_gives_a_warning(base, members, message):
     with pytest.warns(UserWarning, match=message):
         hac.Plant(model=variant(base, **members))
+
+
+def test_an_assemblys_own_state_is_not_a_parts_because_of_its_name():
+    class Part(hac.Model):
+        wear = hac.State(0.0)
+
+        def rates(self):
+            return {"wear": 1.0}
+
+        def hazards(self):
+            return {"seal": 0.1}
+
+    class Line(hac.Assembly):
+        main = Part
+        main_pipe_wear = hac.State(0.0)
+
+        def hazards(self):
+            return super().hazards() | {"main_pipe": 0.1}
+
+    share = trace(Line).share_of("main")
+    assert set(share.states) == {"main_wear", "main_seal.hazard", "main_seal.threshold"}
+    assert share.hazards == ("main_seal",)
