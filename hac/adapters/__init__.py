@@ -49,7 +49,7 @@ def adapt(
     # The class belongs to the caller's module, where a saved scenario will look for it.
     caller = inspect.stack(0)[1].frame.f_globals
     module = caller.get("__name__", "__main__")
-    if isinstance(model, str | os.PathLike):
+    if isinstance(model, os.PathLike) or (isinstance(model, str) and not model.isidentifier()):
         if events is not None:
             raise InputError("an FMU has no events that end a life: subclass the result and write failures()")
         beside = Path(caller.get("__file__") or "").parent / model
