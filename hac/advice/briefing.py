@@ -44,7 +44,7 @@ def briefing(view: Foresight, before: Policy | None) -> tuple[Brief, Lattice]:
     origin, rng = replace(view.origin, counted=(planner.total,)), stream(0, "policy", "audit")
     times, scenario = plan_times(setup, planner, origin.time), setup.scenario
     steps = noise_steps(origin, scenario.predictor, _SAMPLES, times[-1])
-    factor = chebyshev_factor(len(origin.system.equations.states), scenario.estimator.confidence)
+    factor = chebyshev_factor(len(origin.system.equations.shown), scenario.estimator.confidence)
     least, share = scenario.supervisor.reopening(view.belief.system, factor)
     reopened = np.maximum(least, share * abs(view.belief.moments()[0]))
     channels = *setup.signals[2], *setup.control.law.decided
