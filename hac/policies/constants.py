@@ -11,14 +11,19 @@ import numpy as np
 from hac.aliases import Ints
 from hac.policies.policy import Policy
 from hac.policies.trials import Ground
-from hac.policies.tuning import Tuned, allowed, lives_for
+from hac.policies.tuning import Tuned, Tuner, allowed, lives_for
 
 _SCREENING, _TRIED = 1.5e8, 4
+_WORTH = 0.01  # of the largest total that any price gives
 
 
-def or_constant(ground: Ground, tuned: Tuned, risk: float, name: str) -> Tuned:
-    lives, found = lives_for(ground, risk)[0], tuned.outcome
-    least = found.reward + 2 * found.error + 1e-3 * abs(found.reward) if tuned.met else -math.inf
+def or_constant(tuner: Tuner, tuned: Tuned, risk: float, name: str) -> Tuned:
+    """A constant cannot answer a surprise. So it must be much better, and a fixed policy never gives way for gain."""
+    ground, found = tuner.ground, tuned.outcome
+    if tuned.met and ground.brief.planner.fixed:
+        return tuned
+    lives = lives_for(ground, risk)[0]
+    least = found.reward + 2 * found.error + _WORTH * tuner.whole if tuned.met else -math.inf
     for setting in _promising(ground, tuned.policy, risk, least):
         policy = _holding(tuned.policy, setting)
         other = ground.outcome(policy, lives, name)

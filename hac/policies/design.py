@@ -140,7 +140,7 @@ def _verified(ground: Ground, tuner: Tuner, risk: float) -> Policy:
     aim, brief, rehearsals = risk, ground.brief, ground.real
     count = min(int(brief.effort * _REHEARSING / rehearsals.work), _MOST_REHEARSED) if rehearsals else 0
     for attempt in range(3):
-        tuned = or_constant(tuner.ground, tuner.for_risk(aim, f"risk {attempt}"), aim, f"risk {attempt}")
+        tuned = or_constant(tuner, tuner.for_risk(aim, f"risk {attempt}"), aim, f"risk {attempt}")
         if not (tuned.met or attempt) or not rehearsals or not count:
             return _promised(brief, risk, tuned)
         real = ground.outcome(tuned.policy, count, f"rehearsal {attempt}")

@@ -42,11 +42,11 @@ class Tuner:
         self._watched = float(ground.brief.times.max(where=np.isfinite(ground.sharpness.doubts), initial=0.0))
         self._programme = Programme(draft.menu, stages)
         rewards = draft.menu.rewards.mean(axis=1) @ (stages.start @ stages.shares).T * np.diff(stages.edges)
-        self._boldest, self._whole = rewards[0].sum(), float(abs(rewards).sum(axis=1).max()) or 1.0
+        self._boldest, self.whole = rewards[0].sum(), float(abs(rewards).sum(axis=1).max()) or 1.0
         self.solve = functools.cache(self._solve)
 
     def _solve(self, level: float | None) -> Solution:
-        return self._programme.solve(None if level is None else self._whole * math.exp(level))
+        return self._programme.solve(None if level is None else self.whole * math.exp(level))
 
     def policy(self, level: float | None, reserve: float = 0.0) -> Policy:
         prices = self.solve(level).prices
@@ -56,7 +56,7 @@ class Tuner:
     def level_for(self, risk: float, halvings: int = 7) -> tuple[float, float]:
         """The programme's own choice, and the level below which all the allowed risk would buy next to nothing."""
         level = _boundary(lambda x: self.solve(x).risk <= risk, -_RANGE, _RANGE, halvings)[1]
-        given_up = abs(self._boldest - self.solve(level).reward) / self._whole
+        given_up = abs(self._boldest - self.solve(level).reward) / self.whole
         least = min(max(math.log(_SLIGHT * given_up / risk + 1e-300), -_RANGE), _RANGE)
         if level == _RANGE:  # it sees no way, but lives may: start where more care would gain little
             level = _boundary(
@@ -101,7 +101,7 @@ class Tuner:
     def _cheaply_safer(self, trial: Callable[[float], Tuned], caution: float, risk: float) -> Tuned | None:
         """A policy with a tenth of the risk or less, if that costs next to nothing."""
         reward, best = trial(caution).outcome.reward, None
-        least = reward - _SLIGHT * abs(self._boldest - reward) - 1e-9 * self._whole
+        least = reward - _SLIGHT * abs(self._boldest - reward) - 1e-9 * self.whole
         for step in range(5):
             found = trial(caution + 1.5 * step)
             if found.outcome.reward < least:
