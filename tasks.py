@@ -14,7 +14,7 @@ TASKS = {
     "demo": ("", ["hac run friction-drive"]),
     "test": ("dev", ["pytest -q -rs -n auto --dist worksteal"]),
     "lint": ("dev", ["ruff check .", "ruff format --check .", "mypy"]),
-    "checks": ("dev", ["pytest -s -v -rs checks"]),
+    "checks": ("dev", ["pytest -q -n auto -m slow", "pytest -s -v -rs checks"]),
     "bench": ("bench", ["benchmarks"]),
 }
 

@@ -16,7 +16,7 @@ import hac
 
 GROUPS = {
     "Models": ("model", "adapters", "bond_graphs"),
-    "Scenarios and runs": ("scenarios", "simulation", "report", "cases", "errors"),
+    "Scenarios and runs": ("scenarios", "maintenance", "simulation", "report", "cases", "errors"),
     "Controllers and planners": ("controllers", "linear_analysis", "planners", "policies"),
     "Estimators": ("estimators", "diagnosis"),
     "Prediction": ("prognosis",),

@@ -96,7 +96,7 @@ def test_a_demand_or_an_input_that_the_policy_was_not_made_for_is_flagged_at_onc
             hac_init(&machine);
             puts("flags,life");
             for (int k = 0; k < 24; k++) {
-                hac_set_input(&machine, HAC_INPUT_dust, k == 3 || k == 4 ? 3.0 : 1.03);
+                hac_set_input(&machine, HAC_INPUT_dust, k == 3 || k == 4 ? 3.0 : 1.0005);
                 hac_set_demand(&machine, 0, k == 8 || k >= 18 ? 9.0 : 1.0);
                 const unsigned flags = hac_step(&machine, &wear, commands);
                 hac_report(&machine, &found);

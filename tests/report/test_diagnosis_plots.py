@@ -36,5 +36,5 @@ def test_residual_and_alpha_lambda_plots():
     assert hac.plot(result, "r_w_m", ax=new_axes()).get_ylabel() == "r_w_m (N m)"
     boxes = hac.plot(result, "alpha-lambda", ax=new_axes()).containers[0]
     assert [box.get_center().sum() for box in boxes[-20:]] == pytest.approx([57.81] * 20, abs=0.2)
-    with pytest.raises(hac.InputError, match="a run that failed"):
+    with pytest.raises(hac.InputError, match="life that failed"):
         hac.plot(hac.run(hac.load("torsion-bar", {"duration": 25})), "alpha-lambda", ax=new_axes())
