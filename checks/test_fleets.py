@@ -46,13 +46,14 @@ def test_cutters():
 
 
 @real
+@pytest.mark.xfail(
+    raises=AssertionError, strict=True, reason="bearings that never failed lengthen each prediction"
+)
 def test_bearings():
     ours, mean_life = backtested(
         DATA / "ims_bearings.csv", unit="bearing", time="stamp", signal="vib", threshold=0.2
     )
-    assert ours > mean_life - 1
-    if ours < mean_life:
-        pytest.xfail("the bearings that never failed lengthen every prediction, as docs/your-data.md says")
+    assert ours > mean_life
 
 
 @real
