@@ -104,6 +104,8 @@ class Setup:
         return {decision.name: units[decision.name] for decision in self.decisions}
 
     def time(self, key: str, value: float | str) -> float:
+        if type(value) is float and abs(value) < 1e300:  # asked for at every stop of a life
+            return value
         with about(key):
             return to_time(value, self.unit)
 
